@@ -1,0 +1,182 @@
+"""What a device must provide. Every algorithm in the package is written against this alone.
+
+Conventions:
+
+- An ``Array`` lives on the backend's device. Algorithms use ``backend.xp`` (NumPy or CuPy) for
+  element-wise work, indexing and small dense algebra, and these methods for all that is heavy.
+- Arrays may be views with any strides; a backend copies those it cannot read. No input is
+  changed, unless the method says so.
+- ``points`` come from `FlatKernel.embed`. Their dtype, float32 or float64, is the precision that
+  the kernel is evaluated in. Other operands and the result share it, unless the method says so.
+- An ``index`` is int32, and -1 in it is padding.
+"""
+
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from nugpr_numba.kernels.flat import FlatKernel
+
+Array = Any
+
+
+class Layout(Protocol):
+    """Consecutive rows grouped into clusters of any sizes, none of them empty."""
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """On the host: cluster ``i`` is the rows ``offsets[i]`` to ``offsets[i + 1]``."""
+
+    @property
+    def owner(self) -> Array:
+        """On the device: the cluster of each row."""
+
+
+# A block-diagonal matrix over a layout, symmetric or lower triangular, stored as the backend likes.
+Blocks = Any
+
+
+class Backend(Protocol):
+    name: str  # "cpu" or "cuda"
+    xp: Any
+    check_interval: int  # CG steps between reads of the residual, each of which stalls a GPU
+
+    # Housekeeping
+
+    def session(self) -> AbstractContextManager[Any]:
+        """Wraps all work on the backend. May be nested, and entered by several threads."""
+
+    def annotate(self, label: str) -> AbstractContextManager[Any]:
+        """Names a range of work for a profiler."""
+
+    def to_device(self, array: np.ndarray, dtype: DTypeLike | None = None) -> Array:
+        """A C-contiguous array on the device. It may share memory with ``array``."""
+
+    def to_host(self, array: Array) -> np.ndarray: ...
+
+    def free_bytes(self) -> int:
+        """The memory that can still be allocated on the device."""
+
+    def chunk_bytes(self) -> int:
+        """How large the temporary arrays of one chunk of work should be."""
+
+    # Dense algebra
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        """The product of two matrices."""
+
+    def column_dots(self, left: Array, right: Array) -> Array:
+        """The dot product of each pair of columns of two (n, k) arrays, summed in float64."""
+
+    def inverse_cholesky(self, matrix: Array) -> Array:
+        """The lower triangular ``W`` with ``W matrix W^T = I``. May overwrite ``matrix``.
+
+        Raises `NotPositiveDefiniteError` if there is none, or it is not finite.
+        """
+
+    # Kernel tiles
+
+    def covariance(self, kernel: FlatKernel, left: Array, right: Array) -> Array:
+        """``k(left, right)``, of shape (len(left), len(right))."""
+
+    def kernel_product(
+        self, kernel: FlatKernel, left: Array, right: Array, vectors: Array
+    ) -> Array:
+        """``k(left, right) @ vectors`` without the matrix. Vectors and result are float64, 2-D."""
+
+    def symmetric_product(
+        self, kernel: FlatKernel, points: Array, vectors: Array, part: int = 0, parts: int = 1
+    ) -> Array:
+        """One of ``parts`` equal shares of ``k(points, points) @ vectors``, float64 and 2-D.
+
+        The shares have the shape of the product, and sum to it.
+        """
+
+    def input_gradient(
+        self, kernel: FlatKernel, queries: Array, points: Array, weights: Array, index: Array = None
+    ) -> Array:
+        """``sum_j weights[i, j] * dk(queries[i], points[index[i, j]]) / dqueries[i]``.
+
+        Everything is float64, and the result has the shape of ``queries``. Without an index, ``j``
+        runs over all points. ``weights`` may have a single row, which then serves every query.
+        """
+
+    # Block-diagonal matrices
+
+    def layout(self, offsets: np.ndarray) -> Layout: ...
+
+    def covariance_blocks(
+        self, kernel: FlatKernel, points: Array, diagonal: Array, layout: Layout
+    ) -> Blocks:
+        """The symmetric diagonal blocks of ``k(points, points) + diag(diagonal)``."""
+
+    def single_block(self, matrix: Array) -> Blocks:
+        """A symmetric matrix as the one block of a block-diagonal matrix."""
+
+    def invert_cholesky_blocks(self, blocks: Blocks) -> Blocks:
+        """`inverse_cholesky` of each block, with the same error. Uses up ``blocks``."""
+
+    def gram_blocks(self, factor: Blocks, keep: Array = None) -> Blocks:
+        """The symmetric ``factor^T diag(keep) factor``, for a boolean ``keep`` of each row.
+
+        Keeps every row by default. Uses up ``factor``.
+        """
+
+    def block_diagonal(self, blocks: Blocks) -> Array:
+        """The main diagonal, of shape (n,)."""
+
+    def block_product(self, blocks: Blocks, vectors: Array, transpose: bool = False) -> Array:
+        """The block-diagonal matrix, or its transpose, times (n, k) vectors."""
+
+    def cluster_sums(self, layout: Layout, weights: Array, vectors: Array) -> Array:
+        """``E^T diag(weights) vectors`` in float64, with ``E`` the (n, clusters) indicator."""
+
+    def add_off_diagonal(
+        self, layout: Layout, weights: Array, coupling: Array, vectors: Array, out: Array
+    ) -> None:
+        """Add the rank-1 blocks, ``diag(weights) E coupling E^T diag(weights) vectors``, to out.
+
+        ``coupling`` is float64, of shape (clusters, clusters). ``out`` is C-contiguous.
+        """
+
+    def contract_gradient(
+        self, kernel: FlatKernel, points: Array, blocks: Blocks, left: Array, right: Array
+    ) -> Array:
+        """``sum_ij (blocks - left right^T)_ij dk(points_i, points_j)``, over pairs in one block.
+
+        ``blocks`` and ``left right^T`` are symmetric; ``left`` and ``right`` are (n, k), and k may
+        be zero. The result is float64, of shape (factors, columns + 2): the derivatives in the log
+        of each weight (zero for a dot product), of the shape, and of the scale.
+        """
+
+    # Overlapping neighbourhoods
+
+    def conditional_factors(
+        self,
+        kernel: FlatKernel,
+        points: Array,
+        diagonal: Array,
+        features: Array,
+        index: Array,
+        tail: int,
+    ) -> tuple[Array, Array]:
+        """The last ``tail`` rows of the inverse Cholesky factor of each ``T[rows][:, rows]``.
+
+        ``T = k(points, points) + diag(diagonal) - features features^T``, where the features are
+        (n, r) and r may be zero, and ``rows`` is each row of the (batch, width) index. Padding may
+        stand anywhere, and acts as an independent row of variance one. Everything is float64.
+
+        Returns the factors, (batch, tail, width), and a boolean (batch,) that is true wherever the
+        factorisation failed. The factors of those hold anything.
+        """
+
+    def gathered_product(self, factors: Array, index: Array, vectors: Array) -> Array:
+        """``factors[b] @ vectors[index[b]]`` in float64, of shape (batch, tail, k).
+
+        Padding reads a row of zeros.
+        """
+
+    def scattered_product(self, factors: Array, index: Array, values: Array, rows: int) -> Array:
+        """The transpose of `gathered_product`: from (batch, tail, k) values to (rows, k)."""

@@ -1,0 +1,56 @@
+"""The errors and warnings of this package. docs/troubleshooting.md explains each."""
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+
+class NuGPRError(Exception):
+    """Base of the errors below. Invalid arguments raise a plain ``ValueError``."""
+
+
+class UnsupportedKernelError(NuGPRError, ValueError):
+    """The kernel object holds a part that the backends cannot evaluate."""
+
+
+class NotPositiveDefiniteError(NuGPRError, np.linalg.LinAlgError):
+    """A covariance has no Cholesky factor. Reaches the user only if jitter cannot mend it."""
+
+
+class MemoryLimitError(NuGPRError, MemoryError):
+    """The request needs more memory than is available, and cannot be done in chunks."""
+
+
+class DeviceError(NuGPRError, RuntimeError):
+    """``device="cuda"`` was asked for, and no GPU works."""
+
+
+class ClusterError(NuGPRError, RuntimeError):
+    """The Dask client is closed, or has no workers."""
+
+
+class ModelFileError(NuGPRError, ValueError):
+    """The file is damaged, is not a saved model, or is from a newer version."""
+
+
+class NuGPRWarning(UserWarning):
+    """Base of the warnings below."""
+
+
+class NotConvergedWarning(NuGPRWarning, ConvergenceWarning):
+    """The optimiser or a linear solve stopped short of its tolerance."""
+
+
+class BoundWarning(NuGPRWarning, ConvergenceWarning):
+    """A hyperparameter of the given kernel ended on one of its bounds."""
+
+
+class AllNoiseWarning(NuGPRWarning):
+    """The fit explains y as noise, so predictions are nearly flat."""
+
+
+class ClusterSplitWarning(NuGPRWarning):
+    """A cluster was too large to factorise, and was split."""
+
+
+class JitterWarning(NuGPRWarning):
+    """The covariance needed more jitter than round-off explains."""

@@ -1,0 +1,68 @@
+"""The flat form of a kernel: a sum of products of factors, as arrays that a backend can read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nugpr_numba.kernels.formulas import DOT_PRODUCT, PERIODIC, RATIONAL_QUADRATIC
+
+# Columns of `FlatKernel.table`.
+FAMILY, ENDS_TERM, SHAPE, SCALE = range(4)
+
+
+@dataclass(frozen=True, eq=False)
+class FlatKernel:
+    """``k(x, x') = sum over terms of the product of scale * family(q, shape) over its factors``.
+
+    The factors of a term are consecutive, and ``ends_term`` marks the last of each. Backends never
+    see X. They see *points*, of shape (rows, factors * columns), in which factor ``f`` owns the
+    columns ``f * columns`` to ``(f + 1) * columns``, and holds X times its weights there.
+    """
+
+    families: np.ndarray  # (factors,) int
+    ends_term: np.ndarray  # (factors,) bool
+    weights: np.ndarray  # (factors, columns), inverse lengthscales
+    shapes: np.ndarray  # (factors,)
+    scales: np.ndarray  # (factors,)
+    noise_variance: float = 0.0  # Backends ignore it: they are given each diagonal in full.
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """One float64 row a factor: FAMILY, ENDS_TERM, SHAPE, SCALE."""
+        return np.column_stack([self.families, self.ends_term, self.shapes, self.scales])
+
+    @property
+    def is_stationary(self) -> bool:
+        return DOT_PRODUCT not in self.families
+
+    def origins(self, centre: np.ndarray) -> np.ndarray:
+        """What each factor subtracts from X. Only a dot product depends on where zero is."""
+        return np.where((self.families == DOT_PRODUCT)[:, None], 0.0, centre)
+
+    def embed(self, X: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """The points of X. Centring first keeps the digits of timestamps and map coordinates."""
+        points = (X[:, None, :] - self.origins(centre)) * self.weights
+        return np.ascontiguousarray(points.reshape(len(X), self.weights.size))
+
+    def prior_variance(self, X: np.ndarray) -> np.ndarray:
+        """``k(x, x)`` for each row, without noise."""
+        total, term = np.zeros(len(X)), np.ones(len(X))
+        for factor, family in enumerate(self.families):
+            term *= self.scales[factor]
+            if family == DOT_PRODUCT:
+                term *= np.square(X * self.weights[factor]).sum(axis=1) + self.shapes[factor]
+            if self.ends_term[factor]:
+                total += term
+                term = np.ones(len(X))
+        return total
+
+    def metric(self, X: np.ndarray) -> np.ndarray:
+        """Column weights under which near rows are correlated: the fastest decay of any factor."""
+        curved = np.isin(self.families, (RATIONAL_QUADRATIC, PERIODIC))
+        rates = self.weights * np.where(curved, np.sqrt(self.shapes), 1.0)[:, None]
+        rates = rates[self.families != DOT_PRODUCT].max(axis=0, initial=0.0)
+        if rates.any():
+            return rates
+        spread = X.std(axis=0)
+        return 1.0 / np.where(spread > 0, spread, 1.0)
