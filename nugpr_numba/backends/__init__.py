@@ -1,0 +1,28 @@
+"""The devices that the algorithms run on, and the choice between them."""
+
+from joblib import cpu_count
+
+from nugpr_numba.backends.interface import Backend
+from nugpr_numba.errors import DeviceError
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """All the cores that this process may use by default; -2 leaves one free, as in joblib."""
+    if n_jobs is not None and n_jobs > 0:
+        return n_jobs
+    return max(cpu_count() + 1 + (n_jobs or -1), 1)
+
+
+def select_backend(device: str, n_jobs: int | None) -> Backend:
+    """Backends are imported here, so that importing the package loads neither Numba nor CUDA."""
+    if device != "cpu":
+        from nugpr_numba.backends.cuda import load_backend
+
+        try:
+            return load_backend()
+        except DeviceError:
+            if device == "cuda":
+                raise
+    from nugpr_numba.backends.cpu import CpuBackend
+
+    return CpuBackend(thread_count(n_jobs))

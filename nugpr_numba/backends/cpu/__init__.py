@@ -1,0 +1,5 @@
+"""The CPU backend: SIMD kernels from Numba, LAPACK for the blocks, and a pool of threads."""
+
+from nugpr_numba.backends.cpu.backend import CpuBackend
+
+__all__ = ["CpuBackend"]

@@ -1,0 +1,347 @@
+"""The backend interface on the CPU: each method cuts its work into tasks, and runs the kernels."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from itertools import combinations_with_replacement, product
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from nugpr_numba import memory
+from nugpr_numba.backends.cpu import blocks as block_kernels
+from nugpr_numba.backends.cpu import neighbourhoods, tiles
+from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
+from nugpr_numba.backends.cpu.simd import MAX_LANES
+from nugpr_numba.backends.cpu.strips import aligned, new_strip
+from nugpr_numba.backends.cpu.threads import blas_limit, ordered_map, split_evenly
+from nugpr_numba.errors import NotPositiveDefiniteError
+from nugpr_numba.kernels.flat import FlatKernel
+
+_MOST_FUSED_VECTORS = 6  # With more, storing a tile for GEMM is faster.
+_SMALLEST_SHARED_BLOCK = 600  # A lone block of this many rows is worth LAPACK's threads.
+
+
+def _plain(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
+    """Contiguous and writable, since Numba compiles again for any other kind of array."""
+    return np.require(array, dtype, ["C", "W", "A", "E"])
+
+
+def _pair_cost(points: np.ndarray) -> float:
+    return 4.0 * points.shape[1] + 60.0
+
+
+def _slope_buffers(kernel: FlatKernel, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The strip, weights, parts and sums of `add_slopes`."""
+    strip, (factors, columns) = new_strip(points), kernel.weights.shape
+    lengths = (len(strip), 3 * factors * MAX_LANES, factors * (columns + 2) * MAX_LANES)
+    return strip, *(aligned((length,), points.dtype) for length in lengths)
+
+
+def _fill(kernel: FlatKernel, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> np.ndarray:
+    strip = new_strip(left)
+    tiles.fill_covariance(kernel.table, left, right, strip, aligned((len(strip),), out.dtype), out)
+    return out
+
+
+def _tile_products(
+    kernel: FlatKernel,
+    left: np.ndarray,
+    right: np.ndarray,
+    left_vectors: np.ndarray,
+    right_vectors: np.ndarray,
+    is_diagonal: bool = False,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`tiles.add_product` from zero. Empty ``left_vectors`` leave the second product out."""
+    count, is_mirrored = right_vectors.shape[1], len(left_vectors) > 0
+    left_out, right_out = np.zeros((len(left), count)), np.zeros((len(right) * is_mirrored, count))
+    if count <= _MOST_FUSED_VECTORS:
+        strip = new_strip(left)
+        buffers = aligned((1 + 2 * count, len(strip)), left.dtype)
+        operands = (left, right, left_vectors, right_vectors)
+        tiles.add_product(kernel.table, *operands, is_diagonal, strip, buffers, left_out, right_out)
+        return left_out, right_out
+
+    left_vectors, right_vectors = left_vectors.astype(left.dtype), right_vectors.astype(left.dtype)
+    for row, column in product(range(0, len(left), 512), range(0, len(right), 512)):
+        if is_diagonal and row > column:
+            continue
+        rows, columns = slice(row, row + 512), slice(column, column + 512)
+        tile = np.empty((len(left[rows]), len(right[columns])), left.dtype)
+        left_out[rows] += _fill(kernel, left[rows], right[columns], tile) @ right_vectors[columns]
+        if is_mirrored and not (is_diagonal and row == column):
+            right_out[columns] += tile.T @ left_vectors[rows]
+    return left_out, right_out
+
+
+class CpuBackend:
+    """See `nugpr_numba.backends.interface.Backend` for what each method does."""
+
+    name = "cpu"
+    xp: Any = np
+    check_interval = 1
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+
+    def _run(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
+        return list(ordered_map(self.threads, function, tasks))
+
+    def _run_lapack(self, function: Callable[[np.ndarray], Any], layout: CpuLayout) -> list[Any]:
+        is_lone = len(layout.sizes) == 1 and layout.sizes[0] >= _SMALLEST_SHARED_BLOCK
+        with blas_limit.raised(self.threads) if is_lone else nullcontext():
+            return self._run(function, layout.block_tasks(layout.sizes + 200.0))
+
+    def session(self) -> AbstractContextManager[Any]:
+        return blas_limit.held()
+
+    def annotate(self, label: str) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def to_device(self, array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
+        return _plain(array, dtype)
+
+    def to_host(self, array: np.ndarray) -> np.ndarray:
+        return np.asarray(array)
+
+    def free_bytes(self) -> int:
+        return memory.available_bytes()
+
+    def chunk_bytes(self) -> int:
+        return 64 * 2**20  # Fixed, so that results do not depend on what else is running.
+
+    def matmul(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+        tasks = split_evenly(len(left), 2.0 * right.size, at_least=128)
+        self._run(lambda rows: np.matmul(left[rows], right, out=out[rows]), tasks)
+        return out
+
+    def column_dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.einsum("ij,ij->j", left, right, dtype=np.float64)
+
+    def inverse_cholesky(self, matrix: np.ndarray) -> np.ndarray:
+        factor = self.invert_cholesky_blocks(self.single_block(matrix)).data.reshape(matrix.shape)
+        for row in range(len(factor)):
+            factor[row, row + 1 :] = 0.0
+        return factor
+
+    def covariance(self, kernel: FlatKernel, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        left, right = _plain(left), _plain(right)
+        out = np.empty((len(left), len(right)), left.dtype)
+        tasks = split_evenly(len(left), len(right) * _pair_cost(left), at_least=64)
+        self._run(lambda rows: _fill(kernel, left[rows], right, out[rows]), tasks)
+        return out
+
+    def kernel_product(
+        self, kernel: FlatKernel, left: np.ndarray, right: np.ndarray, vectors: np.ndarray
+    ) -> np.ndarray:
+        left, right, vectors = _plain(left), _plain(right), _plain(vectors, np.float64)
+        columns = [slice(start, start + 16384) for start in range(0, len(right), 16384)]
+        cost = min(len(right), 16384) * (_pair_cost(left) + 2 * vectors.shape[1])
+        tasks = list(product(split_evenly(len(left), cost, at_least=128), columns))
+
+        def multiply(task: tuple[slice, slice]) -> np.ndarray:
+            rows, span = task
+            return _tile_products(kernel, left[rows], right[span], vectors[:0], vectors[span])[0]
+
+        out = np.zeros((len(left), vectors.shape[1]))
+        for (rows, _), share in zip(tasks, ordered_map(self.threads, multiply, tasks), strict=True):
+            out[rows] += share
+        return out
+
+    def symmetric_product(
+        self,
+        kernel: FlatKernel,
+        points: np.ndarray,
+        vectors: np.ndarray,
+        part: int = 0,
+        parts: int = 1,
+    ) -> np.ndarray:
+        points, vectors = _plain(points), _plain(vectors, np.float64)
+        step = 512 * min(max(len(points) // 4096, 1), 8)
+        panels = [slice(start, start + step) for start in range(0, len(points), step)]
+        # The half-sized diagonal tiles go last, where they even out the threads and the parts.
+        pairs = sorted(
+            combinations_with_replacement(panels, 2), key=lambda pair: pair[0] is pair[1]
+        )
+        tasks = pairs[part::parts]
+
+        def multiply(task: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
+            rows, span = task
+            operands = (points[rows], points[span], vectors[rows], vectors[span])
+            return _tile_products(kernel, *operands, is_diagonal=rows is span)
+
+        out = np.zeros(vectors.shape)
+        for task, shares in zip(tasks, ordered_map(self.threads, multiply, tasks), strict=True):
+            out[task[0]] += shares[0]
+            out[task[1]] += shares[1]
+        return out
+
+    def input_gradient(
+        self,
+        kernel: FlatKernel,
+        queries: np.ndarray,
+        points: np.ndarray,
+        weights: np.ndarray,
+        index: np.ndarray | None = None,
+    ) -> np.ndarray:
+        queries, points, out = _plain(queries), _plain(points), np.zeros(queries.shape)
+
+        def differentiate(rows: slice) -> None:
+            sets, amounts = points[None], weights if len(weights) == 1 else weights[rows]
+            if index is not None:
+                sets, amounts = points[index[rows]], amounts * (index[rows] >= 0)
+            operands = (queries[rows], _plain(sets), _plain(amounts))
+            buffers = _slope_buffers(kernel, points)
+            tiles.add_input_gradient(kernel.table, *operands, *buffers, out[rows])
+
+        cost = weights.shape[1] * _pair_cost(points) * (2 if index is None else 50)
+        self._run(differentiate, split_evenly(len(queries), cost, at_least=16))
+        return out
+
+    def layout(self, offsets: np.ndarray) -> CpuLayout:
+        return CpuLayout(np.array(offsets, np.int64))
+
+    def covariance_blocks(
+        self, kernel: FlatKernel, points: np.ndarray, diagonal: np.ndarray, layout: Any
+    ) -> CpuBlocks:
+        points, diagonal = _plain(points), _plain(diagonal, points.dtype)
+        data = np.empty(layout.bases[-1], points.dtype)
+
+        def fill(pieces: np.ndarray) -> None:
+            strip = new_strip(points)
+            values = aligned((len(strip),), points.dtype)
+            block_kernels.fill_blocks(kernel.table, points, diagonal, pieces, strip, values, data)
+
+        self._run(fill, layout.row_tasks(2 * _pair_cost(points)))
+        return CpuBlocks(layout, data)
+
+    def single_block(self, matrix: np.ndarray) -> CpuBlocks:
+        return CpuBlocks(self.layout(np.array([0, len(matrix)])), _plain(matrix).reshape(-1))
+
+    def invert_cholesky_blocks(self, blocks: CpuBlocks) -> CpuBlocks:
+        layout, data = blocks.layout, blocks.data
+        if not all(self._run_lapack(lambda task: block_kernels.invert_factors(task, data), layout)):
+            raise NotPositiveDefiniteError("A covariance block is not positive definite.")
+        return CpuBlocks(layout, data, is_triangular=True)
+
+    def gram_blocks(self, factor: CpuBlocks, keep: np.ndarray | None = None) -> CpuBlocks:
+        layout, data = factor.layout, factor.data
+        kept = np.ones(layout.offsets[-1], bool) if keep is None else _plain(keep, bool)
+        spare_size = 0 if keep is None else layout.sizes.max() ** 2
+
+        def form(pieces: np.ndarray) -> None:
+            block_kernels.form_grams(pieces, kept, np.empty(spare_size, data.dtype), data)
+
+        self._run_lapack(form, layout)
+        return CpuBlocks(layout, data)
+
+    def block_diagonal(self, blocks: CpuBlocks) -> np.ndarray:
+        return blocks.data[blocks.layout.diagonal_positions]
+
+    def block_product(
+        self, blocks: CpuBlocks, vectors: np.ndarray, transpose: bool = False
+    ) -> np.ndarray:
+        source = np.array(vectors.T, blocks.data.dtype, order="C")
+        out = source if blocks.is_triangular else np.empty_like(source)
+        operands = (blocks.data, blocks.is_triangular, transpose, source, out)
+        if len(out):
+            tasks = blocks.layout.block_tasks(2.0 * len(out) + 16)
+            self._run(lambda pieces: block_kernels.multiply_blocks(pieces, *operands), tasks)
+        return _plain(out.T)
+
+    def cluster_sums(self, layout: Any, weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        out = np.zeros((len(layout.sizes), vectors.shape[1]))
+        block_kernels.sum_clusters(layout.offsets, _plain(weights), _plain(vectors), out)
+        return out
+
+    def add_off_diagonal(
+        self,
+        layout: Any,
+        weights: np.ndarray,
+        coupling: np.ndarray,
+        vectors: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        amounts = coupling @ self.cluster_sums(layout, weights, vectors)
+        block_kernels.spread_clusters(layout.offsets, _plain(weights), amounts, out)
+
+    def contract_gradient(
+        self,
+        kernel: FlatKernel,
+        points: np.ndarray,
+        blocks: CpuBlocks,
+        left: np.ndarray,
+        right: np.ndarray,
+    ) -> np.ndarray:
+        points, left, right = _plain(points), _plain(left), _plain(right.T)
+        shape = (len(kernel.weights), kernel.weights.shape[1] + 2)
+
+        def contract(pieces: np.ndarray) -> np.ndarray:
+            out, buffers = np.zeros(math.prod(shape)), _slope_buffers(kernel, points)
+            operands = (points, pieces, blocks.data, left, right)
+            block_kernels.contract_blocks(kernel.table, *operands, *buffers, out)
+            return out
+
+        halves = self._run(contract, blocks.layout.row_tasks(4 * _pair_cost(points)))
+        return 2.0 * np.sum(halves, axis=0).reshape(shape)
+
+    def conditional_factors(
+        self,
+        kernel: FlatKernel,
+        points: np.ndarray,
+        diagonal: np.ndarray,
+        features: np.ndarray,
+        index: np.ndarray,
+        tail: int,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        operands = (_plain(points), _plain(diagonal), _plain(features))
+        (batch, width), rank = index.shape, features.shape[1]
+        factors, failed = np.zeros((batch, tail, width)), np.zeros(batch, bool)
+
+        def factorise(sets: slice) -> None:
+            strip = new_strip(points, width)
+            # An odd number of cache lines a row keeps a column from landing in one cache set.
+            shapes = ((width, points.shape[1]), (width, rank), (width, len(strip) + 8))
+            near_points, near_features, matrix = (aligned(shape, strip.dtype) for shape in shapes)
+            buffers = (near_points, near_features, strip, matrix)
+            neighbourhoods.factorise_neighbourhoods(
+                kernel.table, *operands, _plain(index[sets]), *buffers, factors[sets], failed[sets]
+            )
+
+        self._run(factorise, split_evenly(batch, width**2 * (width + rank + _pair_cost(points))))
+        return factors, failed
+
+    def gathered_product(
+        self, factors: np.ndarray, index: np.ndarray, vectors: np.ndarray
+    ) -> np.ndarray:
+        factors, index, vectors = _plain(factors), _plain(index), _plain(vectors, np.float64)
+        (batch, tail, width), count = factors.shape, vectors.shape[1]
+        out = np.zeros((batch, tail, count))
+
+        def multiply(sets: slice) -> None:
+            if tail == 1:
+                neighbourhoods.gather_product(factors[sets], index[sets], vectors, out[sets])
+                return
+            # GEMM on a few sets at a time, so that the gathered rows are still in the cache.
+            step = max(2**17 // (width * max(count, 1)), 1)
+            for start in range(sets.start, sets.stop, step):
+                some = slice(start, min(start + step, sets.stop))
+                gathered = vectors[index[some]]
+                gathered[index[some] < 0] = 0.0
+                np.matmul(factors[some], gathered, out=out[some])
+
+        self._run(multiply, split_evenly(batch, 2.0 * (tail + 8) * width * (count + 8)))
+        return out
+
+    def scattered_product(
+        self, factors: np.ndarray, index: np.ndarray, values: np.ndarray, rows: int
+    ) -> np.ndarray:
+        (batch, tail, width), count = factors.shape, values.shape[2]
+        tasks = split_evenly(batch, 2.0 * (tail + 32) * width * (count + 8))
+        products = ordered_map(self.threads, lambda sets: factors[sets].mT @ values[sets], tasks)
+        out = np.zeros((rows, count))
+        for sets, spread in zip(tasks, products, strict=True):
+            neighbourhoods.scatter_rows(_plain(index[sets]), _plain(spread), out)
+        return out

@@ -1,0 +1,168 @@
+"""Kernels over a block-diagonal matrix.
+
+The blocks lie end to end in one flat array, each square and row-major, and only their lower
+triangles mean anything. Work comes as *pieces*: rows ``low`` to ``high`` of the block that begins
+at element ``base``, covers ``size`` rows of the data and starts at row ``first``.
+"""
+
+import numpy as np
+
+from nugpr_numba.backends.cpu.compiler import compiled, subroutine
+from nugpr_numba.backends.cpu.lapack import (
+    LEFT,
+    LOWER,
+    PLAIN,
+    TRANSPOSED,
+    lauum,
+    potrf,
+    symm,
+    syrk,
+    trmm,
+    trtri,
+)
+from nugpr_numba.backends.cpu.simd import lanes, load, splat, store, total
+from nugpr_numba.backends.cpu.strips import add_slopes, fill_row, pack
+
+BASE, FIRST, SIZE, LOW, HIGH = range(5)
+
+
+@subroutine
+def factorise(block: np.ndarray, size: int, stride: int) -> bool:
+    """Cholesky in place. Some LAPACKs report no failure on NaN, hence the look at the diagonal."""
+    succeeded = potrf(LOWER, size, block, stride) == 0
+    for row in range(size):
+        succeeded &= block.flat[row * (stride + 1)] < np.inf
+    return succeeded
+
+
+@compiled
+def fill_blocks(
+    table: np.ndarray,
+    points: np.ndarray,
+    diagonal: np.ndarray,
+    pieces: np.ndarray,
+    strip: np.ndarray,
+    values: np.ndarray,
+    data: np.ndarray,
+) -> None:
+    for piece in pieces:
+        base, first, size, high = piece[BASE], piece[FIRST], piece[SIZE], piece[HIGH]
+        for start in range(0, high, len(strip)):
+            pack(points, first + start, min(len(strip), high - start), strip)
+            for row in range(max(piece[LOW], start), high):
+                count = min(len(strip), row + 1 - start)
+                fill_row(table, points[first + row], strip, count, values)
+                target = data[base + row * size + start :]
+                for column in range(count):
+                    target[column] = values[column]
+        for row in range(piece[LOW], high):
+            data[base + row * (size + 1)] += diagonal[first + row]
+
+
+@compiled
+def invert_factors(pieces: np.ndarray, data: np.ndarray) -> bool:
+    for piece in pieces:
+        block, size = data[piece[BASE] :], piece[SIZE]
+        if not factorise(block, size, size) or trtri(LOWER, PLAIN, size, block, size) != 0:
+            return False
+    return True
+
+
+@compiled
+def form_grams(pieces: np.ndarray, keep: np.ndarray, spare: np.ndarray, data: np.ndarray) -> None:
+    """``spare`` holds the kept rows of a block that drops some."""
+    for piece in pieces:
+        block, size, kept = data[piece[BASE] :], piece[SIZE], 0
+        for row in range(size):
+            kept += keep[piece[FIRST] + row]
+        if kept == size:
+            lauum(LOWER, size, block, size)
+            continue
+        target = spare
+        for row in range(size):
+            if keep[piece[FIRST] + row]:
+                source = block[row * size :]
+                for column in range(size):
+                    target[column] = source[column] if column <= row else 0.0
+                target = target[size:]
+        syrk(LOWER, PLAIN, size, kept, 1.0, spare, size, 0.0, block, size)
+
+
+@compiled
+def multiply_blocks(
+    pieces: np.ndarray,
+    data: np.ndarray,
+    is_triangular: bool,
+    transpose: bool,
+    vectors: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """``vectors`` and ``out`` are transposed, (k, n). A triangular product works in ``out``."""
+    columns, stride = out.shape
+    for piece in pieces:
+        block, size, first = data[piece[BASE] :], piece[SIZE], piece[FIRST]
+        source, target = vectors[0, first:], out[0, first:]
+        if is_triangular:
+            mode = PLAIN if transpose else TRANSPOSED
+            trmm(LEFT, LOWER, mode, PLAIN, size, columns, 1.0, block, size, target, stride)
+        else:
+            symm(LEFT, LOWER, size, columns, 1.0, block, size, source, stride, 0.0, target, stride)
+
+
+@compiled
+def contract_blocks(
+    table: np.ndarray,
+    points: np.ndarray,
+    pieces: np.ndarray,
+    data: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    strip: np.ndarray,
+    weights: np.ndarray,
+    parts: np.ndarray,
+    sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add half of the gradient contraction to the flat ``out``. ``right`` is transposed."""
+    width = lanes(strip)
+    for piece in pieces:
+        base, first, size, high = piece[BASE], piece[FIRST], piece[SIZE], piece[HIGH]
+        for start in range(0, high, len(strip)):
+            pack(points, first + start, min(len(strip), high - start), strip)
+            for row in range(max(piece[LOW], start), high):
+                count = min(len(strip), row + 1 - start)
+                store(weights, (count - 1) // width * width, splat(strip, 0.0))
+                source = data[base + row * size + start :]
+                for column in range(count):
+                    weights[column] = source[column]
+                for vector in range(len(right)):
+                    amount, source = left[first + row, vector], right[vector, first + start :]
+                    for column in range(count):
+                        weights[column] -= amount * source[column]
+                if start + count > row:
+                    weights[count - 1] *= 0.5  # The diagonal has no mirror image.
+                add_slopes(table, points[first + row], strip, count, weights, False, parts, sums)
+
+            for entry in range(len(out)):
+                out[entry] += total(load(sums, entry * width))
+                store(sums, entry * width, splat(sums, 0.0))
+
+
+@compiled
+def sum_clusters(
+    offsets: np.ndarray, weights: np.ndarray, vectors: np.ndarray, out: np.ndarray
+) -> None:
+    for cluster in range(len(out)):
+        for row in range(offsets[cluster], offsets[cluster + 1]):
+            for vector in range(out.shape[1]):
+                out[cluster, vector] += np.float64(weights[row]) * vectors[row, vector]
+
+
+@compiled
+def spread_clusters(
+    offsets: np.ndarray, weights: np.ndarray, amounts: np.ndarray, out: np.ndarray
+) -> None:
+    for cluster in range(len(amounts)):
+        for row in range(offsets[cluster], offsets[cluster + 1]):
+            for vector in range(out.shape[1]):
+                out[row, vector] += weights[row] * amounts[cluster, vector]

@@ -1,0 +1,119 @@
+"""The kernel formulas on SIMD vectors, with polynomials in place of the C library's calls."""
+
+import math
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from nugpr_numba.backends.cpu.compiler import inlined
+from nugpr_numba.backends.cpu.simd import CONTRACT, splat
+from nugpr_numba.kernels import formulas
+
+
+class _Emitter:
+    """Writes LLVM instructions on vectors of one floating-point type."""
+
+    def __init__(self, builder: Any, real: Any, bits: int) -> None:
+        self.builder, self.real, self.bits = builder, real, bits
+        self.integer = ir.VectorType(ir.IntType(bits), real.count)
+        self.is_single = bits == 32
+        self.mantissa_bits = 23 if self.is_single else 52
+
+    def reals(self, value: Any) -> Any:
+        if isinstance(value, float):
+            return ir.Constant(self.real, [value] * self.real.count)
+        return value
+
+    def integers(self, value: int) -> Any:
+        return ir.Constant(self.integer, [value] * self.real.count)
+
+    def as_integers(self, value: Any) -> Any:
+        return self.builder.bitcast(self.reals(value), self.integer)
+
+    def add(self, left: Any, right: Any) -> Any:
+        return self.builder.fadd(self.reals(left), self.reals(right), flags=CONTRACT)
+
+    def multiply(self, left: Any, right: Any) -> Any:
+        return self.builder.fmul(self.reals(left), self.reals(right), flags=CONTRACT)
+
+    def where(self, value: Any, comparison: str, bound: float, then: Any, otherwise: Any) -> Any:
+        condition = self.builder.fcmp_ordered(comparison, value, self.reals(bound))
+        return self.builder.select(condition, self.reals(then), self.reals(otherwise))
+
+    def polynomial(self, x: Any, coefficients: list[float]) -> Any:
+        value: Any = coefficients[-1]
+        for coefficient in reversed(coefficients[:-1]):
+            value = self.add(self.multiply(value, x), coefficient)
+        return value
+
+    def reduce(self, x: Any, period: float) -> tuple[Any, Any]:
+        """Split ``x = n period + r``. Returns an integer whose low bits are n's, and r."""
+        # Adding this rounds to a whole number, and leaves it in the low bits of the mantissa.
+        shifter = 1.5 * 2.0**self.mantissa_bits
+        shifted = self.add(self.multiply(x, 1.0 / period), shifter)
+        whole = self.add(shifted, -shifter)
+        return self.as_integers(shifted), self.add(self.multiply(whole, -period), x)
+
+
+def _on_vectors(emit: Callable[[_Emitter, Any], Any]) -> Any:
+    def typed(_: Any, x: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return emit(_Emitter(builder, arguments[0].type, x.dtype.bitwidth), arguments[0])
+
+        return x(x), generate
+
+    return intrinsic(typed)
+
+
+@_on_vectors
+def exp(emit: _Emitter, x: Any) -> Any:
+    whole, rest = emit.reduce(x, math.log(2.0))
+    terms = 7 if emit.is_single else 13
+    series = emit.polynomial(rest, [1.0 / math.factorial(power) for power in range(terms)])
+    exponent = emit.builder.shl(whole, emit.integers(emit.mantissa_bits))
+    value = emit.builder.bitcast(emit.builder.add(emit.as_integers(series), exponent), emit.real)
+    # Far below round-off, and yet so large that products of two are not subnormal, which is slow.
+    return emit.where(x, "<", -36.0 if emit.is_single else -100.0, 0.0, value)
+
+
+@_on_vectors
+def sin(emit: _Emitter, x: Any) -> Any:
+    whole, rest = emit.reduce(x, math.pi)
+    # The rest is only out of range once x has no digits left for the phase. Stay finite then.
+    rest = emit.where(rest, ">", 2.0, 0.0, emit.where(rest, "<", -2.0, 0.0, rest))
+    terms = 7 if emit.is_single else 11
+    coefficients = [(-1.0) ** term / math.factorial(2 * term + 1) for term in range(terms)]
+    series = emit.multiply(rest, emit.polynomial(emit.multiply(rest, rest), coefficients))
+    sign = emit.builder.shl(whole, emit.integers(emit.bits - 1))
+    return emit.builder.bitcast(emit.builder.xor(emit.as_integers(series), sign), emit.real)
+
+
+@_on_vectors
+def log1p(emit: _Emitter, x: Any) -> Any:
+    """With ``1 + x = 2^n m`` and m near one, ``n log 2 + 2 atanh((m - 1) / (m + 1))``."""
+    builder, shift = emit.builder, emit.integers(emit.mantissa_bits)
+    bits = emit.as_integers(emit.add(x, 1.0))
+    exponent = builder.ashr(builder.sub(bits, emit.as_integers(math.sqrt(0.5))), shift)
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), emit.real)
+    excess = emit.where(x, "<", 0.4, x, emit.add(mantissa, -1.0))  # Keeps a small x's digits.
+    ratio = builder.fdiv(excess, emit.add(excess, 2.0))
+    coefficients = [2.0 / (2 * term + 1) for term in range(5 if emit.is_single else 11)]
+    series = emit.multiply(ratio, emit.polynomial(emit.multiply(ratio, ratio), coefficients))
+    return emit.add(emit.multiply(builder.sitofp(exponent, emit.real), math.log(2.0)), series)
+
+
+@_on_vectors
+def sqrt(emit: _Emitter, x: Any) -> Any:
+    name = f"llvm.sqrt.v{emit.real.count}f{emit.bits}"
+    signature = ir.FunctionType(emit.real, [emit.real])
+    return emit.builder.call(
+        cgutils.get_or_insert_function(emit.builder.module, signature, name), [x]
+    )
+
+
+_SWAPS = {"constant": splat, "exp": exp, "log1p": log1p, "sin": sin, "sqrt": sqrt}
+evaluate = inlined(FunctionType(formulas.evaluate.__code__, vars(formulas) | _SWAPS))

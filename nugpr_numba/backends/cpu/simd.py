@@ -1,0 +1,133 @@
+"""A SIMD vector type for Numba.
+
+LLVM will not vectorise a loop that holds a branch on the kernel family, or an inner loop over the
+columns. With explicit vectors it need not: one loop serves every kernel, at the speed of a loop
+written for just one. A vector spans four registers, which hides the latency of each instruction.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+# Buffers are padded to this many elements, which every vector length divides.
+MAX_LANES = 64
+
+_REGISTER_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
+# Fused multiply-add, and no other liberty: NaN and infinity keep their meaning.
+CONTRACT = ("contract",)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.lanes = 4 * _REGISTER_BYTES * 8 // dtype.bitwidth
+        super().__init__(name=f"Vector({dtype} x {self.lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    return builder.shuffle_vector(value, value, mask)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array_type, offset_type = signature.args[:2]
+    data = context.make_array(array_type)(context, builder, arguments[0]).data
+    offset = context.cast(builder, arguments[1], offset_type, types.intp)
+    vector = context.get_value_type(Vector(array_type.dtype))
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+
+
+@intrinsic
+def lanes(_: Any, array: Any) -> Any:
+    """The length of a vector of the array's dtype."""
+
+    def generate(context: Any, *_: Any) -> Any:
+        return context.get_constant(types.intp, Vector(array.dtype).lanes)
+
+    return types.intp(array), generate
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    """The vector that starts ``offset`` elements into a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return Vector(array.dtype)(array, offset), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+
+    return types.void(array, offset, Vector(array.dtype)), generate
+
+
+@intrinsic
+def splat(_: Any, like: Any, scalar: Any) -> Any:
+    """``scalar`` in every lane, with the dtype of an array or of another vector."""
+    vector = Vector(like.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        element = context.cast(builder, arguments[1], scalar, like.dtype)
+        empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+        first = builder.insert_element(empty, element, cgutils.int32_t(0))
+        return _shuffle(builder, first, [0] * vector.lanes)
+
+    return vector(like, scalar), generate
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes, by halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, half = arguments[0], vector.lanes // 2
+        while half:
+            low = _shuffle(builder, value, list(range(half)))
+            high = _shuffle(builder, value, list(range(half, 2 * half)))
+            value, half = builder.fadd(low, high), half // 2
+        return builder.extract_element(value, cgutils.int32_t(0))
+
+    return vector.dtype(vector), generate
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments, flags=CONTRACT)
+
+        return left(left, right), generate
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def select(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations.
+        if isinstance(left, Vector) and left == right:
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
+
+
+@overload(operator.neg, jit_options={"forceinline": True})
+def _negate(value):  # type: ignore[no-untyped-def]
+    if isinstance(value, Vector):
+        return lambda value: splat(value, -0.0) - value
+    return None

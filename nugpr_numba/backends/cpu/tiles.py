@@ -1,0 +1,107 @@
+"""Kernels over two sets of points: the covariance, its product with vectors, its slope."""
+
+import numpy as np
+
+from nugpr_numba.backends.cpu.compiler import compiled
+from nugpr_numba.backends.cpu.simd import lanes, load, splat, store, total
+from nugpr_numba.backends.cpu.strips import add_slopes, fill_row, pack
+
+
+@compiled
+def fill_covariance(
+    table: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    strip: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for first in range(0, len(right), len(strip)):
+        count = min(len(strip), len(right) - first)
+        pack(right, first, count, strip)
+        for row in range(len(left)):
+            fill_row(table, left[row], strip, count, values)
+            target = out[row, first:]
+            for column in range(count):
+                target[column] = values[column]
+
+
+@compiled
+def add_product(
+    table: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    left_vectors: np.ndarray,
+    right_vectors: np.ndarray,
+    is_diagonal: bool,
+    strip: np.ndarray,
+    buffers: np.ndarray,
+    left_out: np.ndarray,
+    right_out: np.ndarray,
+) -> None:
+    """Add ``K right_vectors`` to ``left_out``, and ``K^T left_vectors`` to ``right_out``.
+
+    ``K = k(left, right)``. The second product is left out if ``right_out`` is empty. On a diagonal
+    tile, the two products cover one triangle each. ``buffers`` is (1 + 2 k, strip). Sums run in the
+    points' precision over a few hundred terms, and in float64 beyond.
+    """
+    width, vectors = lanes(strip), right_vectors.shape[1]
+    values, operands, mirrored = buffers[0], buffers[1 : 1 + vectors], buffers[1 + vectors :]
+    for first in range(0, len(right), len(strip)):
+        count = min(len(strip), len(right) - first)
+        pack(right, first, count, strip)
+        for vector in range(vectors):
+            for column in range(len(strip)):
+                inside = column < count
+                operands[vector, column] = right_vectors[first + column, vector] if inside else 0.0
+
+        rows = first + count if is_diagonal else len(left)
+        mirrored_rows = first if is_diagonal else len(left) * (len(right_out) > 0)
+        for row in range(rows):
+            fill_row(table, left[row], strip, count, values)
+            for vector in range(vectors):
+                base, dot = vector * len(strip), splat(strip, 0.0)
+                for start in range(0, count, width):
+                    dot = dot + load(values, start) * load(operands, base + start)
+                left_out[row, vector] += total(dot)
+                if row < mirrored_rows:
+                    weight = splat(strip, left_vectors[row, vector])
+                    for start in range(0, count, width):
+                        updated = load(mirrored, base + start) + weight * load(values, start)
+                        store(mirrored, base + start, updated)
+
+            if row < mirrored_rows and (row % 256 == 255 or row == mirrored_rows - 1):
+                for vector in range(vectors):
+                    for column in range(count):
+                        right_out[first + column, vector] += mirrored[vector, column]
+                    for column in range(len(strip)):
+                        mirrored[vector, column] = 0.0
+
+
+@compiled
+def add_input_gradient(
+    table: np.ndarray,
+    queries: np.ndarray,
+    points: np.ndarray,
+    weights: np.ndarray,
+    strip: np.ndarray,
+    padded: np.ndarray,
+    parts: np.ndarray,
+    sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """``points`` is (1, n, columns) or has a set for each query; ``weights`` likewise."""
+    width, columns = lanes(strip), queries.shape[1] // len(table)
+    for first in range(0, points.shape[1], len(strip)):
+        count = min(len(strip), points.shape[1] - first)
+        for row in range(len(queries)):
+            if row < len(points):
+                pack(points[row], first, count, strip)
+            if row < len(weights):
+                for column in range(len(strip)):
+                    padded[column] = weights[row, first + column] if column < count else 0.0
+            add_slopes(table, queries[row], strip, count, padded, True, parts, sums)
+            for column in range(queries.shape[1]):
+                at = (column + 2 * (column // columns)) * width
+                out[row, column] += total(load(sums, at))
+                store(sums, at, splat(sums, 0.0))
