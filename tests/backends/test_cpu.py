@@ -1,0 +1,88 @@
+"""The CPU backend: the contract, and sizes that span several of its strips and tasks."""
+
+import numpy as np
+import pytest
+
+from nugpr_numba.backends.cpu import CpuBackend
+from tests.backends import checks
+from tests.backends.contract import BackendContract, each, each_dtype
+from tests.backends.trial import trial_on
+from tests.reference import MATERN32, RBF
+from tests.strategies import STRUCTURES, random_kernel
+from tests.tolerances import assert_close, tolerances
+
+PLAIN = random_kernel(np.random.default_rng(0), [[RBF]], 2)
+NARROW = random_kernel(np.random.default_rng(0), [[RBF]], 1)
+WIDE = random_kernel(np.random.default_rng(1), [[MATERN32]], 40)
+COMPOSITE = random_kernel(np.random.default_rng(2), STRUCTURES["sum"], 1)
+RAGGED = [130, 1, 1100, 69]
+MANY = [1, 40, 17, 64, 3] * 20
+
+
+class TestCpuBackend(BackendContract):
+    @pytest.fixture
+    def backend(self):
+        return CpuBackend(threads=2)
+
+
+def block_algebra(trial, sizes):
+    blocks, _, _ = checks.make_blocks(trial, PLAIN, sizes)
+    return checks.block_algebra(trial, blocks, sizes, 9, masked=True)
+
+
+# A check, and its arguments after the trial.
+EITHER_PRECISION = {
+    "matmul_tall": (checks.matmul, 2500, 300, 40),
+    "matmul_deep": (checks.matmul, 40, 2500, 130),
+    "column_dots": (checks.column_dots, 2500, 40),
+    "inverse_cholesky": (checks.inverse_cholesky, 700),
+    "covariance": (checks.covariance, PLAIN, 1300, 1100),
+    "covariance_wide": (checks.covariance, WIDE, 130, 1300),
+    "kernel_product": (checks.kernel_product, PLAIN, 1300, 2500, 40),
+    "kernel_product_few_rows": (checks.kernel_product, WIDE, 3, 2500, 1),
+    "symmetric_product": (checks.symmetric_product, NARROW, 2500, 1),
+    "symmetric_product_composite": (checks.symmetric_product, COMPOSITE, 1300, 40),
+    "covariance_blocks": (checks.covariance_blocks, PLAIN, RAGGED),
+    "block_algebra_ragged": (block_algebra, RAGGED),
+    "block_algebra_many": (block_algebra, MANY),
+    "cluster_sums": (checks.cluster_sums, RAGGED, 40),
+    "add_off_diagonal": (checks.add_off_diagonal, MANY, 40),
+    "contract_gradient_ragged": (checks.contract_gradient, NARROW, RAGGED, 3, False),
+    "contract_gradient_wide": (checks.contract_gradient, WIDE, [17, 33], 40),
+}
+FLOAT64_ONLY = {
+    "input_gradient": (checks.input_gradient, PLAIN, 300, 1300),
+    "input_gradient_indexed": (checks.input_gradient, PLAIN, 1300, 300, 70),
+    "conditional_factors": (checks.conditional_factors, PLAIN, 600, 40, 70, 130, 33),
+    "gather_and_scatter": (checks.gather_and_scatter, 1300, 300, 70, 9, 40),
+}
+
+
+def check_on_one_and_three_threads(case, dtype):
+    check, *arguments = case
+    results = []
+    for threads in (1, 3):
+        with trial_on(CpuBackend(threads=threads), 0, dtype) as trial:
+            results.append(check(trial, *arguments))
+    assert_close(*results, tolerances(dtype).factor)
+
+
+@each("case", EITHER_PRECISION)
+@each_dtype
+def test_large_operands_on_any_number_of_threads(case, dtype):
+    check_on_one_and_three_threads(case, dtype)
+
+
+@each("case", FLOAT64_ONLY)
+def test_large_float64_operands_on_any_number_of_threads(case):
+    check_on_one_and_three_threads(case, np.float64)
+
+
+def test_shares_are_all_used_and_do_not_depend_on_the_threads():
+    # Machines with different numbers of cores must agree on which pairs each of them takes.
+    results = []
+    for threads in (1, 3):
+        with trial_on(CpuBackend(threads=threads), 0) as trial:
+            results.append(checks.symmetric_product(trial, NARROW, 2500, 2, parts=3))
+    assert results[0].any(axis=(1, 2)).all()
+    assert_close(*results, trial.tolerance.factor)
