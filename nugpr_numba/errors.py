@@ -1,5 +1,8 @@
 """The errors and warnings of this package. docs/troubleshooting.md explains each."""
 
+import inspect
+import warnings
+
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
@@ -14,6 +17,14 @@ class UnsupportedKernelError(NuGPRError, ValueError):
 
 class NotPositiveDefiniteError(NuGPRError, np.linalg.LinAlgError):
     """A covariance has no Cholesky factor. Reaches the user only if jitter cannot mend it."""
+
+    @classmethod
+    def beyond_jitter(cls, share: float) -> "NotPositiveDefiniteError":
+        return cls(
+            f"The covariance is not positive definite, even with jitter of {share:g} times the "
+            "signal variance. ExpSineSquared is only a valid kernel on one column; otherwise, "
+            "check the kernel's values against the scale of X, or add a WhiteKernel."
+        )
 
 
 class MemoryLimitError(NuGPRError, MemoryError):
@@ -54,3 +65,11 @@ class ClusterSplitWarning(NuGPRWarning):
 
 class JitterWarning(NuGPRWarning):
     """The covariance needed more jitter than round-off explains."""
+
+
+def warn(category: type[NuGPRWarning], message: str) -> None:
+    """Warn, and point at the line outside this package that made the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("nugpr_numba."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

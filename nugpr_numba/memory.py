@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from nugpr_numba.errors import MemoryLimitError
@@ -71,11 +71,13 @@ def available_bytes() -> int:
     return max(min([*_system_room(), *_container_room(), *_process_room()], default=sys.maxsize), 0)
 
 
-def require(needed: float, purpose: str, remedy: str, available: int | None = None) -> None:
+def require(
+    needed: float, purpose: str, remedy: str, free_bytes: Callable[[], int] | None = None
+) -> None:
     """Raise `MemoryLimitError` unless ``needed`` bytes are available, by default on the host."""
     if needed <= _ALWAYS_GRANTED:
         return
-    available = available_bytes() if available is None else available
+    available = (free_bytes or available_bytes)()
     if needed > available:
         raise MemoryLimitError(
             f"{purpose} needs {needed / 1e9:,.2f} GB, and {available / 1e9:,.2f} GB of memory "

@@ -45,17 +45,26 @@ class FlatKernel:
         points = (X[:, None, :] - self.origins(centre)) * self.weights
         return np.ascontiguousarray(points.reshape(len(X), self.weights.size))
 
+    def _term_variances(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each factor's ``k(x, x)`` before its scale, (factors, rows), and each term's."""
+        own = np.ones((len(self.families), len(X)))
+        for factor in np.flatnonzero(self.families == DOT_PRODUCT):
+            own[factor] = np.square(X * self.weights[factor]).sum(axis=1) + self.shapes[factor]
+        starts = np.flatnonzero(np.append(True, self.ends_term[:-1]))
+        return own, np.multiply.reduceat(own * self.scales[:, None], starts)
+
     def prior_variance(self, X: np.ndarray) -> np.ndarray:
         """``k(x, x)`` for each row, without noise."""
-        total, term = np.zeros(len(X)), np.ones(len(X))
-        for factor, family in enumerate(self.families):
-            term *= self.scales[factor]
-            if family == DOT_PRODUCT:
-                term *= np.square(X * self.weights[factor]).sum(axis=1) + self.shapes[factor]
-            if self.ends_term[factor]:
-                total += term
-                term = np.ones(len(X))
-        return total
+        return self._term_variances(X)[1].sum(axis=0)
+
+    def prior_variance_slopes(self, x: np.ndarray) -> np.ndarray:
+        """The derivatives of ``k(x, x)`` at one row, laid out as `contract_gradient` does."""
+        own, terms = self._term_variances(x[None])
+        slopes = np.zeros((len(self.families), len(x) + 2))
+        slopes[:, -1] = terms[np.cumsum(self.ends_term) - self.ends_term, 0]
+        dots = (self.families == DOT_PRODUCT) & (own[:, 0] > 0)
+        slopes[dots, -2] = slopes[dots, -1] * self.shapes[dots] / own[dots, 0]
+        return slopes
 
     def metric(self, X: np.ndarray) -> np.ndarray:
         """Column weights under which near rows are correlated: the fastest decay of any factor."""

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,7 +38,7 @@ def split(costs: np.ndarray) -> list[slice]:
     ends = np.cumsum(costs, dtype=np.float64)
     grain = min(max(ends[-1] / _TASKS_PER_JOB, _SMALLEST_TASK), _LARGEST_TASK)
     cuts = [0, *(np.flatnonzero(np.diff((ends - 0.5 * costs) // grain)) + 1), len(costs)]
-    return [slice(start, stop) for start, stop in zip(cuts, cuts[1:], strict=False)]
+    return [slice(start, stop) for start, stop in pairwise(cuts)]
 
 
 def split_evenly(count: int, cost: float, at_least: int = 1) -> list[slice]:

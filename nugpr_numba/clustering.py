@@ -1,0 +1,118 @@
+"""Groups of near rows, and the point that represents each."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from nugpr_numba.backends.interface import Backend
+from nugpr_numba.kernels.flat import FlatKernel
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Cluster ``i`` is the rows ``rows[offsets[i] : offsets[i + 1]]``. None is empty."""
+
+    rows: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def of_groups(cls, groups: list[np.ndarray]) -> "Partition":
+        return cls(np.concatenate(groups), np.cumsum([0, *map(len, groups)]))
+
+    @classmethod
+    def of_labels(cls, labels: np.ndarray) -> "Partition":
+        sizes = np.bincount(labels)
+        return cls(np.argsort(labels, kind="stable"), np.cumsum(np.append(0, sizes[sizes > 0])))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.offsets)
+
+    @cached_property
+    def groups(self) -> list[np.ndarray]:
+        return np.split(self.rows, self.offsets[1:-1])
+
+    def labels(self) -> np.ndarray:
+        """The cluster of each row, for a partition that holds them all."""
+        labels = np.empty(len(self.rows), np.intp)
+        labels[self.rows] = np.repeat(np.arange(len(self)), self.sizes)
+        return labels
+
+    def select(self, clusters: np.ndarray) -> "Partition":
+        return Partition.of_groups([self.groups[cluster] for cluster in clusters])
+
+    def centroids(self, X: np.ndarray) -> np.ndarray:
+        origin = X[self.rows[0]]  # Sums of timestamps would lose digits.
+        return origin + np.add.reduceat(X[self.rows] - origin, self.offsets[:-1]) / self.sizes[:, None]
+
+
+def _widest_direction(places: np.ndarray) -> np.ndarray:
+    """Near enough the first principal axis of a sample, by a few steps of power iteration."""
+    sample = places[:: len(places) // 256 + 1]
+    sample = sample - sample.mean(axis=0)
+    scatter = sample.T @ sample
+    scatter /= max(scatter.trace(), 1e-300)
+    direction = scatter[scatter.diagonal().argmax()]
+    for _ in range(4):
+        direction = scatter @ direction
+    return direction
+
+
+def balanced_clusters(
+    places: np.ndarray, size: int, rows: np.ndarray | None = None, wanted: int | None = None
+) -> Partition:
+    """Halve ``rows`` again and again, into clusters of at most ``size`` that differ by a row or so.
+
+    With ``wanted``, only that many are made, evenly spread, which costs less than making them all.
+    """
+    rows = np.arange(len(places)) if rows is None else rows
+    count = -(-len(rows) // size)
+    kept = min(wanted or count, count)
+    chosen = np.zeros(count, bool)
+    chosen[(2 * np.arange(kept) + 1) * count // (2 * kept)] = True
+    groups, pending = [], [(rows, chosen)]
+    while pending:
+        members, leaves = pending.pop()
+        if len(leaves) == 1:
+            groups.append(members)
+            continue
+        half = len(leaves) // 2
+        cut, own = len(members) * half // len(leaves), places[members]
+        members = members[np.argpartition(own @ _widest_direction(own), cut)]
+        sides = ((members[cut:], leaves[half:]), (members[:cut], leaves[:half]))
+        pending += [side for side in sides if side[1].any()]
+    return Partition.of_groups(groups)
+
+
+def kmeans_clusters(places: np.ndarray, count: int, seed: int) -> Partition:
+    from sklearn.cluster import KMeans  # Slow to import, and only some fits need it.
+
+    count = min(count, len(np.unique(places, axis=0)))
+    # With OpenMP's threads, the sums would not be repeatable and a later fork could hang.
+    with threadpool_limits(1, user_api="openmp"):
+        return Partition.of_labels(KMeans(count, n_init=3, random_state=seed).fit_predict(places))
+
+
+def split_large(partition: Partition, places: np.ndarray, size: int) -> tuple[Partition, np.ndarray]:
+    """Cut each cluster down to ``size`` rows. Also returns the cluster that each piece came from."""
+    pieces = [
+        balanced_clusters(places, size, group).groups if len(group) > size else [group]
+        for group in partition.groups
+    ]
+    parents = np.repeat(np.arange(len(pieces)), [len(groups) for groups in pieces])
+    return Partition.of_groups([group for groups in pieces for group in groups]), parents
+
+
+def medoids(backend: Backend, kernel: FlatKernel, X: np.ndarray, partition: Partition) -> np.ndarray:
+    """The member of each cluster with the largest sum of kernel values against the others."""
+    chosen = []
+    for group in partition.groups:
+        points = backend.to_device(kernel.embed(X[group], X[group[0]]))
+        sums = backend.symmetric_product(kernel, points, backend.xp.ones((len(group), 1)))
+        chosen.append(group[backend.to_host(sums).argmax()])
+    return X[chosen]

@@ -1,0 +1,99 @@
+"""The space in which rows are clustered and searched, and the searches themselves."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from nugpr_numba.kernels.flat import FlatKernel
+
+_CONSTANT_SPREAD = 1e30  # Makes the lengthscale of a constant column so long that it is ignored.
+_FARTHEST = 1e100  # A squared distance must not overflow.
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """Where each column lies and how far it spreads, unmoved by a few outliers."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    varies: np.ndarray
+
+    @classmethod
+    def of(cls, X: np.ndarray) -> "Extent":
+        least, most = X.min(axis=0), X.max(axis=0)
+        size = np.maximum(np.abs(least), np.abs(most))
+        varies = most - least > 4 * np.finfo(np.float64).eps * size
+        low, high = np.quantile(X[:: len(X) // 20_000 + 1], [0.05, 0.95], axis=0)
+        # These quantiles of a normal lie 3.3 deviations apart. A rare value is in neither.
+        spread = np.where(high - low > 1e-9 * (most - least), high - low, most - least) / 3.3
+        spread = np.where(varies, spread, _CONSTANT_SPREAD * np.maximum(size, 1.0))
+        return cls((low + high) / 2, spread, varies)
+
+
+@dataclass(frozen=True, eq=False)
+class SearchSpace:
+    """X scaled so that near rows are correlated rows.
+
+    Weights and coordinates are rounded. Ties, which fill gridded data, then break the same way in
+    any units, whereas round-off would otherwise choose the clusters and the neighbours.
+    """
+
+    centre: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, kernel: FlatKernel, X: np.ndarray, extent: Extent) -> "SearchSpace":
+        reach = np.where(extent.varies, kernel.metric(X) * extent.spread, 0.0)
+        reach = np.maximum(reach / max(reach.max(), 1e-300), 1e-30)
+        rounded = np.exp2(np.round(16 * np.log2(reach)) / 16)
+        return cls(extent.centre, 2.0**24 * rounded / extent.spread)
+
+    def place(self, X: np.ndarray) -> np.ndarray:
+        return np.clip(np.rint((X - self.centre) * self.weights), -_FARTHEST, _FARTHEST)
+
+
+def _tree(places: np.ndarray) -> cKDTree:
+    return cKDTree(places, leafsize=32, balanced_tree=False)
+
+
+def _query(tree: cKDTree, places: np.ndarray, count: int, threads: int) -> np.ndarray:
+    workers = threads if len(places) * count > 4096 else 1
+    found = tree.query(places, count, workers=workers)[1]
+    return found.reshape(len(places), count).astype(np.int32)
+
+
+class NeighbourSearch:
+    def __init__(self, places: np.ndarray) -> None:
+        self._tree = _tree(places)
+
+    def nearest(self, places: np.ndarray, count: int, threads: int) -> np.ndarray:
+        """The ``count`` nearest rows of each place, or all of them, nearest first."""
+        return _query(self._tree, places, min(count, self._tree.n), threads)
+
+    @cached_property
+    def rank(self) -> np.ndarray:
+        """Each row's position along a path that stays local."""
+        return np.argsort(self._tree.indices).astype(np.int32)
+
+
+def earlier_neighbours(
+    places: np.ndarray, centres: np.ndarray, limits: np.ndarray, count: int, threads: int
+) -> np.ndarray:
+    """For each centre, the nearest ``count`` rows of ``places[:limit]``, padded with -1.
+
+    One tree serves all limits within a factor of two: about half of what it finds is early enough.
+    """
+    index = np.full((len(centres), count), -1, np.int32)
+    octaves = np.frexp(limits)[1]
+    for octave in np.unique(octaves[limits > 0]):
+        members = np.flatnonzero((octaves == octave) & (limits > 0))
+        tree = _tree(places[: limits[members].max()])
+        for some in np.array_split(members, len(members) // 8192 + 1):
+            found = _query(tree, centres[some], min(3 * count, tree.n), threads)
+            is_late = found >= limits[some, None]
+            found[is_late] = -1
+            first = np.argsort(is_late, axis=1, kind="stable")[:, :count]
+            index[some, : first.shape[1]] = np.take_along_axis(found, first, axis=1)
+    return index

@@ -1,0 +1,36 @@
+"""The kernels that go by a name, with values and bounds that follow the units of the data."""
+
+import math
+
+import numpy as np
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Kernel, Matern, WhiteKernel
+
+from nugpr_numba.kernels.parameters import leaves
+
+# From the roughest to the smoothest.
+SMOOTHNESS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
+
+
+def _noise(variance: float) -> Kernel:
+    return WhiteKernel(0.1 * variance, (1e-10 * variance, 1e2 * variance))
+
+
+def named_kernel(name: str, spread: np.ndarray, variance: float) -> Kernel:
+    """``signal * family + noise``, whose ``theta`` is (signal, each lengthscale, noise)."""
+    lengths, bounds = spread * math.sqrt(len(spread)), np.outer(spread, [1e-7, 1e5])
+    lengths = float(lengths[0]) if len(lengths) == 1 else lengths
+    family = RBF(lengths, bounds) if name == "rbf" else Matern(lengths, bounds, SMOOTHNESS[name])
+    return ConstantKernel(variance, (1e-8 * variance, 1e6 * variance)) * family + _noise(variance)
+
+
+def with_noise(kernel: Kernel, variance: float) -> Kernel:
+    """The kernel, with a noise term to learn if it has none."""
+    has_noise = any(isinstance(leaf, WhiteKernel) for leaf in leaves(kernel))
+    return kernel if has_noise else kernel + _noise(variance)
+
+
+def paper_kernel() -> Kernel:
+    """The paper's RBF kernel. Each value starts at softplus(0) above its floor, as in GPyTorch."""
+    start, wide, noise_floor = math.log(2.0), (1e-12, 1e12), 1e-4
+    noise = WhiteKernel(start + noise_floor, (noise_floor, 1e12))
+    return ConstantKernel(start, wide) * RBF(start, wide) + noise

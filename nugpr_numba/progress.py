@@ -1,0 +1,46 @@
+"""A progress bar for long fits."""
+
+import sys
+from typing import Any
+
+_DELAY_SECONDS = 2.0
+
+
+def _is_watched() -> bool:
+    in_notebook = "ipykernel" in sys.modules
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class Progress:
+    """Counts steps. ``verbose=None`` shows them only in a terminal or a notebook, after a delay."""
+
+    def __init__(self, verbose: bool | None = False) -> None:
+        self._bar: Any = None
+        if verbose or (verbose is None and _is_watched()):
+            from tqdm import tqdm  # The text bar also works in notebooks, with no widgets.
+
+            self._bar = tqdm(
+                delay=0.0 if verbose else _DELAY_SECONDS,
+                leave=bool(verbose),
+                miniters=1,
+                bar_format="nuGPR {desc}: step {n} [{elapsed}{postfix}]",
+            )
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def step(self, stage: str, total: int | None = None, **figures: float) -> None:
+        """Count one step of ``stage``, which has ``total`` of them if that is known."""
+        if self._bar is None:
+            return
+        if self._bar.desc != stage:
+            self._bar.desc, self._bar.total = stage, total
+            self._bar.n = self._bar.last_print_n = 0
+            count = "{bar} {n}/{total}" if total else "step {n}"
+            self._bar.bar_format = "nuGPR {desc}: " + count + " [{elapsed}{postfix}]"
+        self._bar.set_postfix(figures, refresh=False)
+        self._bar.update()
