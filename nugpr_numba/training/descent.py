@@ -1,0 +1,57 @@
+"""The parts of Algorithm 1's descent: softplus parameters, forward differences and Adam."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+FIRST_STEP = 0.5
+_SMALLEST_STEP = 2.0**-10  # Below this, a difference of float32 losses is mostly round-off.
+_AGREEMENT = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Softplus:
+    """A hyperparameter is its lower bound plus ``unit * softplus(raw)``."""
+
+    bounds: np.ndarray  # (p, 2), logs
+    units: np.ndarray
+
+    def theta(self, raw: np.ndarray) -> np.ndarray:
+        values = np.exp(self.bounds[:, 0]) + self.units * np.logaddexp(0.0, raw)
+        return np.log(values)
+
+    def capped(self, raw: np.ndarray) -> np.ndarray:
+        return np.minimum(raw, self.raw(self.bounds[:, 1]))
+
+    def raw(self, theta: np.ndarray) -> np.ndarray:
+        # A start on the lower bound would be minus infinity, where nothing moves.
+        excess = np.maximum(np.exp(theta) - np.exp(self.bounds[:, 0]), 1e-3 * np.exp(theta))
+        return excess / self.units + np.log(-np.expm1(-excess / self.units))
+
+
+def forward_difference(rise: Callable[[float], float], step: float) -> tuple[float, float]:
+    """Halve the step until two slopes agree. Returns their mean, and the step to start from next."""
+    coarse = rise(step) / step
+    while True:
+        fine = rise(step / 2) / (step / 2)
+        if not abs(fine - coarse) >= _AGREEMENT or step / 2 <= _SMALLEST_STEP:
+            return (coarse + fine) / 2, step
+        coarse, step = fine, step / 2
+
+
+class Adam:
+    """Kingma and Ba's optimiser, with their decay rates and the paper's learning rate."""
+
+    RATE, MEAN_DECAY, SQUARE_DECAY = 0.05, 0.9, 0.999
+
+    def __init__(self, size: int) -> None:
+        self._mean, self._square, self._steps = np.zeros(size), np.zeros(size), 0
+
+    def step(self, gradient: np.ndarray) -> np.ndarray:
+        self._steps += 1
+        self._mean += (1 - self.MEAN_DECAY) * (gradient - self._mean)
+        self._square += (1 - self.SQUARE_DECAY) * (gradient**2 - self._square)
+        mean = self._mean / (1 - self.MEAN_DECAY**self._steps)
+        square = self._square / (1 - self.SQUARE_DECAY**self._steps)
+        return -self.RATE * mean / (np.sqrt(square) + 1e-8)

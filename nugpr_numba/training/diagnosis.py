@@ -1,0 +1,61 @@
+"""What is wrong with a finished training, if anything."""
+
+import math
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from nugpr_numba.errors import AllNoiseWarning, BoundWarning, NotConvergedWarning, warn
+from nugpr_numba.observations import Observations
+from nugpr_numba.training.history import Optimum
+
+_FEWEST_ROWS = 10  # With fewer, no fit can be told from noise.
+
+
+def gain_over_noise(data: Observations, optimum: Optimum) -> float:
+    """How much likelier y is than as independent noise, in log likelihood for an output."""
+    squares = np.mean(np.square(data.y[optimum.rows]), axis=1)
+    known = data.known_noise[optimum.rows]
+
+    def loss(log_share: float) -> float:
+        variance = known + data.variance * math.exp(log_share)
+        return float(np.mean(squares / variance + np.log(2 * math.pi * variance)) / 2)
+
+    return len(squares) * (minimize_scalar(loss, bounds=(-25.0, 10.0)).fun - optimum.loss)
+
+
+def _chance_gain(optimum: Optimum) -> float:
+    """What fitting pure noise gains anyway: about half a unit for each free parameter."""
+    return min(len(optimum.theta) / 2 + 3, 0.05 * len(optimum.rows))
+
+
+def is_all_noise(data: Observations, optimum: Optimum) -> bool:
+    if len(data) < _FEWEST_ROWS or not data.y.any():
+        return False
+    return gain_over_noise(data, optimum) < _chance_gain(optimum)
+
+
+def warn_of_faults(data: Observations, optimum: Optimum, bounded_names: set[str]) -> None:
+    """At most one warning: the first cause makes the later ones moot."""
+    parametrisation = optimum.parametrisation
+    if optimum.shortfall:
+        warn(NotConvergedWarning, optimum.shortfall)
+        return
+    on_bound = np.abs(parametrisation.bounds - optimum.theta[:, None]) < 1e-6
+    stuck = {
+        f"{parametrisation.names[which]} = {math.exp(optimum.theta[which]):.3g} "
+        f"({('lower', 'upper')[side]})": None
+        for which, side in np.argwhere(on_bound)
+        if parametrisation.names[which] in bounded_names and not on_bound[which].all()
+    }
+    bounds = f"On a bound: {', '.join(stuck)}. Widen those bounds, or make them 'fixed'."
+    if is_all_noise(data, optimum):
+        warn(
+            AllNoiseWarning,
+            f"The fit explains y no better than noise does: it gains {gain_over_noise(data, optimum):.3g} "
+            f"in log likelihood over {len(optimum.rows):,} rows. Check that X and y are in the same "
+            "order and that X bears on y. With a kernel object or Algorithm 1, standardise X and y, "
+            f"or raise max_iter. {bounds if stuck else ''}".rstrip(),
+        )
+    elif stuck and data.y.any():
+        warn(BoundWarning, bounds)

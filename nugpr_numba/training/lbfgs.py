@@ -1,0 +1,80 @@
+"""L-BFGS on a closed-form objective."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from nugpr_numba.errors import NotPositiveDefiniteError
+from nugpr_numba.kernels.parameters import Parametrisation
+from nugpr_numba.training.closed_form import Objective
+from nugpr_numba.training.history import History, Optimum
+
+_PATIENCE = 3  # One short step often comes just before a long one.
+
+
+def loss_and_gradient(
+    objective: Objective, parametrisation: Parametrisation, theta: np.ndarray
+) -> tuple[float, np.ndarray]:
+    evaluation = objective.evaluate(parametrisation.flat(theta))
+    gradient = parametrisation.gradient(theta, evaluation.slopes, evaluation.noise_slope)
+    return evaluation.loss, gradient
+
+
+def minimise(
+    objective: Objective,
+    parametrisation: Parametrisation,
+    start: np.ndarray,
+    tolerance: float,
+    max_epochs: int,
+    history: History,
+    stage: str,
+) -> Optimum:
+    """Descend until a few epochs together gain less than ``tolerance``, in total log likelihood."""
+    start = parametrisation.clip(start)
+    first_loss, first_gradient = loss_and_gradient(objective, parametrisation, start)
+    losses, best, count = [first_loss], start, len(objective.rows)
+    # L-BFGS-B's first step is the gradient itself. From a poor start, a long one lands on the
+    # plateau where everything is noise, so the loss is scaled to keep that step within 1.
+    scale = max(np.abs(first_gradient).max(), 1.0)
+
+    def scaled(offset: np.ndarray) -> tuple[float, np.ndarray]:
+        if not offset.any():
+            return 0.0, first_gradient / scale
+        try:
+            with np.errstate(all="ignore"):
+                loss, gradient = loss_and_gradient(objective, parametrisation, start + offset)
+        except (NotPositiveDefiniteError, np.linalg.LinAlgError):
+            loss, gradient = np.inf, offset
+        if np.isfinite(loss) and np.isfinite(gradient).all():
+            return (loss - first_loss) / scale, gradient / scale
+        return 1.0, np.zeros_like(offset)  # Worse than the start, so the line search backs off.
+
+    def recent_gain() -> float:
+        return count * (losses[max(len(losses) - 1 - _PATIENCE, 0)] - losses[-1])
+
+    def end_epoch(intermediate_result: Any) -> None:
+        nonlocal best
+        best = parametrisation.clip(start + intermediate_result.x)
+        losses.append(float(first_loss + scale * intermediate_result.fun))
+        history.record(stage, losses[-1], parametrisation.describe(best))
+        if len(losses) > _PATIENCE and recent_gain() < tolerance:
+            raise StopIteration
+
+    if max_epochs > 0:
+        minimize(
+            scaled,
+            np.zeros_like(start),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=parametrisation.bounds - start[:, None],
+            callback=end_epoch,
+            options={"maxiter": max_epochs, "maxcor": 30, "maxls": 12, "ftol": 0.0, "gtol": 1e-9},
+        )
+    shortfall = ""
+    if len(losses) > max_epochs and not 0 < recent_gain() < tolerance:
+        shortfall = (
+            f"L-BFGS used all of max_iter={history.max_epochs} epochs, and the last few still "
+            f"gained {recent_gain():.3g} in log likelihood. Raise max_iter."
+        )
+    return Optimum(parametrisation, best, losses[-1], objective.rows, shortfall)

@@ -1,0 +1,81 @@
+"""The log marginal likelihood of all the training rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nugpr_numba import memory
+from nugpr_numba.backends.interface import Backend
+from nugpr_numba.clustering import Partition
+from nugpr_numba.conditioning import conditioning_index
+from nugpr_numba.kernels.parameters import Parametrisation
+from nugpr_numba.observations import Observations
+from nugpr_numba.settings import Settings
+from nugpr_numba.training.closed_form import Objective, clustered_objective, conditional_objective
+from nugpr_numba.training.covariance import ClusteredRows
+from nugpr_numba.training.grouping import Clusters
+from nugpr_numba.training.lbfgs import loss_and_gradient
+
+COVARIANCES = ("exact", "clustered", "conditional")
+_BLOCKS_AT_ONCE = 256
+
+
+class LogLikelihood(float):
+    """A float that also says which ``covariance`` it is of, and over how many rows, ``n_rows``."""
+
+    covariance: str
+    n_rows: int
+
+    def __new__(cls, value: float, covariance: str = "exact", n_rows: int = 0) -> "LogLikelihood":
+        number = super().__new__(cls, value)
+        number.covariance, number.n_rows = covariance, n_rows
+        return number
+
+    def __repr__(self) -> str:
+        return f"{float(self)!r} ({self.covariance} covariance, all {self.n_rows} training rows)"
+
+    def __str__(self) -> str:
+        return str(float(self))
+
+
+def _objectives(
+    backend: Backend,
+    data: Observations,
+    settings: Settings,
+    clusters: Clusters,
+    fitted: Parametrisation,
+    covariance: str,
+) -> Iterator[Objective]:
+    """Objectives whose rows make up the data."""
+    if covariance == "clustered":
+        rows = ClusteredRows(backend, data, clusters.partition, clusters.representatives)
+        yield clustered_objective(rows)
+    elif covariance == "exact":
+        purpose = f"The exact likelihood of {len(data):,} rows"
+        remedy = "Use covariance='conditional'."
+        memory.require(8.0 * len(data) ** 2, purpose, remedy, backend.free_bytes)
+        whole = Partition.of_groups([np.arange(len(data))])
+        yield clustered_objective(ClusteredRows(backend, data, whole))
+    else:
+        places = data.places(fitted.flat(fitted.start))
+        index = conditioning_index(places, settings.seed, settings.threads)
+        for start in range(0, len(index), _BLOCKS_AT_ONCE):
+            yield conditional_objective(backend, data, index[start : start + _BLOCKS_AT_ONCE])
+
+
+def log_likelihood(
+    backend: Backend,
+    data: Observations,
+    settings: Settings,
+    clusters: Clusters,
+    fitted: Parametrisation,
+    theta: np.ndarray,
+    covariance: str,
+) -> tuple[LogLikelihood, np.ndarray]:
+    """Its value and gradient at ``theta``, summed over the outputs."""
+    total, gradient = 0.0, np.zeros(len(theta))
+    for objective in _objectives(backend, data, settings, clusters, fitted, covariance):
+        loss, slopes = loss_and_gradient(objective, fitted, theta)
+        entries = len(objective.rows) * data.y.shape[1]
+        total, gradient = total - entries * loss, gradient - entries * slopes
+    return LogLikelihood(total, covariance, len(data)), gradient

@@ -1,0 +1,206 @@
+"""A whole training: which kernels are tried, on which rows, in what order."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.gaussian_process.kernels import Kernel
+
+from nugpr_numba.backends.interface import Backend
+from nugpr_numba.clustering import Partition
+from nugpr_numba.conditioning import conditioning_index
+from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.kernels.named import SMOOTHNESS, named_kernel, with_noise
+from nugpr_numba.kernels.parameters import Parametrisation, parametrise
+from nugpr_numba.observations import Observations
+from nugpr_numba.progress import Progress
+from nugpr_numba.settings import Settings
+from nugpr_numba.training import starts
+from nugpr_numba.training.closed_form import Objective, clustered_objective, conditional_objective
+from nugpr_numba.training.covariance import ClusteredRows
+from nugpr_numba.training.descent import Softplus
+from nugpr_numba.training.diagnosis import is_all_noise, warn_of_faults
+from nugpr_numba.training.grouping import (
+    CLUSTER_ROWS,
+    ClusterRequest,
+    Clusters,
+    make_clusters,
+    survey_clusters,
+)
+from nugpr_numba.training.history import History, Optimum
+from nugpr_numba.training.lbfgs import minimise
+from nugpr_numba.training.orchestrator import algorithm1
+
+_SCOUT = (128, 16)  # Rows in a cluster, and clusters
+_SURVEY = (CLUSTER_ROWS, 16)
+_SAMPLE_ROWS = 8192  # Of the user's clusters. More rows hardly move the optimum.
+_POLISH_BLOCKS = 96
+_EXACT_ROWS = 2500  # Up to here, the last stage is on the exact likelihood.
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    kernel: Kernel
+    clusters: Clusters
+    history: list[dict[str, Any]]
+
+
+def train(
+    backend: Backend,
+    data: Observations,
+    settings: Settings,
+    request: ClusterRequest,
+    progress: Progress,
+) -> Training:
+    trainer = _Trainer(backend, data, settings, request, History(progress, settings.max_epochs))
+    optimum = trainer.start()
+    if settings.optimizer is None or not len(optimum.theta) or len(data) == 1:
+        clusters = trainer.clusters(optimum)
+    else:
+        run = trainer.run_lbfgs if settings.optimizer == "lbfgs" else trainer.run_algorithm1
+        optimum, clusters = run(optimum)
+        # Our own bounds are limits that a fit may rightly reach: no noise, or an unused column.
+        warn_of_faults(data, optimum, trainer.names_with_user_bounds(optimum.parametrisation))
+    parametrisation = optimum.parametrisation
+    is_unmoved = np.array_equal(optimum.theta, parametrisation.start)
+    kernel = parametrisation.kernel if is_unmoved else parametrisation.kernel_at(optimum.theta)
+    return Training(kernel, clusters, trainer.history.records)
+
+
+def _flat(optimum: Optimum) -> FlatKernel:
+    return optimum.parametrisation.flat(optimum.theta)
+
+
+@dataclass(frozen=True, eq=False)
+class _Trainer:
+    backend: Backend
+    data: Observations
+    settings: Settings
+    request: ClusterRequest
+    history: History
+
+    @property
+    def _is_named(self) -> bool:
+        return isinstance(self.settings.kernel, str)
+
+    def _named(self, name: str) -> Parametrisation:
+        kernel = named_kernel(name, self.data.extent.spread, self.data.variance)
+        return parametrise(kernel, self.data.X.shape[1])
+
+    def names_with_user_bounds(self, parametrisation: Parametrisation) -> set[str]:
+        if self._is_named:
+            return set()
+        has_our_noise = parametrisation.kernel != self.settings.kernel
+        return set(parametrisation.names) - ({"k2__noise_level"} if has_our_noise else set())
+
+    def _rows(self, clusters: Clusters) -> ClusteredRows:
+        single = self.settings.dtype == "float32"
+        partition, representatives = clusters.partition, clusters.representatives
+        return ClusteredRows(self.backend, self.data, partition, representatives, single)
+
+    def _exact(self) -> Objective:
+        whole = Partition.of_groups([np.arange(len(self.data))])
+        return clustered_objective(self._rows(Clusters(whole, self.data.X[:1])))
+
+    def _survey(self, kernel: FlatKernel, size: int, count: int) -> Objective:
+        if len(self.data) <= CLUSTER_ROWS:
+            return self._exact()
+        clusters = survey_clusters(self.data, kernel, size, count, self.settings.seed)
+        return clustered_objective(self._rows(clusters))
+
+    def clusters(self, optimum: Optimum, rows_at_once: int = 0) -> Clusters:
+        kernel, seed = _flat(optimum), self.settings.seed
+        return make_clusters(self.backend, self.data, kernel, self.request, seed, rows_at_once)
+
+    def start(self) -> Optimum:
+        kernel = self.settings.kernel
+        if not isinstance(kernel, str):
+            kernel = clone(kernel)
+            if self.settings.optimizer is not None:
+                kernel = with_noise(kernel, self.data.variance)
+            given = parametrise(kernel, self.data.X.shape[1])
+            return Optimum(given, given.start, math.inf, np.arange(0))
+        names = [kernel]
+        if kernel == "auto":  # L-BFGS compares the families later, each at its own optimum.
+            names = ["matern32"] if self.settings.optimizer == "lbfgs" else list(SMOOTHNESS)
+        candidates = [self._named(name) for name in names]
+        first = Optimum(candidates[0], candidates[0].start, math.inf, np.arange(0))
+        if len(self.data) == 1:
+            return first
+        objective = self._survey(_flat(first), *_SCOUT)
+        return min((starts.scan(objective, each) for each in candidates), key=lambda o: o.loss)
+
+    def run_algorithm1(self, start: Optimum) -> tuple[Optimum, Clusters]:
+        clusters = self.clusters(start, rows_at_once=len(self.data))
+        # A kernel object keeps the user's units, as the paper does.
+        units = np.exp(start.theta) / math.log(2) if self._is_named else np.ones(len(start.theta))
+        softplus = Softplus(start.parametrisation.bounds, units)
+        rows = self._rows(clusters)
+        return algorithm1(rows, start, softplus, self.history, self.settings.seed), clusters
+
+    def _descend(
+        self, stage: str, objective: Objective, start: Optimum, tolerance: float, epochs: int = 0
+    ) -> Optimum:
+        """With ``epochs``, an early stage: it takes no more, and leaves the later ones a share."""
+        left = self.history.epochs_left
+        epochs = min(epochs, left // 3) if epochs else left
+        # On few rows, a unit of log likelihood is a large share of all there is to gain.
+        tolerance *= min(len(objective.rows) / 4096, 1.0)
+        with self.backend.annotate(stage):
+            return minimise(
+                objective, start.parametrisation, start.theta, tolerance, epochs, self.history, stage
+            )
+
+    def _escape_noise(self, objective: Objective, optimum: Optimum) -> Optimum:
+        """That all is noise is a local optimum of nearly any data. Try other lengthscales first."""
+        for theta in starts.restarts(optimum.parametrisation, self.data.extent):
+            if not is_all_noise(self.data, optimum):
+                break
+            other = self._descend("restart", objective, replace(optimum, theta=theta), 4.0, 15)
+            optimum = other if other.loss < optimum.loss - 1e-6 else optimum
+        return optimum
+
+    def _choose_family(self, objective: Objective, middle: Optimum) -> Optimum:
+        """From Matern 3/2, go smoother for as long as that is likelier; failing that, rougher."""
+        best = middle
+        for path in (("matern52", "rbf"), ("matern12",)):
+            for name in path:
+                # A rougher kernel needs longer lengthscales to reach as far.
+                stretch = math.log(2.0 if name == "matern12" else 0.7)
+                theta = best.theta + stretch * best.parametrisation.is_lengthscale
+                start = replace(best, parametrisation=self._named(name), theta=theta)
+                rival = self._descend(name, objective, start, 4.0, 12)
+                if rival.loss >= best.loss - 1e-6:
+                    break
+                best = rival
+            if best is not middle:
+                break
+        return best
+
+    def run_lbfgs(self, optimum: Optimum) -> tuple[Optimum, Clusters]:
+        """Cheap stages find the scales and the family, so that the dear last one is short."""
+        data, is_small = self.data, len(self.data) <= _EXACT_ROWS
+        if self._is_named and len(data) > CLUSTER_ROWS:
+            optimum = self._descend("scout", self._survey(_flat(optimum), *_SCOUT), optimum, 8.0, 25)
+        objective = self._survey(_flat(optimum), *_SURVEY)
+        surveyed = self._descend("clustered", objective, optimum, 4.0, 40)
+        optimum = self._escape_noise(objective, surveyed)
+        if isinstance(self.settings.kernel, str) and self.settings.kernel == "auto":
+            optimum = self._choose_family(objective, optimum)
+
+        if self.request.is_given:
+            clusters = self.clusters(optimum, rows_at_once=_SAMPLE_ROWS)
+            rows = self._rows(clusters.sample(_SAMPLE_ROWS, self.settings.seed))
+            return self._descend("given clusters", clustered_objective(rows), optimum, 0.05), clusters
+        # K'' counts the variance inside a cluster twice, which biases the long range.
+        if is_small:
+            optimum = self._descend("exact", self._exact(), optimum, 0.2)
+        else:
+            places, seed = data.places(_flat(optimum)), self.settings.seed
+            index = conditioning_index(places, seed, self.settings.threads, _POLISH_BLOCKS)
+            single = self.settings.dtype == "float32"
+            objective = conditional_objective(self.backend, data, index, single)
+            optimum = self._descend("conditional", objective, optimum, 2.0)
+        return optimum, self.clusters(optimum)
