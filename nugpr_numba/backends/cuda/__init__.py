@@ -1,0 +1,75 @@
+"""The CUDA backend. Importing this module loads neither CuPy nor Numba's CUDA target."""
+
+import ctypes
+import sys
+import threading
+from functools import cache
+
+from nugpr_numba.backends.interface import Backend
+from nugpr_numba.errors import DeviceError
+
+DRIVER_LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
+INSTALL = 'run pip install ".[gpu]" in a clone of nugpr_numba'
+
+_lock = threading.Lock()
+
+
+def load_backend() -> Backend:
+    """The backend of the first visible GPU, or a `DeviceError` that says what is missing."""
+    with _lock:
+        outcome = _load_once()
+    if isinstance(outcome, DeviceError):
+        message = f'No GPU can be used: {outcome} Or pass device="cpu".'
+        raise DeviceError(message) from outcome.__cause__
+    return outcome
+
+
+@cache
+def _load_once() -> Backend | DeviceError:
+    """A failure is remembered too, because ``device="auto"`` asks on every fit."""
+    try:
+        _require_device()
+        return _start_backend()
+    except DeviceError as error:
+        return error
+
+
+def _require_device() -> None:
+    """Asks the driver directly, which takes no import and creates no context."""
+    try:
+        driver = ctypes.CDLL(DRIVER_LIBRARY)
+    except OSError:
+        raise DeviceError(
+            f"the NVIDIA driver ({DRIVER_LIBRARY}) was not found. On a machine with an NVIDIA GPU, "
+            f"install a driver for CUDA 12 or later, then {INSTALL}."
+        ) from None
+    count = ctypes.c_int(0)
+    status = driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count))
+    if status or not count.value:
+        raise DeviceError(
+            f"the NVIDIA driver finds no device (CUDA status {status}). Check nvidia-smi and "
+            "CUDA_VISIBLE_DEVICES. A process forked after its parent used the GPU has none."
+        )
+
+
+def _start_backend() -> Backend:
+    try:
+        from nugpr_numba.backends.cuda.libraries import load_libraries
+
+        libraries = load_libraries()
+
+        from nugpr_numba.backends.cuda.backend import CudaBackend
+        from nugpr_numba.backends.cuda.probe import prove
+
+        backend = CudaBackend(libraries)
+        prove(backend)
+    except ImportError as error:
+        raise DeviceError(
+            f"a CUDA package is missing ({str(error).strip()}). To install them all, {INSTALL}."
+        ) from error
+    except Exception as error:  # Each layer, from the driver to cuSOLVER, has its own error types.
+        raise DeviceError(
+            f"the GPU failed its self-test ({type(error).__name__}: {str(error).strip()}). "
+            f"Check that nvidia-smi reports CUDA 12 or later, and {INSTALL}."
+        ) from error
+    return backend

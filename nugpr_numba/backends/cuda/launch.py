@@ -1,0 +1,73 @@
+"""Launching Numba kernels on CuPy's arrays, in CuPy's stream."""
+
+import threading
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numba import config, cuda
+from numpy.typing import DTypeLike
+
+from nugpr_numba.backends.cuda.kernels.common import THREADS, WARP
+from nugpr_numba.backends.interface import Array
+from nugpr_numba.kernels.flat import FlatKernel
+
+MAX_GRID_HEIGHT = 65_535  # CUDA's limit on a grid's second and third dimensions.
+
+# CuPy calls the default stream 0, which DLPack forbids; CUDA also knows it by this handle.
+LEGACY_STREAM = 1
+
+
+def ceil_div(total: int, size: int) -> int:
+    return -(-total // size)
+
+
+def spans(total: int, size: int) -> list[slice]:
+    """``range(total)`` in slices of ``size``, or of one if that is less."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def lane_block(columns: int) -> tuple[int, int]:
+    """A thread block for a C-ordered array, in which a warp reads consecutive addresses.
+
+    Its first dimension runs along a row and is no wider than it needs to be; the second runs down.
+    """
+    lanes = min(WARP, 1 << max(columns - 1, 0).bit_length())
+    return lanes, THREADS // lanes
+
+
+class Launcher:
+    def __init__(self, xp: Any) -> None:
+        self.xp = xp
+        self._lock = threading.Lock()
+        self._streams: dict[int, Any] = {}
+        self._tables: WeakKeyDictionary[FlatKernel, dict[np.dtype, Array]] = WeakKeyDictionary()
+
+    def __call__(
+        self, kernel: Any, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any
+    ) -> None:
+        """Queue ``kernel``. Arrays must be C-contiguous, or Numba compiles a slower variant."""
+        if 0 in grid:
+            return
+        pointer = self.xp.cuda.get_current_stream().ptr or LEGACY_STREAM
+        with self._lock:
+            if pointer not in self._streams:
+                self._streams[pointer] = cuda.external_stream(pointer)
+            # Small data makes small grids, and Numba's warning about them is of no use to a user.
+            warns = config.CUDA_LOW_OCCUPANCY_WARNINGS
+            config.CUDA_LOW_OCCUPANCY_WARNINGS = 0
+            try:
+                configured = kernel[grid, block, self._streams[pointer]]
+            finally:
+                config.CUDA_LOW_OCCUPANCY_WARNINGS = warns
+        configured(*arguments)
+
+    def table(self, kernel: FlatKernel, dtype: DTypeLike) -> Array:
+        """`FlatKernel.table` on the device, uploaded once for each kernel and precision."""
+        dtype = np.dtype(dtype)
+        with self._lock:
+            tables = self._tables.setdefault(kernel, {})
+            if dtype not in tables:
+                tables[dtype] = self.xp.asarray(np.ascontiguousarray(kernel.table, dtype))
+            return tables[dtype]

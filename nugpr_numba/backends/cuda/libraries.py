@@ -1,0 +1,25 @@
+"""The parts of CuPy that the backend calls, gathered so that they are imported in one place."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Libraries:
+    cupy: Any
+    cusolver: Any
+    solve_triangular: Callable[..., Any]
+
+
+def load_libraries() -> Libraries:
+    # Without this package, `numba.cuda` still imports, but as Numba's deprecated built-in target.
+    if find_spec("numba_cuda") is None:
+        raise ImportError("No module named 'numba_cuda'")
+
+    import cupy
+    from cupy.cuda import cusolver
+    from cupyx.scipy.linalg import solve_triangular
+
+    return Libraries(cupy, cusolver, solve_triangular)

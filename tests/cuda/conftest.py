@@ -1,0 +1,23 @@
+"""The devices that these tests run on: the emulated GPU, and under ``-m gpu`` a real one."""
+
+import pytest
+
+from nugpr_numba.backends.cuda import load_backend
+from tests.cuda.requirements import require_toolchain
+
+pytest.register_assert_rewrite("tests.cuda.harness")
+
+
+@pytest.fixture
+def gpu():
+    require_toolchain()
+    from tests.cuda.harness.gpu import EmulatedGpu
+
+    with EmulatedGpu().plugged_in() as emulated:
+        yield emulated
+
+
+@pytest.fixture(params=["ptx", pytest.param("device", marks=pytest.mark.gpu)])
+def backend(request):
+    """What ``device="cuda"`` selects. Asking for a real device that is not there is a failure."""
+    return load_backend() if request.param == "device" else request.getfixturevalue("gpu").backend

@@ -1,0 +1,178 @@
+"""A stand-in for `cupy.ndarray`: NumPy inside, CuPy's refusals outside, and a ledger of traffic."""
+
+import ast
+import inspect
+import re
+from collections import Counter
+from functools import cache
+from types import SimpleNamespace
+
+import cupy
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+# What the device has been asked to do: uploads, downloads, their bytes, stalls, launches and calls.
+ledger = Counter()
+
+UFUNC_KEYWORDS = {"out", "dtype", "casting"}
+
+
+def record_upload(array):
+    ledger.update(uploads=1, uploaded_bytes=array.nbytes)
+
+
+def record_download(array):
+    ledger.update(downloads=1, downloaded_bytes=array.nbytes, stalls=1)
+
+
+def unwrap(value):
+    if isinstance(value, DeviceArray):
+        return value.memory
+    if isinstance(value, np.ndarray):
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    if isinstance(value, tuple | list):
+        return type(value)(map(unwrap, value))
+    return value
+
+
+def wrap(value):
+    """CuPy returns 0-d arrays where NumPy returns scalars, and no named tuples."""
+    if isinstance(value, np.ndarray | np.generic):
+        return DeviceArray(np.asarray(value))
+    if isinstance(value, tuple | list):
+        return (list if isinstance(value, list) else tuple)(map(wrap, value))
+    return value
+
+
+def run(function, *arguments, **keywords):
+    """Apply a NumPy function to device operands. A GPU raises no floating-point warnings."""
+    ledger["calls"] += 1
+    keywords = {name: unwrap(value) for name, value in keywords.items()}
+    with np.errstate(all="ignore"):
+        result = function(*unwrap(arguments), **keywords)
+    if isinstance(result, np.ndarray) and result.base is None:
+        ledger["largest_array_bytes"] = max(ledger["largest_array_bytes"], result.nbytes)
+    return wrap(result)
+
+
+def signature_in(declaration):
+    """The signature that Cython writes at the top of a docstring, less its C types and defaults."""
+    parameters = re.search(r"\((.*)\)", declaration)[1]
+    untyped = re.sub(r"(^|, )(?:[\w.]+ )+(?=\w)", r"\1", parameters)
+    arguments = ast.parse(f"def function({untyped}): pass").body[0].args
+    arguments.defaults = [ast.Constant(None) for _ in arguments.defaults]
+    arguments.kw_defaults = [default and ast.Constant(None) for default in arguments.kw_defaults]
+    for node in ast.walk(arguments):
+        if isinstance(node, ast.arg):
+            node.annotation = None
+    return inspect.signature(eval(f"lambda {ast.unparse(arguments)}: None"))
+
+
+@cache
+def real_signature(function):
+    try:
+        return inspect.signature(function)
+    except ValueError:
+        return signature_in(function.__doc__.strip().splitlines()[0])
+
+
+def run_ufunc(ufunc, method, *operands, **keywords):
+    getattr(getattr(cupy, ufunc.__name__), method)
+    if method == "__call__" and not keywords.keys() <= UFUNC_KEYWORDS:
+        raise TypeError(f"Wrong arguments {keywords.keys() - UFUNC_KEYWORDS}")
+    if method == "__call__" and any(isinstance(operand, list | tuple) for operand in operands):
+        raise TypeError("Unsupported type <class 'list'>")
+    if ufunc is np.matmul and max(operand.ndim for operand in operands) > 2:
+        copied = [operand.nbytes for operand in operands if not operand.flags.c_contiguous]
+        ledger["matmul_copied_bytes"] += sum(copied)
+    return run(getattr(ufunc, method), *operands, **keywords)
+
+
+def _index(key):
+    """CuPy uploads an index from the host, and stalls to count the hits of a mask."""
+    parts = []
+    for part in key if isinstance(key, tuple) else (key,):
+        if isinstance(part, np.ndarray | list):
+            part = np.asarray(part)
+            record_upload(part)
+        else:
+            part = unwrap(part)
+        ledger["stalls"] += isinstance(part, np.ndarray) and part.dtype == bool
+        parts.append(part)
+    return tuple(parts)
+
+
+class DeviceArray(NDArrayOperatorsMixin):
+    __slots__ = ("__weakref__", "memory")
+
+    def __init__(self, memory):
+        self.memory = memory
+
+    def __repr__(self):
+        return f"DeviceArray({self.memory!r})"
+
+    def __array__(self, *_, **__):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
+
+    def __reduce__(self):
+        raise TypeError("A pickle that holds a device array cannot be loaded without a GPU")
+
+    def __array_ufunc__(self, ufunc, method, *operands, **keywords):
+        return run_ufunc(ufunc, method, *operands, **keywords)
+
+    def __dlpack__(self, *, stream=None, **keywords):
+        assert isinstance(stream, int | None) and stream != 0, "CuPy warns of stream 0"
+        return self.memory.__dlpack__(**keywords)
+
+    def __dlpack_device__(self):
+        return self.memory.__dlpack_device__()
+
+    def __len__(self):
+        return len(self.memory)
+
+    def __iter__(self):
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key):
+        return wrap(self.memory[_index(key)])
+
+    def __setitem__(self, key, value):
+        ledger["calls"] += 1
+        self.memory[_index(key)] = unwrap(value)
+
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=self.memory.ctypes.data)
+
+    def get(self):
+        record_download(self.memory)
+        return self.memory.copy()
+
+    def item(self):
+        return self.get().item()
+
+    def tolist(self):
+        return self.get().tolist()
+
+    def __bool__(self):
+        return bool(self.get())
+
+    def __float__(self):
+        return float(self.get())
+
+    def __int__(self):
+        return int(self.get())
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        real, value = getattr(cupy.ndarray, name), getattr(self.memory, name)
+        if not callable(value):
+            return wrap(value)
+
+        def method(*arguments, **keywords):
+            real_signature(real).bind(self, *arguments, **keywords)
+            ledger["stalls"] += name == "nonzero"
+            return run(value, *arguments, **keywords)
+
+        return method
