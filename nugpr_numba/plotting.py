@@ -1,0 +1,210 @@
+"""Pictures of a fitted model. Needs matplotlib, which the ``plot`` extra installs.
+
+Each function draws on the Axes given as ``ax``, or on a new figure, and returns that Axes.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.utils import _safe_indexing
+from sklearn.utils.validation import check_is_fitted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from nugpr_numba import NuGPR
+
+__all__ = ["plot_calibration", "plot_covariance", "plot_history", "plot_prediction"]
+
+_MAIN, _SECOND, _GREY = "#1f5fa8", "#d9730d", "#555555"
+# More dots than this hide the band, and make vector files huge.
+_MAX_DOTS = 2000
+_GRID_POINTS = 400
+
+
+def plot_prediction(
+    model: NuGPR,
+    X: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+    include_noise: bool = True,
+    output: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The predicted mean and the band that holds ``level`` of the probability.
+
+    With one column, they are drawn against it, over the range of the data, and the dots are ``X``
+    and ``y``, by default the training rows. With more, the rows of ``X`` are put in order of their
+    predicted mean. ``output`` picks a column of a 2-D ``y``. At most 2,000 rows are drawn.
+    """
+    check_is_fitted(model)
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1; got {level!r}.")
+    outputs = model.y_train_.size // len(model.y_train_)
+    if not 0 <= output < outputs:
+        raise ValueError(f"output must be from 0 to {outputs - 1}; got {output!r}.")
+    if X is None:
+        if y is not None:
+            raise ValueError("y was given without X.")
+        X, y = model.X_train_, model.y_train_
+    rows = np.asarray(X, dtype=float)
+    if rows.ndim != 2 or rows.shape[1] != model.X_train_.shape[1]:
+        raise ValueError(f"X must have shape (rows, {model.X_train_.shape[1]}); got {rows.shape}.")
+    shown = _evenly(len(rows), _MAX_DOTS)
+    observed = None if y is None else _targets(y, len(rows), outputs)[shown, output]
+
+    one_column = rows.shape[1] == 1
+    if one_column:
+        queries = np.linspace(rows.min(axis=0), rows.max(axis=0), _GRID_POINTS)
+    else:
+        # Keeps a data frame as it is, so that the model can check the order of its columns.
+        queries = _safe_indexing(X, shown)
+    mean, std = (part[:, output] for part in _predict(model, queries, include_noise))
+    if one_column:
+        along, dots = queries[:, 0], rows[shown, 0]
+    else:
+        order = np.argsort(mean)
+        mean, std = mean[order], std[order]
+        along, dots = np.arange(len(order)), np.argsort(order)
+
+    ax = _axes(ax)
+    half_width = ndtri(0.5 + level / 2) * std
+    low, high = mean - half_width, mean + half_width
+    ax.fill_between(along, low, high, color=_MAIN, alpha=0.22, lw=0, label=f"{100 * level:g}% band")
+    if observed is not None:
+        ax.scatter(dots, observed, s=5, color=_GREY, alpha=0.45, linewidths=0, label="observed")
+    ax.plot(along, mean, color=_MAIN, linewidth=2, label="mean")
+    ax.set(xlabel="x" if one_column else "rows, in order of predicted mean", ylabel="y")
+    ax.legend(loc="upper left", frameon=False, markerscale=2)
+    return ax
+
+
+def plot_covariance(
+    model: NuGPR, *, max_rows: int = 400, max_clusters: int = 20, ax: Axes | None = None
+) -> Axes:
+    """Heat maps of the exact covariance of the training rows and, beside it, the clustered one.
+
+    Rows are in order of cluster: an even sample of ``max_rows`` from the first ``max_clusters``.
+    The clustered matrix keeps the diagonal blocks, and has the covariance of two representatives
+    throughout each other block. Both leave out the noise, and the second also the constant that
+    training adds to its diagonal blocks to keep it positive definite.
+    """
+    check_is_fitted(model)
+    if max_rows < 1 or max_clusters < 1:
+        raise ValueError("max_rows and max_clusters must be at least 1.")
+    order = np.argsort(model.labels_, kind="stable")
+    order = order[model.labels_[order] < max_clusters]
+    order = order[_evenly(len(order), max_rows)]
+    rows, labels = model.X_train_[order], model.labels_[order]
+    centres = model.representatives_[labels]
+    # Given two arguments, a scikit-learn kernel leaves its white noise out.
+    exact = model.kernel_(rows, rows)
+    clustered = np.where(labels[:, None] == labels, exact, model.kernel_(centres, centres))
+
+    size = len(rows)
+    gap = np.full((size, max(1, size // 20)), np.nan)
+    ax = _axes(ax, figsize=(8.0, 3.8))
+    image = ax.imshow(np.hstack([exact, gap, clustered]), interpolation="nearest")
+    middle = (size - 1) / 2
+    ax.set_xticks([middle, middle + size + gap.shape[1]], ["exact", "clustered"])
+    ax.set(yticks=[], ylabel="rows, by cluster", frame_on=False)
+    ax.tick_params(length=0)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0.0, 0.02, 1.0)), label="covariance")
+    return ax
+
+
+def plot_history(model: NuGPR, *, ax: Axes | None = None) -> Axes:
+    """The loss by epoch, one line a stage of training.
+
+    After Algorithm 1, a twin axis also has the mean and the largest number of CG iterations a
+    solve. The closed form runs no CG.
+    """
+    check_is_fitted(model)
+    if not model.history_:
+        raise ValueError("The model has no history: nothing was learned, as with optimizer=None.")
+    ax = _axes(ax)
+    epochs = np.arange(1, len(model.history_) + 1)
+    losses = np.array([record["loss"] for record in model.history_])
+    stages = np.array([record["stage"] for record in model.history_])
+    names = list(dict.fromkeys(stages))
+    lines = []
+    for name in names:
+        style: dict[str, Any] = (
+            {"label": name} if len(names) > 1 else {"label": "loss", "color": _MAIN}
+        )
+        lines += ax.plot(epochs, np.where(stages == name, losses, np.nan), ".-", **style)
+    ax.set(xlabel="epoch", ylabel="loss a row")
+    ax.locator_params(axis="x", integer=True)
+
+    counts = [record["cg_iterations"] for record in model.history_]
+    top = ax
+    if any(counts):
+        top = ax.twinx()
+        for label, summary, dashes in (("mean", np.mean, "-"), ("most", np.max, ":")):
+            values = [summary(count) if count else np.nan for count in counts]
+            lines += top.plot(epochs, values, dashes, color=_SECOND, label=f"CG, {label}")
+        # The room above the lines is for the legend.
+        top.set(ylabel="CG iterations a solve", ylim=(0, 1.4 * max(np.concatenate(counts)) + 1))
+    top.legend(handles=lines, loc="upper right", frameon=False)
+    return ax
+
+
+def plot_calibration(model: NuGPR, X: ArrayLike, y: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """The share of held-out ``y`` inside each central interval, against the share it promises.
+
+    A curve under the diagonal means that the intervals are too narrow. Outputs are pooled.
+    """
+    check_is_fitted(model)
+    mean, std = _predict(model, X, include_noise=True)
+    errors = np.abs(_targets(y, *mean.shape) - mean)
+    levels = np.linspace(0.01, 0.99, 50)
+    covered = [np.mean(errors <= width * std) for width in ndtri(0.5 + levels / 2)]
+
+    ax = _axes(ax, figsize=(4.2, 4.2))
+    ax.plot(levels, covered, color=_MAIN, linewidth=2, label="model")
+    ax.plot([0, 1], [0, 1], "--", color=_GREY, linewidth=1, label="ideal")
+    ax.set(xlabel="probability of the interval", ylabel="share of y inside it")
+    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    ax.legend(loc="upper left", frameon=False)
+    return ax
+
+
+def _axes(ax: Axes | None, figsize: tuple[float, float] = (7.0, 4.0)) -> Axes:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    return plt.subplots(figsize=figsize, layout="constrained")[1]
+
+
+def _evenly(count: int, most: int) -> np.ndarray:
+    """At most ``most`` of the indices below ``count``, evenly spread."""
+    kept = min(count, most)
+    return np.arange(kept) * count // max(kept, 1)
+
+
+def _targets(y: ArrayLike, rows: int, outputs: int) -> np.ndarray:
+    """``y`` as (rows, outputs)."""
+    targets = np.atleast_1d(np.asarray(y, dtype=float))
+    if len(targets) != rows:
+        raise ValueError(f"X has {rows} rows, and y has {len(targets)}.")
+    if targets.size != rows * outputs:
+        raise ValueError(f"y has {targets.size // rows} outputs, and the model {outputs}.")
+    return targets.reshape(rows, outputs)
+
+
+def _predict(model: NuGPR, X: ArrayLike, include_noise: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the std, each (rows, outputs)."""
+    with warnings.catch_warnings():
+        # Our own grid and the stored training rows have no column names, by no fault of the user.
+        warnings.filterwarnings("ignore", "X does not have valid feature names")
+        mean, std = model.predict(X, return_std=True, include_noise=include_noise)
+    return mean.reshape(len(mean), -1), std.reshape(len(mean), -1)
