@@ -1,3 +1,36 @@
 """Fast Gaussian process regression in linear memory, on a CPU or a CUDA GPU."""
 
+from nugpr_numba.errors import (
+    AllNoiseWarning,
+    BoundWarning,
+    ClusterError,
+    ClusterSplitWarning,
+    DeviceError,
+    JitterWarning,
+    MemoryLimitError,
+    ModelFileError,
+    NotConvergedWarning,
+    NotPositiveDefiniteError,
+    NuGPRError,
+    NuGPRWarning,
+    UnsupportedKernelError,
+)
+from nugpr_numba.estimator import NuGPR
+
 __version__ = "0.1.0"
+__all__ = [
+    "AllNoiseWarning",
+    "BoundWarning",
+    "ClusterError",
+    "ClusterSplitWarning",
+    "DeviceError",
+    "JitterWarning",
+    "MemoryLimitError",
+    "ModelFileError",
+    "NotConvergedWarning",
+    "NotPositiveDefiniteError",
+    "NuGPR",
+    "NuGPRError",
+    "NuGPRWarning",
+    "UnsupportedKernelError",
+]

@@ -48,7 +48,9 @@ class Partition:
 
     def centroids(self, X: np.ndarray) -> np.ndarray:
         origin = X[self.rows[0]]  # Sums of timestamps would lose digits.
-        return origin + np.add.reduceat(X[self.rows] - origin, self.offsets[:-1]) / self.sizes[:, None]
+        return (
+            origin + np.add.reduceat(X[self.rows] - origin, self.offsets[:-1]) / self.sizes[:, None]
+        )
 
 
 def _widest_direction(places: np.ndarray) -> np.ndarray:
@@ -98,8 +100,10 @@ def kmeans_clusters(places: np.ndarray, count: int, seed: int) -> Partition:
         return Partition.of_labels(KMeans(count, n_init=3, random_state=seed).fit_predict(places))
 
 
-def split_large(partition: Partition, places: np.ndarray, size: int) -> tuple[Partition, np.ndarray]:
-    """Cut each cluster down to ``size`` rows. Also returns the cluster that each piece came from."""
+def split_large(
+    partition: Partition, places: np.ndarray, size: int
+) -> tuple[Partition, np.ndarray]:
+    """Cut each cluster down to ``size`` rows. Also returns the cluster each piece came from."""
     pieces = [
         balanced_clusters(places, size, group).groups if len(group) > size else [group]
         for group in partition.groups
@@ -108,7 +112,9 @@ def split_large(partition: Partition, places: np.ndarray, size: int) -> tuple[Pa
     return Partition.of_groups([group for groups in pieces for group in groups]), parents
 
 
-def medoids(backend: Backend, kernel: FlatKernel, X: np.ndarray, partition: Partition) -> np.ndarray:
+def medoids(
+    backend: Backend, kernel: FlatKernel, X: np.ndarray, partition: Partition
+) -> np.ndarray:
     """The member of each cluster with the largest sum of kernel values against the others."""
     chosen = []
     for group in partition.groups:

@@ -66,16 +66,25 @@ def _query(tree: cKDTree, places: np.ndarray, count: int, threads: int) -> np.nd
 
 class NeighbourSearch:
     def __init__(self, places: np.ndarray) -> None:
-        self._tree = _tree(places)
+        self.places, self._tree = places, _tree(places)
 
     def nearest(self, places: np.ndarray, count: int, threads: int) -> np.ndarray:
         """The ``count`` nearest rows of each place, or all of them, nearest first."""
         return _query(self._tree, places, min(count, self._tree.n), threads)
 
+    @property
+    def path(self) -> np.ndarray:
+        """All the rows, in an order that stays local."""
+        return self._tree.indices
+
     @cached_property
     def rank(self) -> np.ndarray:
-        """Each row's position along a path that stays local."""
-        return np.argsort(self._tree.indices).astype(np.int32)
+        """Each row's position along the path."""
+        return np.argsort(self.path).astype(np.int32)
+
+    def rough_rank(self, places: np.ndarray) -> np.ndarray:
+        """Where new places would come along the path."""
+        return self.rank[self._tree.query(places, eps=100.0)[1]]
 
 
 def earlier_neighbours(

@@ -14,5 +14,5 @@ def float32_is_enough(signal: float, noise: float, growth: float) -> bool:
 
     ``growth`` is how many times one rounding error the computation can collect.
     """
-    in_range = 1e-12 < noise and signal + noise < 1e12
+    in_range = noise > 1e-12 and signal + noise < 1e12
     return in_range and growth * float(np.finfo(np.float32).eps) * signal < 0.05 * noise

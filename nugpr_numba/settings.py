@@ -103,7 +103,9 @@ class Settings:
             max_epochs=optional_count("max_iter") or _DEFAULT_EPOCHS[optimizer],
             cluster_size=optional_count("cluster_size"),
             n_clusters=optional_count("n_clusters"),
-            posterior=check_choice("posterior", parameters["posterior"], ("auto", "exact", "local")),
+            posterior=check_choice(
+                "posterior", parameters["posterior"], ("auto", "exact", "local")
+            ),
             dense_limit=check_count("dense_limit", parameters["dense_limit"], 0),
             refinement_budget=None if budget is None else float(budget),
             normalize_y=bool(normalize_y),

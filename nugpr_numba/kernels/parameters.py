@@ -37,7 +37,7 @@ _SMALLEST = 1e-300  # Stands in for a hyperparameter of zero, which has no log.
 
 @dataclass(frozen=True, eq=False)
 class Parametrisation:
-    """A kernel's flat form at any ``theta``. A *form* is a row ``f`` that means ``f @ [theta, 1]``."""
+    """A kernel's flat form at any ``theta``. A *form* is a row ``f`` for ``f @ [theta, 1]``."""
 
     kernel: sk.Kernel
     start: np.ndarray  # (p,)
@@ -58,9 +58,11 @@ class Parametrisation:
         return FlatKernel(self.families, self.ends_term, weights, *values[:, -2:].T, noise)
 
     def gradient(self, theta: np.ndarray, slopes: np.ndarray, noise_slope: float) -> np.ndarray:
-        """The chain rule, from the slopes of `contract_gradient` and the one in the noise itself."""
+        """The chain rule, from the slopes of `contract_gradient` and the one in the noise."""
         noise_terms = np.exp(self.noise_forms @ np.append(theta, 1.0))
-        return (np.tensordot(slopes, self.forms) + noise_slope * noise_terms @ self.noise_forms)[:-1]
+        return (np.tensordot(slopes, self.forms) + noise_slope * noise_terms @ self.noise_forms)[
+            :-1
+        ]
 
     def kernel_at(self, theta: np.ndarray) -> sk.Kernel:
         return self.kernel.clone_with_theta(theta)
@@ -186,7 +188,9 @@ def parametrise(kernel: sk.Kernel, columns: int) -> Parametrisation:
 
     families, ends_term, is_constant, forms = [], [], [], []
     for term in signal:
-        filled = term if term.factors else replace(term, factors=((formulas.RBF, *[walk.zero] * 2),))
+        filled = (
+            term if term.factors else replace(term, factors=((formulas.RBF, *[walk.zero] * 2),))
+        )
         for position, (family, weights, shape) in enumerate(filled.factors):
             families.append(family)
             ends_term.append(position == len(filled.factors) - 1)

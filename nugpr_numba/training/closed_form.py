@@ -59,7 +59,9 @@ def _contract(
     )
 
 
-def _product(covariance: ClusteredCovariance, factor: Blocks, vectors: Array, transpose: bool) -> Array:
+def _product(
+    covariance: ClusteredCovariance, factor: Blocks, vectors: Array, transpose: bool
+) -> Array:
     vectors = vectors.astype(covariance.dtype, copy=False)
     product = covariance.rows.backend.block_product(factor, vectors, transpose)
     return product.astype(np.float64, copy=False)
@@ -103,7 +105,11 @@ def clustered_evaluation(rows: ClusteredRows, kernel: FlatKernel) -> Evaluation:
     in_coupling = P - backend.matmul(e, e.T) / outputs
     shift = in_coupling.diagonal().sum() * eigenvector
     coupling_slopes = backend.contract_gradient(
-        kernel, covariance.representative_points, backend.single_block(in_coupling), shift, eigenvector
+        kernel,
+        covariance.representative_points,
+        backend.single_block(in_coupling),
+        shift,
+        eigenvector,
     )
     owner = rows.layout.owner
     z = w - u * c[owner]

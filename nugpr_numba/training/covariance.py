@@ -127,7 +127,9 @@ def factorise(rows: ClusteredRows, kernel: FlatKernel) -> tuple[ClusteredCovaria
 
     Float32 gives way to float64 where it would drown the noise, and float64 to more jitter.
     """
-    attempts: list[tuple[Any, float]] = [(np.float64, each) for each in (NOISE_FLOOR, *JITTER_LADDER)]
+    attempts: list[tuple[Any, float]] = [
+        (np.float64, each) for each in (NOISE_FLOOR, *JITTER_LADDER)
+    ]
     noise = kernel.noise_variance + rows.least_known_noise
     growth = rows.partition.sizes.max()
     if rows.prefers_float32 and float32_is_enough(rows.data.signal(kernel), noise, growth):

@@ -31,7 +31,7 @@ class Softplus:
 
 
 def forward_difference(rise: Callable[[float], float], step: float) -> tuple[float, float]:
-    """Halve the step until two slopes agree. Returns their mean, and the step to start from next."""
+    """Halve the step until two slopes agree. Returns their mean, and the next first step."""
     coarse = rise(step) / step
     while True:
         fine = rise(step / 2) / (step / 2)

@@ -50,12 +50,13 @@ def warn_of_faults(data: Observations, optimum: Optimum, bounded_names: set[str]
     }
     bounds = f"On a bound: {', '.join(stuck)}. Widen those bounds, or make them 'fixed'."
     if is_all_noise(data, optimum):
+        gain = gain_over_noise(data, optimum)
         warn(
             AllNoiseWarning,
-            f"The fit explains y no better than noise does: it gains {gain_over_noise(data, optimum):.3g} "
-            f"in log likelihood over {len(optimum.rows):,} rows. Check that X and y are in the same "
-            "order and that X bears on y. With a kernel object or Algorithm 1, standardise X and y, "
-            f"or raise max_iter. {bounds if stuck else ''}".rstrip(),
+            f"The fit explains y no better than noise does: it gains {gain:.3g} in log likelihood "
+            f"over {len(optimum.rows):,} rows. Check that X and y are in the same order and that X "
+            "bears on y. With a kernel object or Algorithm 1, standardise X and y, or raise "
+            f"max_iter. {bounds if stuck else ''}".rstrip(),
         )
     elif stuck and data.y.any():
         warn(BoundWarning, bounds)

@@ -8,6 +8,7 @@ from nugpr_numba import clustering
 from nugpr_numba.backends.interface import Backend
 from nugpr_numba.clustering import Partition, balanced_clusters
 from nugpr_numba.errors import ClusterSplitWarning, warn
+from nugpr_numba.geometry import NeighbourSearch, SearchSpace
 from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.observations import Observations
 
@@ -27,7 +28,8 @@ class ClusterRequest:
     def is_given(self) -> bool:
         """Whether the user chose the clustered covariance, which is then what is optimised."""
         choices = (self.labels, self.n_clusters, self.cluster_size)
-        return any(choice is not None for choice in choices)
+        has_points = isinstance(self.representatives, np.ndarray)
+        return has_points or any(choice is not None for choice in choices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,15 @@ class Clusters:
         enough = int(np.searchsorted(np.cumsum(self.partition.sizes[order]), rows)) + 1
         chosen = np.sort(order[: min(enough, _MOST_SAMPLED_CLUSTERS)])
         return Clusters(self.partition.select(chosen), self.representatives[chosen])
+
+    def joined_by(self, X: np.ndarray, space: SearchSpace) -> "Clusters":
+        """With more rows, each in the cluster of its nearest representative."""
+        labels = np.append(self.partition.labels(), _nearest(self.representatives, X, space))
+        return Clusters(Partition.of_labels(labels), self.representatives)
+
+
+def _nearest(points: np.ndarray, X: np.ndarray, space: SearchSpace) -> np.ndarray:
+    return NeighbourSearch(space.place(points)).nearest(space.place(X), 1, 1)[:, 0]
 
 
 def _fitting_size(sizes: np.ndarray, size: int, rows_at_once: int, free_bytes: int) -> int:
@@ -64,9 +75,12 @@ def make_clusters(
     rows_at_once: int = 0,
 ) -> Clusters:
     """Cluster every row. Clusters are split so that ``rows_at_once`` can be factorised, if any."""
-    places = data.places(kernel)
-    if request.labels is not None:
-        partition = Partition.of_labels(request.labels)
+    places, labels, points = data.places(kernel), request.labels, request.representatives
+    if labels is None and isinstance(points, np.ndarray):
+        labels = _nearest(points, data.X, data.space(kernel))
+        points = points[np.unique(labels)]
+    if labels is not None:
+        partition = Partition.of_labels(labels)
     elif request.n_clusters is not None:
         partition = clustering.kmeans_clusters(places, request.n_clusters, seed)
     else:
@@ -86,11 +100,10 @@ def make_clusters(
                 f"most {size:,} rows. Every row is kept. Set cluster_size to choose that limit.",
             )
 
-    if isinstance(request.representatives, np.ndarray):
+    if isinstance(points, np.ndarray):
         is_piece = np.bincount(parents)[parents, None] > 1
-        given = request.representatives[parents]
-        return Clusters(partition, np.where(is_piece, partition.centroids(data.X), given))
-    if request.representatives == "medoid":
+        return Clusters(partition, np.where(is_piece, partition.centroids(data.X), points[parents]))
+    if points == "medoid":
         return Clusters(partition, clustering.medoids(backend, kernel, data.X, partition))
     return Clusters(partition, partition.centroids(data.X))
 

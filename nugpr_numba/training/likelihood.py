@@ -3,20 +3,21 @@
 from collections.abc import Iterator
 
 import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba import memory
 from nugpr_numba.backends.interface import Backend
 from nugpr_numba.clustering import Partition
 from nugpr_numba.conditioning import conditioning_index
-from nugpr_numba.kernels.parameters import Parametrisation
+from nugpr_numba.kernels.parameters import Parametrisation, parametrise
 from nugpr_numba.observations import Observations
-from nugpr_numba.settings import Settings
+from nugpr_numba.settings import Settings, check_choice
 from nugpr_numba.training.closed_form import Objective, clustered_objective, conditional_objective
 from nugpr_numba.training.covariance import ClusteredRows
 from nugpr_numba.training.grouping import Clusters
 from nugpr_numba.training.lbfgs import loss_and_gradient
 
-COVARIANCES = ("exact", "clustered", "conditional")
+COVARIANCES = ("auto", "exact", "clustered", "conditional")
 _BLOCKS_AT_ONCE = 256
 
 
@@ -68,11 +69,17 @@ def log_likelihood(
     data: Observations,
     settings: Settings,
     clusters: Clusters,
-    fitted: Parametrisation,
-    theta: np.ndarray,
+    kernel: Kernel,
+    theta: np.ndarray | None,
     covariance: str,
 ) -> tuple[LogLikelihood, np.ndarray]:
-    """Its value and gradient at ``theta``, summed over the outputs."""
+    """Its value and gradient at ``theta``, by default the kernel's own, summed over the outputs."""
+    if check_choice("covariance", covariance, COVARIANCES) == "auto":
+        covariance = "exact" if len(data) <= settings.dense_limit else "conditional"
+    fitted = parametrise(kernel, data.X.shape[1])
+    theta = fitted.start if theta is None else theta
+    if theta.shape != fitted.start.shape:
+        raise ValueError(f"theta must have shape {fitted.start.shape}, not {theta.shape}.")
     total, gradient = 0.0, np.zeros(len(theta))
     for objective in _objectives(backend, data, settings, clusters, fitted, covariance):
         loss, slopes = loss_and_gradient(objective, fitted, theta)

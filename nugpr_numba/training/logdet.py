@@ -30,7 +30,7 @@ def estimate_loss(
     start: Array | None = None,
     tolerance: float = CG_TOLERANCE,
 ) -> LossEstimate:
-    """Solve ``A x = W y`` and ``Q(A) x = probe`` side by side, so each block is read once for all."""
+    """Solve ``A x = W y`` and ``Q(A) x = probe`` side by side, reading each block once for all."""
     backend, xp, y = preconditioner.backend, preconditioner.backend.xp, preconditioner.whitened_y
     (count, outputs), system = y.shape, preconditioner.system(kernel)
 

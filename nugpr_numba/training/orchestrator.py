@@ -68,7 +68,9 @@ class _Epoch:
         raw[which] += step
         kernel = self._parametrisation.flat(self._softplus.theta(raw))
         with self._preconditioner.backend.annotate(f"perturb {self._parametrisation.names[which]}"):
-            moved = estimate_loss(self._preconditioner, kernel, self._probes, self.base.solve.solution)
+            moved = estimate_loss(
+                self._preconditioner, kernel, self._probes, self.base.solve.solution
+            )
         self.iterations.append(moved.solve.iterations)
         self.shortfall = max(self.shortfall, moved.solve.shortfall)
         return moved.loss - self.base.loss

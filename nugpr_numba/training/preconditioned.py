@@ -12,7 +12,9 @@ from nugpr_numba.training.covariance import ClusteredCovariance, ClusteredRows, 
 
 def _signal_ratio(base: FlatKernel, other: FlatKernel) -> float | None:
     """The number that turns one kernel into the other, noise aside, if there is one."""
-    if not (np.array_equal(base.weights, other.weights) and np.array_equal(base.shapes, other.shapes)):
+    if not (
+        np.array_equal(base.weights, other.weights) and np.array_equal(base.shapes, other.shapes)
+    ):
         return None
     starts = np.flatnonzero(np.append(True, base.ends_term[:-1]))
     ratios = np.multiply.reduceat(other.scales / base.scales, starts)
@@ -64,7 +66,9 @@ class Preconditioner:
 
         def multiply(vectors: Array) -> Array:
             out = self.backend.xp.ascontiguousarray(blocks(vectors))
-            self.backend.add_off_diagonal(self.rows.layout, self.whitened_ones, coupling, vectors, out)
+            self.backend.add_off_diagonal(
+                self.rows.layout, self.whitened_ones, coupling, vectors, out
+            )
             return out
 
         return multiply

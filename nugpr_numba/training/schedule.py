@@ -150,7 +150,13 @@ class _Trainer:
         tolerance *= min(len(objective.rows) / 4096, 1.0)
         with self.backend.annotate(stage):
             return minimise(
-                objective, start.parametrisation, start.theta, tolerance, epochs, self.history, stage
+                objective,
+                start.parametrisation,
+                start.theta,
+                tolerance,
+                epochs,
+                self.history,
+                stage,
             )
 
     def _escape_noise(self, objective: Objective, optimum: Optimum) -> Optimum:
@@ -183,7 +189,9 @@ class _Trainer:
         """Cheap stages find the scales and the family, so that the dear last one is short."""
         data, is_small = self.data, len(self.data) <= _EXACT_ROWS
         if self._is_named and len(data) > CLUSTER_ROWS:
-            optimum = self._descend("scout", self._survey(_flat(optimum), *_SCOUT), optimum, 8.0, 25)
+            optimum = self._descend(
+                "scout", self._survey(_flat(optimum), *_SCOUT), optimum, 8.0, 25
+            )
         objective = self._survey(_flat(optimum), *_SURVEY)
         surveyed = self._descend("clustered", objective, optimum, 4.0, 40)
         optimum = self._escape_noise(objective, surveyed)
@@ -193,7 +201,9 @@ class _Trainer:
         if self.request.is_given:
             clusters = self.clusters(optimum, rows_at_once=_SAMPLE_ROWS)
             rows = self._rows(clusters.sample(_SAMPLE_ROWS, self.settings.seed))
-            return self._descend("given clusters", clustered_objective(rows), optimum, 0.05), clusters
+            return self._descend(
+                "given clusters", clustered_objective(rows), optimum, 0.05
+            ), clusters
         # K'' counts the variance inside a cluster twice, which biases the long range.
         if is_small:
             optimum = self._descend("exact", self._exact(), optimum, 0.2)

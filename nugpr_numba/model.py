@@ -1,0 +1,172 @@
+"""A fitted model, which never changes, and its answers in the user's units.
+
+Arrays of results have an axis of outputs here, even if there is only one.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from nugpr_numba import memory
+from nugpr_numba.kernels.parameters import flatten
+from nugpr_numba.observations import Observations
+from nugpr_numba.posterior import queries, sampling
+from nugpr_numba.posterior.build import Conditioned, condition
+from nugpr_numba.progress import Progress
+from nugpr_numba.settings import Settings
+from nugpr_numba.team import Team
+from nugpr_numba.training.grouping import ClusterRequest, Clusters
+from nugpr_numba.training.schedule import train
+
+_BYTES_A_ROW = 400  # Indices, vectors and the search tree, besides the copies of X and y
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The training rows as the user gave them, and the units that the kernel sees y in."""
+
+    X: np.ndarray
+    y: np.ndarray
+    noise_variance: np.ndarray
+    offset: np.ndarray  # (outputs,)
+    scale: np.ndarray  # (outputs,)
+
+    @classmethod
+    def of(
+        cls, X: np.ndarray, y: np.ndarray, noise_variance: np.ndarray, normalize: bool
+    ) -> "Table":
+        offset, scale = np.zeros(y.shape[1]), np.ones(y.shape[1])
+        if normalize:
+            offset = y[0] + (y - y[0]).mean(axis=0)  # Exact for a constant.
+            reach = np.abs(y - offset).max(axis=0)
+            varies = reach > 4 * np.finfo(np.float64).eps * np.abs(offset)
+            reach = np.where(varies, reach, 1.0)  # Squares of tiny values would underflow.
+            scale = np.where(varies, reach * ((y - offset) / reach).std(axis=0), 1.0)
+        if noise_variance.any() and np.ptp(scale) > 0:
+            raise ValueError(
+                "noise_variance cannot serve several outputs on different scales, since they share "
+                "one covariance. Fit a model for each output, or set normalize_y=False."
+            )
+        return cls(X, y, noise_variance, offset, scale)
+
+    def observations(self) -> Observations:
+        y = self.y - self.offset
+        y[:, np.abs(y).max(axis=0) <= 4 * np.finfo(np.float64).eps * np.abs(self.offset)] = 0.0
+        return Observations(
+            self.X, y / self.scale, self.noise_variance / self.scale[0] / self.scale[0]
+        )
+
+
+def require_room_to_fit(rows: int, columns: int, outputs: int) -> None:
+    needed = float(rows) * (_BYTES_A_ROW + 48 * columns + 64 * outputs)
+    memory.require(needed, f"Fitting {rows:,} rows of {columns:,} columns", "Fit a sample of them.")
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    settings: Settings
+    table: Table
+    kernel: Kernel
+    clusters: Clusters
+    history: list[dict[str, Any]]
+    fit: Conditioned
+
+    @classmethod
+    def learn(
+        cls,
+        team: Team,
+        table: Table,
+        settings: Settings,
+        request: ClusterRequest,
+        progress: Progress,
+    ) -> "Model":
+        data = table.observations()
+        training = train(team.backend, data, settings, request, progress)
+        fit = condition(team, data, flatten(training.kernel, data.X.shape[1]), settings, progress)
+        return cls(settings, table, training.kernel, training.clusters, training.history, fit)
+
+    def extended(
+        self,
+        team: Team,
+        X: np.ndarray,
+        y: np.ndarray,
+        noise_variance: np.ndarray,
+        progress: Progress,
+    ) -> "Model":
+        old, system = self.table, self.fit.system
+        require_room_to_fit(len(old.X) + len(X), X.shape[1], y.shape[1])
+        pairs = ((old.X, X), (old.y, y), (old.noise_variance, noise_variance))
+        all_X, all_y, all_noise = map(np.concatenate, pairs)
+        table = Table.of(all_X, all_y, all_noise, self.settings.normalize_y)
+        fit = condition(
+            team, table.observations(), system.kernel, self.settings, progress, self.fit
+        )
+        return replace(
+            self, table=table, clusters=self.clusters.joined_by(X, system.space), fit=fit
+        )
+
+    @property
+    def outputs(self) -> int:
+        return self.table.y.shape[1]
+
+    def _noise(self, include_noise: bool) -> float:
+        return self.fit.system.kernel.noise_variance if include_noise else 0.0
+
+    def _std(self, variance: np.ndarray) -> np.ndarray:
+        return np.sqrt(variance)[:, None] * self.table.scale
+
+    def _require_result(self, rows: int, values_a_row: int) -> None:
+        needed = 8.0 * rows * values_a_row * self.outputs
+        memory.require(needed, f"The result for {rows:,} rows", "Ask for fewer rows at a time.")
+
+    def moments(
+        self, team: Team, X: np.ndarray, with_std: bool, include_noise: bool
+    ) -> list[np.ndarray]:
+        self._require_result(len(X), 4)
+        mean, *variance = queries.at_points(team, self.fit, "moments", X, with_std)
+        mean *= self.table.scale
+        mean += self.table.offset
+        return [mean, *(self._std(each + self._noise(include_noise)) for each in variance)]
+
+    def covariance(self, team: Team, X: np.ndarray, include_noise: bool) -> np.ndarray:
+        memory.require(
+            8.0 * len(X) ** 2 * (1 if self.outputs == 1 else self.outputs + 1),
+            f"The covariance of {len(X):,} rows (return_cov=True)",
+            "Use return_std=True, sample_y for joint draws, or fewer rows.",
+        )
+        matrix = queries.covariance(team, self.fit, X)
+        matrix[np.diag_indices(len(X))] += self._noise(include_noise)
+        out = matrix[:, :, None] if self.outputs == 1 else None
+        return np.multiply(matrix[:, :, None], self.table.scale**2, out=out)
+
+    def gradients(
+        self, team: Team, X: np.ndarray, with_std: bool, include_noise: bool
+    ) -> list[np.ndarray]:
+        self._require_result(len(X), 4 * X.shape[1])
+        of_mean, *rest = queries.at_points(team, self.fit, "slopes", X, with_std)
+        if not with_std:
+            return [of_mean * self.table.scale]
+        std = np.sqrt(rest[0] + self._noise(include_noise))[:, None]
+        # Where the std is zero it is at a minimum, and zero is the one slope that all sides share.
+        of_std = np.divide(rest[1], 2 * std, out=np.zeros(X.shape), where=std > 0)
+        return [of_mean * self.table.scale, of_std[:, :, None] * self.table.scale]
+
+    def leave_one_out(self, team: Team) -> list[np.ndarray]:
+        error, variance = queries.leave_one_out(team, self.fit)
+        return [self.table.y - error * self.table.scale, self._std(variance)]
+
+    def samples(
+        self, team: Team, X: np.ndarray, count: int, seed: int, include_noise: bool
+    ) -> np.ndarray:
+        """Of shape (rows, outputs, count)."""
+        needed = 8.0 * len(X) * (4 * self.outputs * count + sampling.VALUES_A_POINT)
+        purpose = f"Drawing {count:,} samples at {len(X):,} rows"
+        memory.require(needed, purpose, "Lower n_samples, or ask for fewer rows.")
+        rng = np.random.default_rng(seed)
+        draws = sampling.deviations(team, self.fit, X, self.outputs * count, rng)
+        if include_noise:
+            draws += np.sqrt(self._noise(True)) * rng.standard_normal(draws.shape)
+        draws = draws.reshape(len(X), self.outputs, count) * self.table.scale[:, None]
+        return draws + self.moments(team, X, False, False)[0][:, :, None]

@@ -1,0 +1,1 @@
+"""Prediction with the true covariance, in linear memory. `build` chooses the method."""

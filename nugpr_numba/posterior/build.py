@@ -1,0 +1,143 @@
+"""From training rows and a kernel to a posterior: which method, and how much jitter."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from nugpr_numba.errors import JitterWarning, NotPositiveDefiniteError, warn
+from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.observations import Observations
+from nugpr_numba.posterior.exact import DensePosterior, IterativePosterior, solve_to_tolerance
+from nugpr_numba.posterior.interface import Posterior, Refinement
+from nugpr_numba.posterior.landmarks import Landmarks
+from nugpr_numba.posterior.local import LocalPosterior
+from nugpr_numba.posterior.preconditioner import Preconditioner, precondition
+from nugpr_numba.posterior.probes import Monitor, probe_points, with_enough_neighbours
+from nugpr_numba.posterior.refinement import Plan, product_cost, refine
+from nugpr_numba.posterior.system import System
+from nugpr_numba.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough
+from nugpr_numba.progress import Progress
+from nugpr_numba.settings import REFINEMENT_BUDGET, Settings
+from nugpr_numba.team import LocalTeam, Team
+
+_FEWEST_PRODUCTS = 6  # Fewer gain too little, unless the user has set the budget.
+_FLOAT32_ROWS = 10_000  # Below this, products are too quick for their precision to matter.
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned:
+    system: System
+    posterior: Posterior
+    refinement: Refinement
+
+
+def condition(
+    team: Team,
+    data: Observations,
+    kernel: FlatKernel,
+    settings: Settings,
+    progress: Progress,
+    earlier: Conditioned | None = None,
+) -> Conditioned:
+    """``earlier`` is the result for the first rows of ``data``, under the same kernel."""
+    signal, noise = data.signal(kernel), kernel.noise_variance + float(data.known_noise.min())
+    for share in (NOISE_FLOOR, *JITTER_LADDER):
+        system = System(data, kernel, max(share * signal - noise, 0.0))
+        try:
+            with team.backend.annotate("condition"):
+                posterior, refinement = _solve(team, system, settings, progress, earlier)
+        except NotPositiveDefiniteError:
+            continue
+        if share > 100 * NOISE_FLOOR:
+            warn(
+                JitterWarning,
+                f"The covariance could only be factorised with jitter of {share:g} times the "
+                "signal variance, which acts as noise. Add a WhiteKernel, or check that the kernel "
+                "is valid on this many columns.",
+            )
+        return Conditioned(system, posterior, refinement)
+    raise NotPositiveDefiniteError.beyond_jitter(JITTER_LADDER[-1])
+
+
+def _solve(
+    team: Team, system: System, settings: Settings, progress: Progress, earlier: Conditioned | None
+) -> tuple[Posterior, Refinement]:
+    backend = team.backend
+    if len(system) <= settings.dense_limit:
+        return DensePosterior.fit(backend, system, _known_factor(system, earlier)), Refinement(
+            "dense"
+        )
+
+    products = _affordable_products(team, system, settings)
+    landmarks = Landmarks.choose(backend, system)
+    preconditioner = precondition(team, system, landmarks, settings.seed, products > 0, progress)
+    start = None if earlier is None or not products else _warm_start(team, system, earlier)
+    if settings.posterior == "exact":
+        began, y = time.perf_counter(), system.y(backend)
+        solve, residual = solve_to_tolerance(team, preconditioner, y, start, progress=progress)
+        evaluations = (solve.iterations + (start is not None)) * product_cost(system)
+        report = Refinement(
+            "exact", solve.iterations, residual, evaluations, time.perf_counter() - began
+        )
+        return IterativePosterior(backend.to_host(solve.solution), landmarks, settings.seed), report
+
+    here = LocalTeam(backend, team.threads)
+    probes = probe_points(here, system, settings.seed)
+    local, variance = with_enough_neighbours(here, system, _unrefined(preconditioner), probes)
+    if not products or not system.data.y.any():
+        return local, Refinement("local", residual=1.0)
+    tolerance = min(0.05 * math.sqrt(variance), 0.005 * math.sqrt(system.data.variance))
+    plan = Plan(products, tolerance, _product_dtype(system, settings))
+    monitor = Monitor.of(here, system, local, probes)
+    return refine(team, local, preconditioner, monitor, plan, start, progress)
+
+
+def _unrefined(preconditioner: Preconditioner) -> LocalPosterior:
+    to_host, y = preconditioner.backend.to_host, preconditioner.system.data.y
+    root, b = to_host(preconditioner.root), to_host(preconditioner.y_coefficients)
+    return LocalPosterior(preconditioner.landmarks, root, 64, b, np.zeros(y.shape), y, b)
+
+
+def local_posterior(team: Team, system: System, seed: int) -> LocalPosterior:
+    """The unrefined predictor, for a model that was solved in another way."""
+    landmarks = Landmarks.choose(team.backend, system)
+    return _unrefined(precondition(team, system, landmarks, seed, False, Progress()))
+
+
+def _affordable_products(team: Team, system: System, settings: Settings) -> float:
+    if settings.posterior != "auto":
+        return math.inf if settings.posterior == "exact" else 0.0
+    budget, fewest = settings.refinement_budget, 2
+    if budget is None:
+        budget, fewest = REFINEMENT_BUDGET * team.size, _FEWEST_PRODUCTS
+    products = min(budget / product_cost(system), 200.0)
+    return products if products >= fewest else 0.0
+
+
+def _product_dtype(system: System, settings: Settings) -> type:
+    is_wanted = settings.dtype == "float32" or (
+        settings.dtype == "auto" and len(system) > _FLOAT32_ROWS
+    )
+    is_safe = float32_is_enough(system.signal, system.least_noise, math.sqrt(len(system)))
+    return np.float32 if is_wanted and is_safe else np.float64
+
+
+def _known_factor(system: System, earlier: Conditioned | None) -> np.ndarray:
+    if earlier is not None and isinstance(earlier.posterior, DensePosterior):
+        old = earlier.system.diagonal
+        # Appending magnifies round-off by the condition number, so a large one starts anew.
+        is_stable = system.least_noise > 1e4 * NOISE_FLOOR * system.signal
+        if is_stable and np.array_equal(old, system.diagonal[: len(old)]):
+            return earlier.posterior.factor
+    return np.empty((0, 0))
+
+
+def _warm_start(team: Team, system: System, earlier: Conditioned) -> np.ndarray | None:
+    """The earlier solution, in the units that y has now, with zeros for the new rows."""
+    old, alpha = earlier.system.data.y, earlier.posterior.alpha
+    if not alpha.any():
+        return None
+    ratio = system.data.y[: len(old)].std(axis=0) / np.maximum(old.std(axis=0), 1e-300)
+    return team.backend.to_device(np.pad(alpha * ratio, ((0, len(system) - len(old)), (0, 0))))

@@ -1,0 +1,203 @@
+"""The exact posterior: by a dense factor for few rows, and by PCG to a tolerance for many."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from nugpr_numba import cg, memory
+from nugpr_numba.backends.interface import Array, Backend
+from nugpr_numba.errors import NotConvergedWarning, warn
+from nugpr_numba.posterior.caching import Remembers
+from nugpr_numba.posterior.landmarks import Landmarks
+from nugpr_numba.posterior.preconditioner import Preconditioner, precondition
+from nugpr_numba.posterior.system import System, product_share
+from nugpr_numba.progress import Progress
+from nugpr_numba.team import LocalTeam, Team, spans
+
+_TOLERANCE = 1e-8  # Of the preconditioned residual, relative to that of the target
+_MAX_ITERATIONS = 2000
+_CHUNK_ENTRIES = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class _Exact(Remembers, ABC):
+    alpha: np.ndarray
+
+    @abstractmethod
+    def solve(self, team: LocalTeam, system: System, targets: Array) -> Array:
+        """``(K + D)^-1 targets``."""
+
+    @abstractmethod
+    def explained(self, team: LocalTeam, system: System, targets: Array) -> Array:
+        """The diagonal of ``targets^T (K + D)^-1 targets``."""
+
+    def _variance(
+        self, team: LocalTeam, system: System, X: np.ndarray, between: Array
+    ) -> np.ndarray:
+        explained = team.backend.to_host(self.explained(team, system, between))
+        return np.maximum(system.kernel.prior_variance(X) - explained, 0.0)
+
+    def chunk_rows(self, system: System, with_variance: bool) -> int:
+        return min(_CHUNK_ENTRIES // len(system) + 1, 16384) if with_variance else 16384
+
+    def moments(
+        self, team: LocalTeam, system: System, with_variance: bool, X: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        backend, kernel = team.backend, system.kernel
+        queries, points = system.embed(backend, X), system.points(backend)
+        mean = backend.kernel_product(kernel, queries, points, self.on_device(backend, "alpha"))
+        if not with_variance:
+            return (backend.to_host(mean),)
+        between = backend.covariance(kernel, points, queries)
+        return backend.to_host(mean), self._variance(team, system, X, between)
+
+    def slopes(
+        self, team: LocalTeam, system: System, with_variance: bool, X: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        backend = team.backend
+        queries, points = system.embed(backend, X), system.points(backend)
+        of_mean = system.mean_slopes(backend, queries, self.on_device(backend, "alpha"))
+        if not with_variance:
+            return (of_mean,)
+        between = backend.covariance(system.kernel, points, queries)
+        of_explained = 2.0 * system.slopes(
+            backend, queries, points, self.solve(team, system, between).T
+        )
+        of_variance = system.prior_variance_slopes(backend, queries) - of_explained
+        return of_mean, self._variance(team, system, X, between), of_variance
+
+    def leave_one_out(
+        self, team: LocalTeam, system: System, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        units = team.backend.to_device(np.arange(len(system))[:, None] == rows, np.float64)
+        variance = 1.0 / team.backend.to_host(self.explained(team, system, units))
+        return self.alpha[rows] * variance[:, None], variance
+
+
+@dataclass(frozen=True, eq=False)
+class DensePosterior(_Exact):
+    factor: np.ndarray  # Lower triangular, with factor (K + D) factor^T = I
+
+    @classmethod
+    def fit(cls, backend: Backend, system: System, known: np.ndarray) -> "DensePosterior":
+        """``known`` is the factor of the first rows, which may be none of them."""
+        xp, points, first = backend.xp, system.points(backend), len(known)
+        purpose = f"A dense factor of {len(system):,} rows"
+        needed = (16.0 if first else 8.0) * len(system) ** 2
+        memory.require(needed, purpose, "Lower dense_limit.", backend.free_bytes)
+        block = backend.covariance(system.kernel, points[first:], points[first:])
+        along = xp.arange(len(block))
+        block[along, along] += system.on_device(backend, "diagonal")[first:]
+        if first:
+            old = backend.to_device(known)
+            link = _lower_product(
+                backend, old, backend.covariance(system.kernel, points[:first], points[first:])
+            )
+            corner = backend.inverse_cholesky(block - backend.matmul(link.T, link))
+            factor = xp.zeros((len(system), len(system)))
+            factor[:first, :first], factor[first:, first:] = old, corner
+            factor[first:, :first] = -backend.matmul(corner, backend.matmul(link.T, old))
+        else:
+            factor = backend.inverse_cholesky(block)
+
+        # An explicit inverse is not backward stable, and one step of iterative refinement is.
+        y = system.y(backend)
+        alpha = _dense_solve(backend, factor, y)
+        fitted = product_share(LocalTeam(backend, 1), system, np.float64, alpha, 0, 1)
+        alpha = alpha + _dense_solve(backend, factor, y - fitted)
+        return cls(backend.to_host(alpha), backend.to_host(factor))
+
+    def solve(self, team: LocalTeam, system: System, targets: Array) -> Array:
+        return _dense_solve(team.backend, self.on_device(team.backend, "factor"), targets)
+
+    def explained(self, team: LocalTeam, system: System, targets: Array) -> Array:
+        whitened = _lower_product(team.backend, self.on_device(team.backend, "factor"), targets)
+        return team.backend.column_dots(whitened, whitened)
+
+    def covariance(self, team: LocalTeam, system: System, X: np.ndarray) -> np.ndarray:
+        backend, kernel, queries = team.backend, system.kernel, system.embed(team.backend, X)
+        purpose, remedy = f"The covariance of {len(X):,} rows", "Use return_std, or fewer rows."
+        memory.require(24.0 * len(X) * len(system), purpose, remedy, backend.free_bytes)
+        between = backend.covariance(kernel, system.points(backend), queries)
+        whitened = _lower_product(backend, self.on_device(backend, "factor"), between)
+        out = np.empty((len(X), len(X)))
+        for rows in spans(len(X), _CHUNK_ENTRIES // len(X)):
+            explained = backend.matmul(whitened[:, rows].T, whitened)
+            out[rows] = backend.to_host(
+                backend.covariance(kernel, queries[rows], queries) - explained
+            )
+        return out
+
+
+def _lower_product(backend: Backend, lower: Array, vectors: Array) -> Array:
+    """By panels, which skips most of the zeros."""
+    panels = spans(len(lower), 512)
+    products = [backend.matmul(lower[rows, : rows.stop], vectors[: rows.stop]) for rows in panels]
+    return backend.xp.concatenate(products)
+
+
+def _dense_solve(backend: Backend, factor: Array, targets: Array) -> Array:
+    return backend.matmul(factor.T, _lower_product(backend, factor, targets))
+
+
+@dataclass(frozen=True, eq=False)
+class IterativePosterior(_Exact):
+    landmarks: Landmarks
+    seed: int
+
+    def _solve(self, team: LocalTeam, system: System, targets: Array, tolerance: float) -> cg.Solve:
+        make = partial(precondition, team, system, self.landmarks, self.seed, True, Progress())
+        preconditioner = self.remember(("preconditioner", team.backend.name), make)
+        return solve_to_tolerance(team, preconditioner, targets, tolerance=tolerance)[0]
+
+    def solve(self, team: LocalTeam, system: System, targets: Array) -> Array:
+        return self._solve(team, system, targets, _TOLERANCE).solution
+
+    def explained(self, team: LocalTeam, system: System, targets: Array) -> Array:
+        # With the residual added, the error is the square of the solve's, and only ever widens.
+        solve = self._solve(team, system, targets, 30 * _TOLERANCE)
+        return team.backend.column_dots(solve.solution, targets + solve.residual)
+
+    def covariance(self, team: LocalTeam, system: System, X: np.ndarray) -> np.ndarray:
+        backend, kernel = team.backend, system.kernel
+        queries, points = system.embed(backend, X), system.points(backend)
+        out = np.empty((len(X), len(X)))
+        for some in spans(len(X), _CHUNK_ENTRIES // max(len(system), len(X))):
+            solved = self.solve(team, system, backend.covariance(kernel, points, queries[some]))
+            explained = backend.kernel_product(kernel, queries, points, solved)
+            out[:, some] = backend.to_host(
+                backend.covariance(kernel, queries, queries[some]) - explained
+            )
+        return out
+
+
+def solve_to_tolerance(
+    team: Team,
+    preconditioner: Preconditioner,
+    targets: Array,
+    start: Array = None,
+    tolerance: float = _TOLERANCE,
+    progress: Progress | None = None,
+) -> tuple[cg.Solve, float]:
+    """Also returns the largest relative residual."""
+    backend, system = team.backend, preconditioner.system
+
+    def multiply(vectors: Array) -> Array:
+        if progress is not None:
+            progress.step("solving")
+        return team.total(product_share, (system, np.float64), vectors)
+
+    norms = backend.xp.sqrt(backend.xp.abs(backend.column_dots(targets, preconditioner(targets))))
+    solve = cg.solve(
+        backend, multiply, preconditioner, targets, tolerance * norms, _MAX_ITERATIONS, start
+    )
+    if not solve.converged:
+        warn(
+            NotConvergedWarning,
+            f"CG stopped after {solve.iterations} iterations at a relative residual of "
+            f"{solve.shortfall * tolerance:.2g}, against {tolerance:.2g}. That iterate is kept. "
+            "Give the kernel more noise, raise dense_limit, or use posterior='auto'.",
+        )
+    return solve, solve.shortfall * tolerance

@@ -1,0 +1,59 @@
+"""Nystrom features ``U``: the smooth, long-range part of the kernel, as ``K ~ U U^T``."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nugpr_numba.backends.interface import Array, Backend
+from nugpr_numba.posterior.caching import Remembers
+from nugpr_numba.posterior.system import System
+
+LANDMARKS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Landmarks(Remembers):
+    """The features of a point are ``k(x, X[rows]) @ basis``."""
+
+    rows: np.ndarray
+    basis: np.ndarray  # (landmarks, rank)
+
+    @classmethod
+    def choose(cls, backend: Backend, system: System) -> "Landmarks":
+        """Rows spread evenly through the data, less the directions that carry nothing.
+
+        Pivoting would pick better rows, but round-off would then decide between its ties.
+        """
+        count = min(LANDMARKS, len(system))
+        rows = system.search.path[(2 * np.arange(count) + 1) * len(system) // (2 * count)]
+        points = system.embed(backend, system.data.X[rows])
+        between = backend.to_host(backend.covariance(system.kernel, points, points))
+        values, vectors = np.linalg.eigh(between)
+        # Weaker directions are lost in the noise, or would magnify round-off past the jitter.
+        weakest = max(1e-4 * system.least_noise * count / len(system), 1e-7 * system.signal)
+        kept = slice(min(int(np.searchsorted(values, weakest)), count - 1), None)
+        return cls(rows, vectors[:, kept] / np.sqrt(np.maximum(values[kept], weakest)))
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[1]
+
+    def points(self, backend: Backend, system: System) -> Array:
+        key = ("points", backend.name)
+        return self.remember(key, lambda: system.embed(backend, system.data.X[self.rows]))
+
+    def features(self, backend: Backend, system: System, points: Array) -> Array:
+        between = backend.covariance(system.kernel, points, self.points(backend, system))
+        return backend.matmul(between, self.on_device(backend, "basis"))
+
+    def project(self, backend: Backend, system: System, vectors: Array) -> Array:
+        """``U^T vectors``, without ``U``."""
+        own, points = self.points(backend, system), system.points(backend)
+        sums = backend.kernel_product(system.kernel, own, points, vectors)
+        return backend.matmul(self.on_device(backend, "basis").T, sums)
+
+    def expand(self, backend: Backend, system: System, coefficients: Array) -> Array:
+        """``U coefficients``, without ``U``."""
+        weights = backend.matmul(self.on_device(backend, "basis"), coefficients)
+        own, points = self.points(backend, system), system.points(backend)
+        return backend.kernel_product(system.kernel, points, own, weights)

@@ -1,0 +1,68 @@
+"""Stand-ins for test points, on which the fit sees how much more work would change its answers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nugpr_numba.backends.interface import Array
+from nugpr_numba.posterior.local import LocalPosterior
+from nugpr_numba.posterior.patches import Innovations
+from nugpr_numba.posterior.system import System
+from nugpr_numba.team import LocalTeam
+
+_PROBES = 128
+_NEIGHBOUR_COUNTS = (32, 64, 128, 256)
+_WORTHWHILE = 0.02  # The share of the predictive variance that twice the neighbours must remove
+
+
+def probe_points(team: LocalTeam, system: System, seed: int) -> np.ndarray:
+    """Random rows, each moved by the gap between two of its neighbours, to lie as new rows do."""
+    X, rng = system.data.X, np.random.default_rng(seed)
+    rows = rng.integers(len(X), size=_PROBES)
+    nearest = system.nearest(X[rows], 8, team.threads)
+    one, other = rng.permuted(nearest, axis=1)[:, [0, -1]].T
+    return X[rows] + 0.7 * (X[one] - X[other])
+
+
+def with_enough_neighbours(
+    team: LocalTeam, system: System, posterior: LocalPosterior, probes: np.ndarray
+) -> tuple[LocalPosterior, float]:
+    """Double the neighbours while that pays. Also returns the mean predictive variance."""
+    noise, previous = float(np.median(system.diagonal)), None
+    for count in _NEIGHBOUR_COUNTS:
+        posterior = replace(posterior, neighbours=count)
+        variance = noise + posterior.moments(team, system, True, probes)[1]
+        if previous is not None and np.mean(1.0 - variance / previous) < _WORTHWHILE:
+            break
+        previous = variance
+    return posterior, float(variance.mean())
+
+
+@dataclass(frozen=True, eq=False)
+class Monitor:
+    """The mean at the probes under any solution, for next to no work."""
+
+    team: LocalTeam
+    system: System
+    parts: list[tuple[Innovations, Array]]
+
+    @classmethod
+    def of(
+        cls, team: LocalTeam, system: System, posterior: LocalPosterior, probes: np.ndarray
+    ) -> "Monitor":
+        parts = []
+        for _, patch in posterior.around(team, system, probes):
+            innovations = Innovations.of(patch)
+            h = innovations.filtered(patch.features)
+            parts.append((replace(innovations, patch=replace(patch, features=None)), h))
+        return cls(team, system, parts)
+
+    def mean(self, alpha: Array, residual: Array, coefficients: Array) -> np.ndarray:
+        backend, system, means = self.team.backend, self.system, []
+        for innovations, h in self.parts:
+            patch = innovations.patch
+            queries = patch.points[patch.index[:, -1]]
+            mean = backend.kernel_product(system.kernel, queries, system.points(backend), alpha)
+            local = backend.matmul(h, coefficients) - innovations.filtered(patch.values(residual))
+            means.append(backend.to_host(mean + local))
+        return np.concatenate(means)

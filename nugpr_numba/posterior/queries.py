@@ -1,0 +1,75 @@
+"""Questions about any number of rows, cut into chunks that a team answers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nugpr_numba.posterior.build import Conditioned
+from nugpr_numba.posterior.interface import Posterior
+from nugpr_numba.posterior.local import LocalPosterior
+from nugpr_numba.posterior.patches import most_points
+from nugpr_numba.team import LocalTeam, Team, spans
+
+
+def _answer(team: LocalTeam, posterior: Posterior, question: str, *arguments: Any) -> Any:
+    with team.backend.annotate("predict"):
+        return getattr(posterior, question)(team, *arguments)
+
+
+def _gather(
+    team: Team,
+    shared: tuple[Any, ...],
+    count: int,
+    step: int,
+    order: np.ndarray | None,
+    task: Callable[[Any], np.ndarray],
+) -> list[np.ndarray]:
+    """Put each chunk's answers in their place, so that nothing but the result grows with count."""
+    chunks: list[Any] = spans(count, min(step, max(-(-count // team.size), 64)))
+    if order is not None:
+        chunks = [order[chunk] for chunk in chunks]
+    results: list[np.ndarray] = []
+    for chunk, answers in zip(chunks, team.map(_answer, shared, map(task, chunks)), strict=True):
+        results = results or [np.empty((count, *answer.shape[1:])) for answer in answers]
+        for result, answer in zip(results, answers, strict=True):
+            result[chunk] = answer
+    return results
+
+
+def _local_order(team: Team, fit: Conditioned, X: np.ndarray) -> np.ndarray | None:
+    """With many training rows, a chunk from all over would need the features of most of them."""
+    system, posterior = fit.system, fit.posterior
+    if not isinstance(posterior, LocalPosterior) or len(X) <= posterior.chunk_rows(system, True):
+        return None
+    if len(system) <= most_points(team.backend, posterior.landmarks) // 2:
+        return None
+    ranks = [system.search.rough_rank(system.space.place(X[some])) for some in spans(len(X), 65536)]
+    return np.argsort(np.concatenate(ranks), kind="stable")
+
+
+def at_points(
+    team: Team, fit: Conditioned, question: str, X: np.ndarray, with_variance: bool
+) -> list[np.ndarray]:
+    """`Posterior.moments` or `Posterior.slopes`, as ``question`` says."""
+    shared = (fit.posterior, question, fit.system, with_variance)
+    step = fit.posterior.chunk_rows(fit.system, with_variance)
+    return _gather(team, shared, len(X), step, _local_order(team, fit, X), X.__getitem__)
+
+
+def leave_one_out(team: Team, fit: Conditioned) -> list[np.ndarray]:
+    system, shared = fit.system, (fit.posterior, "leave_one_out", fit.system)
+    step = fit.posterior.chunk_rows(system, True)
+    return _gather(team, shared, len(system), step, system.search.path, np.asarray)
+
+
+def covariance(team: Team, fit: Conditioned, X: np.ndarray) -> np.ndarray:
+    """Exactly symmetric, with no negative variance."""
+    matrix = _answer(
+        LocalTeam(team.backend, team.threads), fit.posterior, "covariance", fit.system, X
+    )
+    for rows in spans(len(X), 256):  # In place, since the matrix may fill most of the memory.
+        mean = (matrix[rows, : rows.stop] + matrix[: rows.stop, rows].T) / 2
+        matrix[rows, : rows.stop], matrix[: rows.stop, rows] = mean, mean.T
+    np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0.0))
+    return matrix

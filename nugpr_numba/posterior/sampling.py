@@ -1,0 +1,101 @@
+"""Joint draws of the function about its posterior mean, at any number of points."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import spsolve_triangular
+
+from nugpr_numba.geometry import earlier_neighbours
+from nugpr_numba.posterior import queries
+from nugpr_numba.posterior.build import Conditioned, local_posterior
+from nugpr_numba.posterior.local import LocalPosterior
+from nugpr_numba.posterior.patches import Innovations, patches
+from nugpr_numba.posterior.system import System
+from nugpr_numba.team import LocalTeam, Team, spans
+
+DENSE_POINTS = 2048  # Up to here, draws come from the covariance matrix itself.
+_EARLIER_POINTS = 48
+VALUES_A_POINT = 4 * _EARLIER_POINTS  # Of working memory, in float64s
+
+
+def deviations(
+    team: Team, fit: Conditioned, X: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Of shape (rows, count). Repeated rows get the very same values."""
+    _, first, inverse = np.unique(X, axis=0, return_index=True, return_inverse=True)
+    if len(first) <= DENSE_POINTS:
+        draws = _from_matrix(queries.covariance(team, fit, X[first]), count, rng)
+    else:
+        local = fit.posterior
+        if not isinstance(local, LocalPosterior):
+            local = fit.system.remember("local", lambda: local_posterior(team, fit.system, 0))
+        draws = _in_sequence(
+            LocalTeam(team.backend, team.threads), fit.system, local, X[first], count, rng
+        )
+    return draws[inverse.ravel()]
+
+
+def _from_matrix(matrix: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """By a pivoted Cholesky factor, which a singular matrix has too."""
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=True, tol=1e-12 * matrix.diagonal().max())
+    draws = np.empty((len(matrix), count))
+    draws[pivots - 1] = np.tril(factor)[:, :rank] @ rng.standard_normal((len(matrix), count))[:rank]
+    return draws
+
+
+def _rounds(count: int, rank: np.ndarray, step: int) -> Iterator[np.ndarray]:
+    """Turns in rounds that double, each listed along a path so that its patches stay small."""
+    start = 0
+    while start < count:
+        stop = min(max(2 * start, step), count)
+        turns = start + np.argsort(rank[start:stop], kind="stable")
+        yield from (turns[some] for some in spans(len(turns), step))
+        start = stop
+
+
+def _in_sequence(
+    team: LocalTeam,
+    system: System,
+    local: LocalPosterior,
+    X: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Sequential simulation: each point in random order, given near rows and near earlier points.
+
+    One draw ``b`` of the features' coefficients is shared by all points, and the early points are
+    far apart, so correlations reach any distance. With ``F`` the filters' weights on the points,
+    ``F draws = H b + sqrt(variance) z`` is one sparse triangular solve.
+    """
+    backend, order = team.backend, rng.permutation(len(X))
+    X = X[order]
+    places, turns = system.space.place(X), np.arange(len(X), dtype=np.int32)
+    earlier = earlier_neighbours(places, places, turns, _EARLIER_POINTS, team.threads)
+    earlier = np.column_stack([earlier, turns])
+    b = backend.to_device(local.root.T @ rng.standard_normal((local.landmarks.rank, count)))
+    weights, sources = np.empty(earlier.shape), rng.standard_normal((len(X), count))
+    # A smooth function is all but determined by its neighbours, whose weights would then explode.
+    nugget = 1e-6 * min(system.least_noise, system.signal)
+
+    for some in _rounds(len(X), system.search.rough_rank(places), local.chunk_rows(system, True)):
+        rows = system.search.nearest(places[some], local.neighbours, team.threads)
+        index = np.hstack([rows, np.where(earlier[some] < 0, -1, len(system) + earlier[some])])
+        for patch in patches(backend, system, local.landmarks, index, X, nugget):
+            innovations, own = Innovations.of(patch), some[patch.sets]
+            weights[own] = backend.to_host(innovations.filter[:, 0, rows.shape[1] :])
+            sources[own] *= np.sqrt(backend.to_host(innovations.variance))[:, None]
+            sources[own] += backend.to_host(backend.matmul(innovations.filtered(patch.features), b))
+
+    weights[earlier < 0] = 0.0
+    starts = np.arange(0, earlier.size + 1, earlier.shape[1])
+    np.maximum(earlier, 0, out=earlier)
+    F = sparse.csr_array(
+        (weights.ravel(), earlier.ravel(), starts.astype(np.int32)), (len(X), len(X))
+    )
+    draws = np.empty_like(sources)
+    draws[order] = spsolve_triangular(
+        F, sources, overwrite_A=True, overwrite_b=True, unit_diagonal=True
+    )
+    return draws

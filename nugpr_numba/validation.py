@@ -1,0 +1,164 @@
+"""The arrays that users pass, checked and brought to float64. Errors name the argument."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_array, validate_data
+
+from nugpr_numba.settings import check_choice
+
+LARGEST = 1e100  # Squares and their sums must stay far from overflow.
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return value is None
+    return True
+
+
+def _first_text(array: Any) -> str:
+    """Where the first value that is no number stands, or nothing."""
+    try:
+        cells = np.asarray(array, dtype=object)
+    except (TypeError, ValueError):
+        return ""
+    if cells.ndim not in (1, 2):
+        return ""
+    cells, names = cells.reshape(len(cells), -1), getattr(array, "columns", None)
+    for (row, column), value in np.ndenumerate(cells):
+        if isinstance(value, str | bytes) and not _is_number(value):
+            label = column if names is None else repr(names[column])
+            return f"{value!r} in row {row}" + (f" of column {label}" if cells.shape[1] > 1 else "")
+    return ""
+
+
+def numbers(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
+    """Finite float64, in C order. It may share memory with ``array``."""
+    if np.ma.is_masked(array):
+        raise ValueError(f"{name} has masked values. Drop or fill those rows.")
+    if (
+        getattr(getattr(array, "dtype", None), "kind", "") in ("m", "M")
+        and np.asarray(array != array).any()
+    ):
+        raise ValueError(f"{name} contains NaT, a missing time. Drop or fill those rows.")
+    try:
+        checked = check_array(
+            array,
+            dtype=np.float64,
+            order="C",
+            ensure_2d=ensure_2d,
+            ensure_all_finite=False,
+            input_name=name,
+        )
+    except (TypeError, ValueError) as error:
+        if text := _first_text(array):
+            raise ValueError(
+                f"{name} holds text: {text}. Encode it as numbers, or drop it."
+            ) from error
+        kind = ValueError if isinstance(error, ValueError) else TypeError
+        raise kind(f"{name}: {error}") from error
+    if not -LARGEST <= checked.min() <= checked.max() <= LARGEST:
+        bad = np.argwhere(~(np.abs(checked) <= LARGEST))
+        value, where = checked[tuple(bad[0])], f"row {bad[0, 0]}"
+        where += f" of column {bad[0, 1]}" if checked.ndim == 2 else ""
+        if np.isfinite(value):
+            raise ValueError(f"{name} holds {value:.3g} in {where}, past {LARGEST:g}. Rescale it.")
+        raise ValueError(
+            f"Input {name} contains {'NaN' if np.isnan(value) else 'infinity'}, first in {where}; "
+            f"{len(bad):,} values are not finite. Drop or fill those rows."
+        )
+    return np.asarray(checked)
+
+
+def check_X(estimator: BaseEstimator, X: Any, reset: bool) -> np.ndarray:
+    """With ``reset``, notes the columns on the estimator; otherwise holds X to them."""
+    if not reset and hasattr(X, "columns"):  # Wrong names say more than the NaN they may bring.
+        validate_data(estimator, X, reset=False, skip_check_array=True)
+        return numbers("X", X, ensure_2d=True)
+    checked = numbers("X", X, ensure_2d=True)
+    validate_data(
+        estimator, X if hasattr(X, "columns") else checked, reset=reset, skip_check_array=True
+    )
+    return checked
+
+
+def _check_length(name: str, array: np.ndarray, rows: int) -> None:
+    if len(array) != rows:
+        raise ValueError(
+            f"X and {name} have inconsistent numbers of samples: X has {rows} rows, and {name} "
+            f"has {len(array)}."
+        )
+
+
+def check_y(y: Any, rows: int) -> np.ndarray:
+    """Of shape (rows, outputs)."""
+    if y is None:
+        raise ValueError("NuGPR requires y to be passed, but the target y is None.")
+    checked = numbers("y", y, ensure_2d=False)
+    _check_length("y", checked, rows)
+    return checked.reshape(rows, -1)
+
+
+def check_noise(noise_variance: Any, rows: int) -> np.ndarray:
+    """One number serves every row."""
+    if noise_variance is None:
+        return np.zeros(rows)
+    if np.isscalar(noise_variance) or getattr(noise_variance, "ndim", 1) == 0:
+        noise_variance = np.full(rows, noise_variance)
+    checked = numbers("noise_variance", noise_variance, ensure_2d=False)
+    _check_length("noise_variance", checked, rows)
+    if checked.size != rows:
+        raise ValueError(f"noise_variance must have one value a row, not shape {checked.shape}.")
+    if checked.min() < 0:
+        row = checked.argmin()
+        raise ValueError(f"noise_variance is negative: {checked.flat[row]:g} in row {row}.")
+    return checked.reshape(rows)
+
+
+def check_labels(clusters: Any, rows: int) -> np.ndarray | None:
+    """Codes from zero, in the sorted order of the labels, or else as they first come."""
+    if clusters is None:
+        return None
+    if isinstance(clusters, list | tuple) and not all(
+        isinstance(each, int | float) for each in clusters
+    ):
+        labels = np.fromiter(clusters, object, len(clusters))  # NumPy would turn 1 into "1".
+    else:
+        labels = np.asarray(clusters)
+    labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
+    if labels.ndim != 1:
+        raise ValueError(f"clusters must hold one label a row, not shape {labels.shape}.")
+    _check_length("clusters", labels, rows)
+    try:
+        is_missing = labels != labels
+        if labels.dtype == object:
+            is_missing |= np.array([each is None for each in labels])
+    except TypeError:  # pandas' NA is neither equal nor unequal.
+        raise ValueError("clusters has a missing label. Give every row a label.") from None
+    if is_missing.any():
+        raise ValueError(f"clusters has a missing label in row {is_missing.argmax()}.")
+    try:
+        return np.unique(labels, return_inverse=True)[1]
+    except TypeError:
+        codes: dict[Any, int] = {}
+        return np.array([codes.setdefault(label, len(codes)) for label in labels])
+
+
+def check_representatives(
+    representatives: Any, labels: np.ndarray | None, columns: int
+) -> np.ndarray | str:
+    if representatives is None or isinstance(representatives, str):
+        choice = "centroid" if representatives is None else representatives
+        return check_choice("representatives", choice, ("centroid", "medoid"))
+    checked = numbers("representatives", representatives, ensure_2d=False)
+    checked = checked[:, None] if checked.ndim == 1 and columns == 1 else checked
+    wanted = (len(checked) if labels is None else int(labels.max()) + 1, columns)
+    if checked.shape != wanted:
+        raise ValueError(
+            f"representatives must have shape {wanted}, a row for each cluster in the sorted order "
+            f"of the labels, not {checked.shape}."
+        )
+    return checked
