@@ -1,0 +1,139 @@
+"""The container: a JSON header and named arrays, written whole or not at all, and read warily."""
+
+import errno
+import json
+import math
+import os
+import stat
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from nugpr_numba import memory
+from nugpr_numba.errors import ModelFileError
+
+FORMAT_VERSION = 1
+_HEADER = "nugpr_numba"  # The first member, so that even a stump of a file can be recognised
+_ZIP_MAGIC, _NAME_OFFSET = b"PK\x03\x04", 30
+# What zipfile raises, depending on which byte is wrong.
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
+
+
+def _permissions(target: str) -> int | None:
+    """Those of the file to be replaced. A rename would also replace what `open` would refuse."""
+    try:
+        mode = os.stat(target).st_mode
+    except FileNotFoundError:
+        return None
+    if stat.S_ISDIR(mode):
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), target)
+    if not stat.S_ISREG(mode):
+        raise OSError(errno.EINVAL, "A model can only be saved to a regular file", target)
+    if not os.access(target, os.W_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), target)
+    return stat.S_IMODE(mode)
+
+
+@contextmanager
+def _replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A new file, which takes the place of ``path`` only once all of it is on the disk."""
+    target = os.path.realpath(path)
+    folder, mode = os.path.dirname(target), _permissions(target)
+    temporary = os.path.join(folder, f".nugpr-{uuid.uuid4().hex}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            if mode is not None:  # Before any byte is written, since the data may be private.
+                os.chmod(temporary, mode)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except BaseException as error:
+        with suppress(OSError):
+            os.unlink(temporary)
+        if isinstance(error, OSError) and error.filename == temporary:
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise
+    with suppress(OSError):  # Makes the rename durable. Not every system can sync a folder.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write(
+    path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION} | header, allow_nan=False)
+    members = {_HEADER: np.frombuffer(text.encode(), np.uint8)} | arrays
+    with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in members.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
+    """The shape is held to the member's size first, so that a false one allocates nothing."""
+    with archive.open(info) as member:
+        npy.read_magic(member)
+        shape, _, dtype = npy.read_array_header_1_0(member)
+        if dtype.kind not in "fiu":
+            raise ValueError(f"{info.filename} holds {dtype}, where only numbers belong")
+        if math.prod(shape) * dtype.itemsize != info.file_size - member.tell():
+            raise ValueError(f"{info.filename} is not of the size that it states")
+        member.seek(0)
+        return npy.read_array(member, allow_pickle=False)
+
+
+def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
+    header = json.loads(_read_array(archive, archive.getinfo(f"{_HEADER}.npy")).tobytes())
+    version = header.get("format_version") if isinstance(header, dict) else None
+    if type(version) is not int or version < 1:
+        raise ValueError("it states no format version")
+    return header
+
+
+def _diagnose(start: bytes) -> str:
+    """Why a file with these first bytes has no header that can be found."""
+    if not start:
+        return "is empty. Save or copy it again."
+    name = start[_NAME_OFFSET:]
+    if _ZIP_MAGIC.startswith(start[:4]) and _HEADER.encode().startswith(name):
+        return "is cut short, or damaged at its end. Save or copy it again."
+    return "is not a model saved by NuGPR.save."
+
+
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    name = os.fspath(path)
+    with open(name, "rb") as file:
+        start = file.read(_NAME_OFFSET + len(_HEADER))
+        try:
+            archive = zipfile.ZipFile(file)
+            archive.getinfo(f"{_HEADER}.npy")
+        except (*_ZIP_ERRORS, KeyError) as error:
+            raise ModelFileError(f"{name} {_diagnose(start)}") from error
+        members = archive.infolist()
+        needed = 3.0 * sum(info.file_size for info in members)  # A packed factor is unpacked.
+        try:
+            if (damaged := archive.testzip()) is not None:
+                raise ValueError(f"{damaged} fails its checksum")
+            memory.require(needed, f"Loading {name}", "Load it where there is more.")
+            header = _read_header(archive)
+            if header["format_version"] <= FORMAT_VERSION:
+                return header, {
+                    info.filename.removesuffix(".npy"): _read_array(archive, info)
+                    for info in members
+                }
+        except _ZIP_ERRORS as error:
+            raise ModelFileError(f"{name} is damaged: {error}. Save or copy it again.") from error
+    raise ModelFileError(
+        f"{name} is from a newer version: it has format {header['format_version']}, and this "
+        f"nugpr_numba reads up to {FORMAT_VERSION}. Upgrade nugpr_numba."
+    )

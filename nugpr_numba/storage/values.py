@@ -1,0 +1,71 @@
+"""Numbers and kernels as strict JSON. Only the classes named here are ever constructed."""
+
+import math
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process import kernels as sk
+
+_OPERATORS = {"Sum": sk.Sum, "Product": sk.Product}
+_LEAVES = {
+    "ConstantKernel": (sk.ConstantKernel, "constant_value", "constant_value_bounds"),
+    "WhiteKernel": (sk.WhiteKernel, "noise_level", "noise_level_bounds"),
+    "RBF": (sk.RBF, "length_scale", "length_scale_bounds"),
+    "Matern": (sk.Matern, "length_scale", "length_scale_bounds", "nu"),
+    "RationalQuadratic": (
+        sk.RationalQuadratic,
+        *("length_scale", "length_scale_bounds", "alpha", "alpha_bounds"),
+    ),
+    "ExpSineSquared": (
+        sk.ExpSineSquared,
+        *("length_scale", "length_scale_bounds", "periodicity", "periodicity_bounds"),
+    ),
+    "DotProduct": (sk.DotProduct, "sigma_0", "sigma_0_bounds"),
+}
+
+
+def encode_numbers(value: Any) -> Any:
+    """A number, or nested sequences of them. JSON has no infinity, so that becomes a string."""
+    if np.ndim(value):
+        return [encode_numbers(each) for each in value]
+    return float(value) if math.isfinite(value) else str(float(value))
+
+
+def decode_numbers(value: Any) -> Any:
+    return [decode_numbers(each) for each in value] if isinstance(value, list) else float(value)
+
+
+def encode_kernel(kernel: Any) -> Any:
+    """A name stays a name."""
+    if isinstance(kernel, str):
+        return kernel
+    name = type(kernel).__name__
+    if name in _OPERATORS:
+        return {"class": name, "k1": encode_kernel(kernel.k1), "k2": encode_kernel(kernel.k2)}
+    values = {field: getattr(kernel, field) for field in _LEAVES[name][1:]}
+    return {"class": name} | {
+        field: value if isinstance(value, str) else encode_numbers(value)
+        for field, value in values.items()
+    }
+
+
+def _decode_field(field: str, value: Any) -> Any:
+    is_bounds = field.endswith("_bounds")
+    if is_bounds and value == "fixed":
+        return value
+    numbers = decode_numbers(value)
+    if is_bounds and np.shape(numbers)[-1:] != (2,):
+        raise ValueError(f"{field} must be pairs or 'fixed', not {value!r}.")
+    if is_bounds and np.ndim(numbers) == 1:
+        return tuple(numbers)
+    return np.array(numbers) if isinstance(numbers, list) else numbers
+
+
+def decode_kernel(record: Any) -> sk.Kernel:
+    name = record["class"]
+    if name in _OPERATORS:
+        return _OPERATORS[name](decode_kernel(record["k1"]), decode_kernel(record["k2"]))
+    if name not in _LEAVES:
+        raise ValueError(f"{name!r} is not a class of kernel that a model can hold.")
+    kind, *fields = _LEAVES[name]
+    return kind(**{field: _decode_field(field, record[field]) for field in fields})
