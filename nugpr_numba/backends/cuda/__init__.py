@@ -4,12 +4,15 @@ import ctypes
 import sys
 import threading
 from functools import cache
+from importlib.util import find_spec
 
 from nugpr_numba.backends.interface import Backend
 from nugpr_numba.errors import DeviceError
 
 DRIVER_LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 INSTALL = 'run pip install ".[gpu]" in a clone of nugpr_numba'
+# Without numba-cuda, `numba.cuda` still imports, but as Numba's deprecated built-in target.
+PACKAGES = {"cupy": "cupy-cuda12x", "numba_cuda": "numba-cuda"}
 
 _lock = threading.Lock()
 
@@ -28,21 +31,32 @@ def load_backend() -> Backend:
 def _load_once() -> Backend | DeviceError:
     """A failure is remembered too, because ``device="auto"`` asks on every fit."""
     try:
-        _require_device()
+        driver = _load_driver()
+        _require_packages()  # First, because waking the driver is slow, and cannot be undone.
+        _require_device(driver)
         return _start_backend()
     except DeviceError as error:
         return error
 
 
-def _require_device() -> None:
-    """Asks the driver directly, which takes no import and creates no context."""
+def _load_driver() -> ctypes.CDLL:
     try:
-        driver = ctypes.CDLL(DRIVER_LIBRARY)
+        return ctypes.CDLL(DRIVER_LIBRARY)
     except OSError:
         raise DeviceError(
             f"the NVIDIA driver ({DRIVER_LIBRARY}) was not found. On a machine with an NVIDIA GPU, "
             f"install a driver for CUDA 12 or later, then {INSTALL}."
         ) from None
+
+
+def _require_packages() -> None:
+    missing = [package for module, package in PACKAGES.items() if find_spec(module) is None]
+    if missing:
+        raise DeviceError(f"it needs {' and '.join(missing)}. To install them all, {INSTALL}.")
+
+
+def _require_device(driver: ctypes.CDLL) -> None:
+    """Asks the driver directly, which takes no import and creates no context."""
     count = ctypes.c_int(0)
     status = driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count))
     if status or not count.value:
@@ -54,18 +68,15 @@ def _require_device() -> None:
 
 def _start_backend() -> Backend:
     try:
-        from nugpr_numba.backends.cuda.libraries import load_libraries
-
-        libraries = load_libraries()
-
         from nugpr_numba.backends.cuda.backend import CudaBackend
+        from nugpr_numba.backends.cuda.libraries import load_libraries
         from nugpr_numba.backends.cuda.probe import prove
 
-        backend = CudaBackend(libraries)
+        backend = CudaBackend(load_libraries())
         prove(backend)
     except ImportError as error:
         raise DeviceError(
-            f"a CUDA package is missing ({str(error).strip()}). To install them all, {INSTALL}."
+            f"a CUDA library is missing ({str(error).strip()}). To install them all, {INSTALL}."
         ) from error
     except Exception as error:  # Each layer, from the driver to cuSOLVER, has its own error types.
         raise DeviceError(

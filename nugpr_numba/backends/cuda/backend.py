@@ -76,7 +76,8 @@ class CudaBackend:
         return min(free, max(limit - pool.used_bytes(), 0)) if limit else free
 
     def chunk_bytes(self) -> int:
-        return min(self.free_bytes() // 8, MAX_CHUNK_BYTES)
+        # A power of two, so that small changes in the free memory do not change the round-off.
+        return min(1 << (self.free_bytes() // 16).bit_length(), MAX_CHUNK_BYTES)
 
     def _contiguous(self, dtype: DTypeLike, *arrays: Array) -> list[Array]:
         return [self.xp.ascontiguousarray(array, dtype) for array in arrays]
@@ -192,7 +193,9 @@ class CudaBackend:
         self, kernel: FlatKernel, points: Array, diagonal: Array, layout: Any
     ) -> StackedBlocks:
         points, diagonal = self._contiguous(points.dtype, points, diagonal)
-        stacks = [self._indexed_covariance(kernel, points, diagonal, g.index) for g in layout.groups]
+        stacks = [
+            self._indexed_covariance(kernel, points, diagonal, g.index) for g in layout.groups
+        ]
         return StackedBlocks(layout, stacks)
 
     def single_block(self, matrix: Array) -> StackedBlocks:

@@ -89,7 +89,7 @@ def product(xp: Any, blocks: StackedBlocks, vectors: Array, transpose: bool) -> 
         shape = (*group.index.shape, packed.shape[1])
         operand, out = packed[group.slots].reshape(shape), result[group.slots].reshape(shape)
         if transpose:
-            # CuPy copies a transposed operand of a batch, so transpose the vectors, which are small.
+            # CuPy copies a transposed operand of a batch, so transpose the small one.
             out[...] = xp.matmul(operand.transpose(0, 2, 1), stack).transpose(0, 2, 1)
         else:
             xp.matmul(stack, operand, out=out)

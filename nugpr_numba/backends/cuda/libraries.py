@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any
 
 
@@ -14,10 +13,6 @@ class Libraries:
 
 
 def load_libraries() -> Libraries:
-    # Without this package, `numba.cuda` still imports, but as Numba's deprecated built-in target.
-    if find_spec("numba_cuda") is None:
-        raise ImportError("No module named 'numba_cuda'")
-
     import cupy
     from cupy.cuda import cusolver
     from cupyx.scipy.linalg import solve_triangular

@@ -68,7 +68,7 @@ def indexed_covariance(
 @device_function
 def _add_products(total: float, values: Four, line: Array) -> float:
     w0, w1, w2, w3 = owned_entries(line)
-    return total + values[0] * w0 + values[1] * w1 + values[2] * w2 + values[3] * w3
+    return total + (values[0] * w0 + values[1] * w1 + values[2] * w2 + values[3] * w3)
 
 
 @kernel
@@ -77,11 +77,12 @@ def fused_product(
 ) -> None:
     """``out.sum(axis=0) = k(left, right) @ vectors``, with no tile ever leaving its block.
 
-    The grid is (tiles of left, shares of right, sets of vectors). Products are summed in float64
-    whatever the points are, because the weights of a posterior are large and cancel.
+    The grid is (tiles of left, shares of right, sets of vectors). The weights of a posterior are
+    large and cancel, so sums are kept in float64. That is slow on most GPUs, so each four products
+    are first added in the precision of the points.
     """
     staged = cuda.shared.array(STAGED_SHAPE, left.dtype, alignment=ALIGNMENT)
-    weights = cuda.shared.array((FUSED_VECTORS, TILE), float64, alignment=ALIGNMENT)
+    weights = cuda.shared.array((FUSED_VECTORS, TILE), left.dtype, alignment=ALIGNMENT)
     scratch = cuda.shared.array(THREADS, float64)
     x, y = uint32(cuda.threadIdx.x), uint32(cuda.threadIdx.y)
     first_across, share = cuda.blockIdx.x * TILE, uint32(cuda.blockIdx.y)

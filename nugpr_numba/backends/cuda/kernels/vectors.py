@@ -22,7 +22,7 @@ def _own_row() -> int:
 
 @device_function
 def _dot_down(scratch: Array, left: Array, right: Array, row: int, stop: int, step: int) -> float:
-    """The block's sum of ``left[i] * right[i, column]``, each thread's ``i`` starting at ``row``."""
+    """The block's sum of ``left[i] * right[i, column]``, each thread's ``i`` from ``row`` on."""
     column = _own_column()
     total = 0.0
     while row < stop and column < right.shape[1]:
@@ -45,7 +45,7 @@ def column_dots(left: Array, right: Array, out: Array) -> None:
 
 @kernel
 def cluster_sums(offsets: Array, weights: Array, vectors: Array, out: Array) -> None:
-    """``out[c] = weights[rows] @ vectors[rows]`` over the rows of cluster ``c``, a block to each."""
+    """``out[c] = weights[rows] @ vectors[rows]`` over the rows of cluster ``c``, a block each."""
     scratch = cuda.shared.array(THREADS, float64)
     cluster, column = uint32(cuda.blockIdx.x), _own_column()
     start, stop = offsets[cluster], offsets[uint32(cluster + 1)]
