@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils.validation import check_is_fitted
 
-from nugpr_numba import validation
+from nugpr_numba import storage, validation
 from nugpr_numba.backends import select_backend
 from nugpr_numba.kernels.named import paper_kernel
 from nugpr_numba.model import Model, Table, require_room_to_fit
@@ -30,6 +30,13 @@ from nugpr_numba.training.grouping import ClusterRequest
 from nugpr_numba.training.likelihood import LogLikelihood, log_likelihood
 
 Result = np.ndarray | tuple[np.ndarray, np.ndarray]
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    """A view of what the model predicts from, which a write would silently spoil."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 class NuGPR(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -149,15 +156,16 @@ class NuGPR(MultiOutputMixin, RegressorMixin, BaseEstimator):
         label of any kind for each row. ``representatives`` is "centroid", "medoid", or a point for
         each label, in sorted order; without labels, each row joins the nearest of those points.
         ``noise_variance`` is known noise for each row, in y's units squared, on top of the learned.
+        Dates and durations count as seconds.
         """
-        settings, scratch = Settings.check(self.get_params(deep=False)), copy.copy(self)
+        settings, scratch = Settings.check(vars(self)), copy.copy(self)
         inputs = validation.check_X(scratch, X, reset=True)
         rows, columns = inputs.shape
         targets, noise = validation.check_y(y, rows), validation.check_noise(noise_variance, rows)
         labels = validation.check_labels(clusters, rows)
         points = validation.check_representatives(representatives, labels, columns)
         request = ClusterRequest(labels, points, settings.n_clusters, settings.cluster_size)
-        require_room_to_fit(rows, columns, targets.shape[1])
+        require_room_to_fit(rows, columns, targets.shape[1], settings)
         table = Table.of(inputs.copy(), targets.copy(), noise.copy(), settings.normalize_y)
         with self._team(is_fitting=True) as team, Progress(self.verbose) as progress:
             scratch._adopt(Model.learn(team, table, settings, request, progress), team.backend.name)
@@ -234,16 +242,14 @@ class NuGPR(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         model = self._model
-        point = None if theta is None else validation.numbers("theta", theta, ensure_2d=False)
+        point = None if theta is None else validation.check_theta(theta)
         with self._team() as team:
             operands = (model.fit.system.data, model.settings, model.clusters, model.kernel)
             value, gradient = log_likelihood(team.backend, *operands, point, covariance)
         return (value, gradient) if eval_gradient else value
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one ``.npz`` file, at exactly this path. If that fails, the old file stays whole."""
-        from nugpr_numba import storage
-
+        """Write one ``.npz`` file, at exactly this path. If that fails, an old file stays whole."""
         check_is_fitted(self)
         names = getattr(self, "feature_names_in_", None)
         parameters = self.get_params(deep=False) | {"client": None}
@@ -252,8 +258,6 @@ class NuGPR(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Open a file from `save`, of this or any earlier version. Runs no code from the file."""
-        from nugpr_numba import storage
-
         saved = storage.load(path)
         estimator = cls(**saved.parameters)
         estimator._adopt(saved.model, saved.device)
@@ -261,19 +265,29 @@ class NuGPR(MultiOutputMixin, RegressorMixin, BaseEstimator):
             estimator.feature_names_in_ = saved.feature_names
         return estimator
 
+    @property
+    def X_train_(self) -> np.ndarray:
+        check_is_fitted(self)
+        return _read_only(self._model.table.X)
+
+    @property
+    def y_train_(self) -> np.ndarray:
+        check_is_fitted(self)
+        y = self._model.table.y
+        return _read_only(y[:, 0] if self._model.outputs == 1 else y)
+
     def _adopt(self, model: Model, device: str) -> None:
         system, table, is_single = model.fit.system, model.table, model.outputs == 1
         unit = float(table.scale[0]) ** 2 if is_single else table.scale**2
         self._model, self.device_ = model, device
-        self.kernel_, self.history_ = clone(model.kernel), model.history
+        self.kernel_, self.history_ = copy.deepcopy((model.kernel, model.history))
         self.noise_variance_, self.jitter_ = (
             system.kernel.noise_variance * unit,
             system.jitter * unit,
         )
         self.labels_ = model.clusters.partition.labels()
-        self.representatives_ = model.clusters.representatives
+        self.representatives_ = model.clusters.representatives.copy()
         self.refinement_, self.n_iter_ = model.fit.refinement, len(model.history)
-        self.X_train_, self.y_train_ = table.X, table.y[:, 0] if is_single else table.y
         self.n_features_in_ = table.X.shape[1]
 
     def _check_queries(self, X: ArrayLike) -> np.ndarray:

@@ -8,10 +8,10 @@ from pathlib import Path
 from nugpr_numba.errors import MemoryLimitError
 
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
-# The files of cgroups v2 and v1: the limit, the usage, and the field of reclaimable file cache.
+# The files of cgroups v2 and v1: the limit, the usage, and the prefix of the fields of its stat.
 _CGROUP_FILES = (
-    ("", "memory.max", "memory.current", "inactive_file"),
-    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("", "memory.max", "memory.current", ""),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
 _ALWAYS_GRANTED = 16 * 2**20  # Asking the system would cost more than such a request does.
 
@@ -48,11 +48,14 @@ def _container_room() -> Iterator[int]:
         if not controllers or "memory" in controllers.split(","):
             own = Path(path.lstrip("/"))
             groups |= {own, *own.parents}
-    for mount, limit_file, usage_file, cache_field in _CGROUP_FILES:
+    for mount, limit_file, usage_file, prefix in _CGROUP_FILES:
         for folder in (_CGROUPS / mount / group for group in groups):
             limit, usage = _read(folder / limit_file).strip(), _read(folder / usage_file).strip()
             if limit.isdigit() and usage.isdigit():
-                yield int(limit) - int(usage) + (_field(folder / "memory.stat", cache_field) or 0)
+                # Usage counts the file cache, which the system gives up before it kills anything.
+                fields = (f"{prefix}active_file", f"{prefix}inactive_file")
+                cache = sum(_field(folder / "memory.stat", field) or 0 for field in fields)
+                yield int(limit) - int(usage) + cache
 
 
 def _process_room() -> Iterator[int]:

@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba import memory
+from nugpr_numba.errors import AllNoiseWarning, warn
 from nugpr_numba.kernels.parameters import flatten
 from nugpr_numba.observations import Observations
 from nugpr_numba.posterior import queries, sampling
@@ -21,6 +22,7 @@ from nugpr_numba.training.grouping import ClusterRequest, Clusters
 from nugpr_numba.training.schedule import train
 
 _BYTES_A_ROW = 400  # Indices, vectors and the search tree, besides the copies of X and y
+_BYTES_A_COLUMN_PAIR = 48  # The chain rule's matrices, when each column has a lengthscale
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +46,15 @@ class Table:
             varies = reach > 4 * np.finfo(np.float64).eps * np.abs(offset)
             reach = np.where(varies, reach, 1.0)  # Squares of tiny values would underflow.
             scale = np.where(varies, reach * ((y - offset) / reach).std(axis=0), 1.0)
-        if noise_variance.any() and np.ptp(scale) > 0:
+        if noise_variance.any() and np.ptp(scale) > 1e-9 * scale.max():
             raise ValueError(
                 "noise_variance cannot serve several outputs on different scales, since they share "
                 "one covariance. Fit a model for each output, or set normalize_y=False."
+            )
+        if np.sqrt(noise_variance.max()) > 1e100 * scale[0]:
+            raise ValueError(
+                f"noise_variance reaches {noise_variance.max():.3g}, and y has a standard "
+                f"deviation of {scale[0]:.3g}. It must be in the units of y, squared."
             )
         return cls(X, y, noise_variance, offset, scale)
 
@@ -59,9 +66,13 @@ class Table:
         )
 
 
-def require_room_to_fit(rows: int, columns: int, outputs: int) -> None:
+def require_room_to_fit(rows: int, columns: int, outputs: int, settings: Settings) -> None:
+    purpose = f"Fitting {rows:,} rows of {columns:,} columns"
     needed = float(rows) * (_BYTES_A_ROW + 48 * columns + 64 * outputs)
-    memory.require(needed, f"Fitting {rows:,} rows of {columns:,} columns", "Fit a sample of them.")
+    memory.require(needed, purpose, "Fit a sample of the rows.")
+    if isinstance(settings.kernel, str):
+        remedy = "Use fewer columns, or a kernel object with one lengthscale."
+        memory.require(needed + _BYTES_A_COLUMN_PAIR * columns**2, purpose, remedy)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,13 +107,18 @@ class Model:
         progress: Progress,
     ) -> "Model":
         old, system = self.table, self.fit.system
-        require_room_to_fit(len(old.X) + len(X), X.shape[1], y.shape[1])
+        require_room_to_fit(len(old.X) + len(X), X.shape[1], y.shape[1], self.settings)
         pairs = ((old.X, X), (old.y, y), (old.noise_variance, noise_variance))
         all_X, all_y, all_noise = map(np.concatenate, pairs)
         table = Table.of(all_X, all_y, all_noise, self.settings.normalize_y)
-        fit = condition(
-            team, table.observations(), system.kernel, self.settings, progress, self.fit
-        )
+        data = table.observations()
+        if self.settings.optimizer and data.y.any() and not system.data.y.any():
+            warn(
+                AllNoiseWarning,
+                f"kernel_ was learned when y was constant, on {len(old.X):,} rows, and update "
+                "keeps it. Call fit on all the rows to learn from those that vary.",
+            )
+        fit = condition(team, data, system.kernel, self.settings, progress, self.fit)
         return replace(
             self, table=table, clusters=self.clusters.joined_by(X, system.space), fit=fit
         )
@@ -115,7 +131,9 @@ class Model:
         return self.fit.system.kernel.noise_variance if include_noise else 0.0
 
     def _std(self, variance: np.ndarray) -> np.ndarray:
-        return np.sqrt(variance)[:, None] * self.table.scale
+        """Uses up ``variance``, so that a large result is not held twice."""
+        std = np.sqrt(variance, out=variance)[:, None]
+        return np.multiply(std, self.table.scale, out=std if self.outputs == 1 else None)
 
     def _require_result(self, rows: int, values_a_row: int) -> None:
         needed = 8.0 * rows * values_a_row * self.outputs
@@ -128,7 +146,10 @@ class Model:
         mean, *variance = queries.at_points(team, self.fit, "moments", X, with_std)
         mean *= self.table.scale
         mean += self.table.offset
-        return [mean, *(self._std(each + self._noise(include_noise)) for each in variance)]
+        if not with_std:
+            return [mean]
+        variance[0] += self._noise(include_noise)
+        return [mean, self._std(variance[0])]
 
     def covariance(self, team: Team, X: np.ndarray, include_noise: bool) -> np.ndarray:
         memory.require(

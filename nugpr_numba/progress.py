@@ -1,5 +1,6 @@
 """A progress bar for long fits."""
 
+import multiprocessing
 import sys
 from typing import Any
 
@@ -7,8 +8,15 @@ _DELAY_SECONDS = 2.0
 
 
 def _is_watched() -> bool:
-    in_notebook = "ipykernel" in sys.modules
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    if multiprocessing.parent_process() is not None:  # Workers would draw over one another.
+        return False
+    ipython = sys.modules.get("IPython")
+    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):  # A notebook
+        return True
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # It is None, a logger's stand-in, or closed.
+        return False
 
 
 class Progress:

@@ -1,6 +1,7 @@
 """The estimator's parameters, checked, with their defaults filled in."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -40,7 +41,8 @@ def draw_seed(random_state: Any) -> int:
 
 
 def check_threads(n_jobs: Any) -> int:
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+    is_whole = isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool)
+    if n_jobs is not None and not (is_whole and n_jobs != 0):
         raise ValueError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
     return thread_count(None if n_jobs is None else int(n_jobs))
 
@@ -53,7 +55,8 @@ def _check_kernel(kernel: Any) -> Kernel | str:
     names = ("auto", *SMOOTHNESS)
     if isinstance(kernel, Kernel):
         leaves(kernel)
-    elif not (isinstance(kernel, str) and kernel in names):
+        return deepcopy(kernel)  # The user may go on to change theirs.
+    if not (isinstance(kernel, str) and kernel in names):
         raise UnsupportedKernelError(
             f"kernel must be one of {', '.join(map(repr, names))}, or a kernel object from "
             f"sklearn.gaussian_process.kernels, not {kernel!r}."

@@ -1,11 +1,13 @@
 """The arrays that users pass, checked and brought to float64. Errors name the argument."""
 
+import math
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
+from nugpr_numba import memory
 from nugpr_numba.settings import check_choice
 
 LARGEST = 1e100  # Squares and their sums must stay far from overflow.
@@ -25,7 +27,7 @@ def _first_text(array: Any) -> str:
         cells = np.asarray(array, dtype=object)
     except (TypeError, ValueError):
         return ""
-    if cells.ndim not in (1, 2):
+    if cells.ndim not in (1, 2) or not cells.size:
         return ""
     cells, names = cells.reshape(len(cells), -1), getattr(array, "columns", None)
     for (row, column), value in np.ndenumerate(cells):
@@ -35,30 +37,61 @@ def _first_text(array: Any) -> str:
     return ""
 
 
+def _is_time(dtype: Any) -> bool:
+    if hasattr(dtype, "is_temporal"):  # polars
+        return dtype.is_temporal() and str(dtype) != "Time"
+    return getattr(dtype, "kind", "") in ("m", "M")
+
+
+def _seconds(times: Any) -> np.ndarray:
+    """Of durations, or since 1970 in UTC. A missing time becomes NaN."""
+    is_zoned = getattr(times.dtype, "tz", None) is not None  # pandas would give objects.
+    times = np.asarray(times, f"M8[{times.dtype.unit}]" if is_zoned else None)
+    if times.dtype.kind == "M":
+        times = times - np.datetime64(0, "s")
+    return times / np.timedelta64(1, "s")
+
+
+def _without_times(array: Any) -> Any:
+    """Raw times count in a unit that may differ between `fit` and `predict`, so none is kept."""
+    if not hasattr(array, "columns"):
+        return _seconds(array) if _is_time(getattr(array, "dtype", None)) else array
+    for at, dtype in enumerate(getattr(array, "dtypes", ())):
+        if _is_time(dtype) and hasattr(array, "isetitem"):  # pandas
+            array = array.copy(deep=False)
+            array.isetitem(at, _seconds(array.iloc[:, at]))
+        elif _is_time(dtype):
+            array = array.with_columns(**{array.columns[at]: _seconds(array.to_series(at))})
+    return array
+
+
+def _require_room_to_convert(name: str, array: Any) -> None:
+    """A memory map of bytes may be far larger than the memory once it is float64."""
+    if isinstance(array, np.ndarray) and not (array.dtype == float and array.flags.c_contiguous):
+        purpose = f"A float64 copy of {name}, of shape {array.shape},"
+        memory.require(8.0 * math.prod(array.shape), purpose, "Pass fewer rows at a time.")
+
+
 def numbers(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
     """Finite float64, in C order. It may share memory with ``array``."""
+    _require_room_to_convert(name, array)
     if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked values. Drop or fill those rows.")
-    if (
-        getattr(getattr(array, "dtype", None), "kind", "") in ("m", "M")
-        and np.asarray(array != array).any()
-    ):
-        raise ValueError(f"{name} contains NaT, a missing time. Drop or fill those rows.")
     try:
         checked = check_array(
-            array,
+            _without_times(array),
             dtype=np.float64,
             order="C",
             ensure_2d=ensure_2d,
             ensure_all_finite=False,
             input_name=name,
         )
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         if text := _first_text(array):
             raise ValueError(
                 f"{name} holds text: {text}. Encode it as numbers, or drop it."
             ) from error
-        kind = ValueError if isinstance(error, ValueError) else TypeError
+        kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{name}: {error}") from error
     if not -LARGEST <= checked.min() <= checked.max() <= LARGEST:
         bad = np.argwhere(~(np.abs(checked) <= LARGEST))
@@ -66,9 +99,10 @@ def numbers(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
         where += f" of column {bad[0, 1]}" if checked.ndim == 2 else ""
         if np.isfinite(value):
             raise ValueError(f"{name} holds {value:.3g} in {where}, past {LARGEST:g}. Rescale it.")
+        cause = "NaN (a missing value)" if np.isnan(value) else "infinity"
         raise ValueError(
-            f"Input {name} contains {'NaN' if np.isnan(value) else 'infinity'}, first in {where}; "
-            f"{len(bad):,} values are not finite. Drop or fill those rows."
+            f"Input {name} contains {cause}, first in {where}; it is not finite in "
+            f"{len(np.unique(bad[:, 0])):,} of {len(checked):,} rows. Drop or fill those rows."
         )
     return np.asarray(checked)
 
@@ -91,6 +125,16 @@ def _check_length(name: str, array: np.ndarray, rows: int) -> None:
             f"X and {name} have inconsistent numbers of samples: X has {rows} rows, and {name} "
             f"has {len(array)}."
         )
+
+
+def check_theta(theta: Any) -> np.ndarray:
+    checked = numbers("theta", theta, ensure_2d=False)
+    if np.abs(checked).max() > math.log(np.finfo(np.float64).max):
+        raise ValueError(
+            "theta holds the logs of the hyperparameters, as kernel_.theta does, and "
+            f"exp({checked.flat[np.abs(checked).argmax()]:g}) is out of range."
+        )
+    return checked
 
 
 def check_y(y: Any, rows: int) -> np.ndarray:
