@@ -15,9 +15,14 @@ _LEVEL_GROWTH = 4
 
 
 def conditioning_index(
-    places: np.ndarray, seed: int, threads: int, wanted: int | None = None
+    places: np.ndarray,
+    seed: int,
+    threads: int,
+    wanted: int | None = None,
+    size: int = BLOCK_ROWS,
+    neighbours: int = NEIGHBOURS,
 ) -> np.ndarray:
-    """Rows of (NEIGHBOURS + BLOCK_ROWS) indices: the neighbours, then the block; -1 is padding.
+    """For each block, ``neighbours`` earlier rows and then its own ``size``; -1 is padding.
 
     The order runs from coarse to fine, in levels of random rows that grow fourfold, so that the
     early blocks carry the long-range structure. ``wanted`` keeps about that many blocks, with
@@ -25,10 +30,10 @@ def conditioning_index(
     """
     rng = np.random.default_rng(seed)
     ends = [len(places)]
-    while ends[0] > NEIGHBOURS + BLOCK_ROWS:
+    while ends[0] > neighbours + size:
         ends.insert(0, ends[0] // _LEVEL_GROWTH)
     levels = [
-        balanced_clusters(places, BLOCK_ROWS, rows)
+        balanced_clusters(places, size, rows)
         for rows in np.split(rng.permutation(len(places)), ends[:-1])
     ]
     counts = np.array([len(level) for level in levels])
@@ -49,7 +54,7 @@ def conditioning_index(
         )
     starts, sizes = ordered.offsets[turns], ordered.sizes[turns]
     centres = ordered.select(turns).centroids(places)
-    earlier = earlier_neighbours(places[ordered.rows], centres, starts, NEIGHBOURS, threads)
-    slots = np.arange(BLOCK_ROWS)
+    earlier = earlier_neighbours(places[ordered.rows], centres, starts, neighbours, threads)
+    slots = np.arange(size)
     positions = np.hstack([earlier, np.where(slots < sizes[:, None], starts[:, None] + slots, -1)])
     return np.where(positions < 0, -1, ordered.rows[positions]).astype(np.int32)

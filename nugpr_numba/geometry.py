@@ -9,7 +9,13 @@ from scipy.spatial import cKDTree
 from nugpr_numba.kernels.flat import FlatKernel
 
 _CONSTANT_SPREAD = 1e30  # Makes the lengthscale of a constant column so long that it is ignored.
+_MOST_GROUPS = 8
 _FARTHEST = 1e100  # A squared distance must not overflow.
+
+
+def _differ(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """By more than round-off."""
+    return high - low > 4 * np.finfo(np.float64).eps * np.maximum(np.abs(low), np.abs(high))
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,18 +24,27 @@ class Extent:
 
     centre: np.ndarray
     spread: np.ndarray
+    inner_spread: np.ndarray  # Within groups, if the rows lie in a few far apart. Else the spread.
+    radius: np.ndarray  # From the centre to the farthest row
     varies: np.ndarray
 
     @classmethod
     def of(cls, X: np.ndarray) -> "Extent":
         least, most = X.min(axis=0), X.max(axis=0)
-        size = np.maximum(np.abs(least), np.abs(most))
-        varies = most - least > 4 * np.finfo(np.float64).eps * size
-        low, high = np.quantile(X[:: len(X) // 20_000 + 1], [0.05, 0.95], axis=0)
-        # These quantiles of a normal lie 3.3 deviations apart. A rare value is in neither.
-        spread = np.where(high - low > 1e-9 * (most - least), high - low, most - least) / 3.3
-        spread = np.where(varies, spread, _CONSTANT_SPREAD * np.maximum(size, 1.0))
-        return cls((low + high) / 2, spread, varies)
+        varies, sample = _differ(least, most), np.sort(X[:: len(X) // 20_000 + 1], axis=0)
+        sample = sample[len(sample) // 20 : len(sample) - len(sample) // 20]
+        low, high = sample[0], sample[-1]
+        # A rare value is not in the middle nine tenths, which span 3.3 deviations of a normal.
+        width = np.where(_differ(low, high), high - low, most - least)
+        width = np.where(varies, width, _CONSTANT_SPREAD * np.maximum(np.abs(most), 1.0))
+        gaps = np.sort(np.diff(sample, axis=0), axis=0)[:-_MOST_GROUPS]
+        inner = gaps.sum(axis=0)
+        is_grouped = (
+            _differ(low, low + inner) & _differ(high, high + inner) & (inner < 0.03 * width)
+        )
+        centre = (low + high) / 2
+        radius = np.maximum(most - centre, centre - least)
+        return cls(centre, width / 3.3, np.where(is_grouped, inner, width) / 3.3, radius, varies)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +60,10 @@ class SearchSpace:
 
     @classmethod
     def of(cls, kernel: FlatKernel, X: np.ndarray, extent: Extent) -> "SearchSpace":
-        reach = np.where(extent.varies, kernel.metric(X) * extent.spread, 0.0)
+        reach = np.where(extent.varies, kernel.metric(X) * extent.inner_spread, 0.0)
         reach = np.maximum(reach / max(reach.max(), 1e-300), 1e-30)
         rounded = np.exp2(np.round(16 * np.log2(reach)) / 16)
-        return cls(extent.centre, 2.0**24 * rounded / extent.spread)
+        return cls(extent.centre, 2.0**24 * rounded / extent.inner_spread)
 
     def place(self, X: np.ndarray) -> np.ndarray:
         return np.clip(np.rint((X - self.centre) * self.weights), -_FARTHEST, _FARTHEST)

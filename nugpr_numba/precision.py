@@ -2,17 +2,23 @@
 
 import numpy as np
 
+from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.observations import Observations
+
 # No diagonal is smaller than this share of the largest prior variance. It is some hundred times
 # the round-off in a float64 Cholesky factor of a few thousand rows.
 NOISE_FLOOR = 1e-10
 # What a failed factorisation is tried again with, as shares of the same variance.
 JITTER_LADDER = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
+_FLOAT32_REACH = 1e3  # In lengthscales from the centre
 
 
-def float32_is_enough(signal: float, noise: float, growth: float) -> bool:
-    """Whether entries of size ``signal``, rounded to float32, leave the ``noise`` intact.
+def float32_is_enough(data: Observations, kernel: FlatKernel, noise: float, growth: float) -> bool:
+    """Whether the points keep their distances in float32, and the covariance its ``noise``.
 
     ``growth`` is how many times one rounding error the computation can collect.
     """
-    in_range = noise > 1e-12 and signal + noise < 1e12
-    return in_range and growth * float(np.finfo(np.float32).eps) * signal < 0.05 * noise
+    signal, reach = data.signal(kernel), (kernel.weights * data.extent.radius).max()
+    in_range = min(noise, data.variance) > 1e-12 and max(signal + noise, data.variance) < 1e12
+    rounding = growth * float(np.finfo(np.float32).eps) * signal
+    return bool(in_range and reach < _FLOAT32_REACH and rounding < 0.05 * noise)

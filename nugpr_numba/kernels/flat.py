@@ -9,6 +9,7 @@ from nugpr_numba.kernels.formulas import DOT_PRODUCT, PERIODIC, RATIONAL_QUADRAT
 
 # Columns of `FlatKernel.table`.
 FAMILY, ENDS_TERM, SHAPE, SCALE = range(4)
+FARTHEST = 1e150  # Points are clipped to this, so that a squared distance cannot overflow.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,9 @@ class FlatKernel:
     def embed(self, X: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """The points of X. Centring first keeps the digits of timestamps and map coordinates."""
         points = (X[:, None, :] - self.origins(centre)) * self.weights
-        return np.ascontiguousarray(points.reshape(len(X), self.weights.size))
+        return np.ascontiguousarray(
+            points.clip(-FARTHEST, FARTHEST).reshape(len(X), self.weights.size)
+        )
 
     def _term_variances(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each factor's ``k(x, x)`` before its scale, (factors, rows), and each term's."""

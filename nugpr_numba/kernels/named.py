@@ -15,9 +15,14 @@ def _noise(variance: float) -> Kernel:
     return WhiteKernel(0.1 * variance, (1e-10 * variance, 1e2 * variance))
 
 
-def named_kernel(name: str, spread: np.ndarray, variance: float) -> Kernel:
+def named_kernel(
+    name: str, spread: np.ndarray, variance: float, inner_spread: np.ndarray | None = None
+) -> Kernel:
     """``signal * family + noise``, whose ``theta`` is (signal, each lengthscale, noise)."""
-    lengths, bounds = spread * math.sqrt(len(spread)), np.outer(spread, [1e-7, 1e5])
+    lengths = spread * math.sqrt(len(spread))
+    bounds = np.column_stack(
+        [1e-7 * (spread if inner_spread is None else inner_spread), 1e5 * spread]
+    )
     lengths = float(lengths[0]) if len(lengths) == 1 else lengths
     family = RBF(lengths, bounds) if name == "rbf" else Matern(lengths, bounds, SMOOTHNESS[name])
     return ConstantKernel(variance, (1e-8 * variance, 1e6 * variance)) * family + _noise(variance)

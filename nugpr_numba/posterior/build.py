@@ -50,15 +50,27 @@ def condition(
                 posterior, refinement = _solve(team, system, settings, progress, earlier)
         except NotPositiveDefiniteError:
             continue
-        if share > 100 * NOISE_FLOOR:
-            warn(
-                JitterWarning,
-                f"The covariance could only be factorised with jitter of {share:g} times the "
-                "signal variance, which acts as noise. Add a WhiteKernel, or check that the kernel "
-                "is valid on this many columns.",
-            )
+        _warn_of_jitter(system, share)
         return Conditioned(system, posterior, refinement)
     raise NotPositiveDefiniteError.beyond_jitter(JITTER_LADDER[-1])
+
+
+def _warn_of_jitter(system: System, share: float) -> None:
+    floor, spread = share * system.signal, float(system.data.y.var(axis=0).max())
+    if share > 100 * NOISE_FLOOR:
+        warn(
+            JitterWarning,
+            f"The covariance could only be factorised with jitter of {share:g} times the signal "
+            "variance, which acts as noise. Add a WhiteKernel, or check that the kernel is valid "
+            "on this many columns.",
+        )
+    elif floor > 1e-3 * spread > 1e-30 * system.data.variance and system.least_noise < 100 * floor:
+        warn(
+            JitterWarning,
+            f"The signal variance is {system.signal / spread:.2g} times that of y, so the jitter "
+            "that round-off calls for hides part of y. Use normalize_y=True, and centre X for a "
+            "DotProduct.",
+        )
 
 
 def _solve(
@@ -88,8 +100,7 @@ def _solve(
     local, variance = with_enough_neighbours(here, system, _unrefined(preconditioner), probes)
     if not products or not system.data.y.any():
         return local, Refinement("local", residual=1.0)
-    tolerance = min(0.05 * math.sqrt(variance), 0.005 * math.sqrt(system.data.variance))
-    plan = Plan(products, tolerance, _product_dtype(system, settings))
+    plan = Plan(products, _tolerance(system, variance, products), _product_dtype(system, settings))
     monitor = Monitor.of(here, system, local, probes)
     return refine(team, local, preconditioner, monitor, plan, start, progress)
 
@@ -112,15 +123,26 @@ def _affordable_products(team: Team, system: System, settings: Settings) -> floa
     budget, fewest = settings.refinement_budget, 2
     if budget is None:
         budget, fewest = REFINEMENT_BUDGET * team.size, _FEWEST_PRODUCTS
-    products = min(budget / product_cost(system), 200.0)
+    products = budget / product_cost(system)
     return products if products >= fewest else 0.0
+
+
+def _tolerance(system: System, predictive_variance: float, products: float) -> float:
+    """The cheaper an iteration is beside the budget, the more digits are worth having.
+
+    At its loosest, this adds 1% to the error of a prediction.
+    """
+    scale = min(math.sqrt(system.data.variance), 10.0 * math.sqrt(predictive_variance))
+    return scale * min(max(0.5 / products, 1e-4), 0.015)
 
 
 def _product_dtype(system: System, settings: Settings) -> type:
     is_wanted = settings.dtype == "float32" or (
         settings.dtype == "auto" and len(system) > _FLOAT32_ROWS
     )
-    is_safe = float32_is_enough(system.signal, system.least_noise, math.sqrt(len(system)))
+    is_safe = float32_is_enough(
+        system.data, system.kernel, system.least_noise, math.sqrt(len(system))
+    )
     return np.float32 if is_wanted and is_safe else np.float64
 
 

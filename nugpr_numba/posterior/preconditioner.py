@@ -10,14 +10,18 @@ import numpy as np
 
 from nugpr_numba import memory
 from nugpr_numba.backends.interface import Array, Backend
-from nugpr_numba.conditioning import BLOCK_ROWS, conditioning_index
+from nugpr_numba.conditioning import BLOCK_ROWS, NEIGHBOURS, conditioning_index
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.patches import patches
 from nugpr_numba.posterior.system import System
 from nugpr_numba.progress import Progress
 from nugpr_numba.team import LocalTeam, Team, spans
 
-_BLOCKS_A_TASK = 128
+_ROWS_A_TASK = 8192
+# Rows in a block, and its neighbours. Wide blocks cost twice as much, and nearly halve the
+# iterations in many dimensions, which pays once an iteration is dear.
+_NARROW, _WIDE = (BLOCK_ROWS, NEIGHBOURS), (128, 256)
+_WIDE_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +30,7 @@ class Preconditioner:
     system: System
     landmarks: Landmarks
     root: Array  # M^-1 = root^T root
-    y_coefficients: Array  # `coefficients` of y
+    y_coefficients: Array  # As `solve` gives them
     index: Array  # With the factors, G. Both are None unless they were asked for.
     factors: Array
 
@@ -34,26 +38,26 @@ class Preconditioner:
         whitened = self.backend.gathered_product(self.factors, self.index, vectors)
         return self.backend.scattered_product(self.factors, self.index, whitened, len(vectors))
 
-    def coefficients(self, vectors: Array) -> Array:
-        """``M^-1 V^T G vectors``: what the features explain of them."""
-        projected = self.landmarks.project(
-            self.backend, self.system, self._remainder_solve(vectors)
-        )
-        return self.backend.matmul(self.root.T, self.backend.matmul(self.root, projected))
+    def solve(self, vectors: Array) -> tuple[Array, Array]:
+        """Also returns ``M^-1 V^T G vectors``: the coefficients of the features in them."""
+        backend, system, landmarks = self.backend, self.system, self.landmarks
+        projected = landmarks.project(backend, system, self._remainder_solve(vectors))
+        coefficients = backend.matmul(self.root.T, backend.matmul(self.root, projected))
+        explained = landmarks.expand(backend, system, coefficients)
+        return self._remainder_solve(vectors - explained), coefficients
 
     def __call__(self, vectors: Array) -> Array:
-        explained = self.landmarks.expand(self.backend, self.system, self.coefficients(vectors))
-        return self._remainder_solve(vectors - explained)
+        return self.solve(vectors)[0]
 
 
 def _factorise_blocks(
-    team: LocalTeam, system: System, landmarks: Landmarks, keep: bool, index: np.ndarray
+    team: LocalTeam, system: System, landmarks: Landmarks, tail: int, keep: bool, index: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Some blocks' shares of ``V^T V`` and ``V^T G y``, and their rows of ``G`` if kept."""
     backend, gram, projected, kept = team.backend, 0.0, 0.0, []
     y = system.y(backend)
     for patch in patches(backend, system, landmarks, index):
-        factors = patch.factors(BLOCK_ROWS)
+        factors = patch.factors(tail)
         V = backend.gathered_product(factors, patch.index, patch.features).reshape(
             -1, landmarks.rank
         )
@@ -70,14 +74,17 @@ def precondition(
 ) -> Preconditioner:
     """Without ``keep``, ``G`` is streamed and dropped, and the result cannot be applied."""
     backend = team.backend
-    index = conditioning_index(system.search.places, seed, team.threads)
-    shape = (len(index) * keep, BLOCK_ROWS, index.shape[1])
+    tail, neighbours = _WIDE if keep and len(system) >= _WIDE_ROWS else _NARROW
+    index = conditioning_index(system.search.places, seed, team.threads, None, tail, neighbours)
+    shape = (len(index) * keep, tail, index.shape[1])
     purpose = f"The preconditioner of {len(system):,} rows"
     memory.require(8.0 * np.prod(shape), purpose, "Use posterior='local'.", backend.free_bytes)
-    factors, tasks = backend.xp.empty(shape), spans(len(index), _BLOCKS_A_TASK)
+    factors, tasks = backend.xp.empty(shape), spans(len(index), _ROWS_A_TASK // tail)
 
     M, projected = np.eye(landmarks.rank), np.zeros((landmarks.rank, system.data.y.shape[1]))
-    shares = team.map(_factorise_blocks, (system, landmarks, keep), (index[task] for task in tasks))
+    shares = team.map(
+        _factorise_blocks, (system, landmarks, tail, keep), (index[task] for task in tasks)
+    )
     with backend.annotate("precondition"):
         for task, (gram, projection, rows) in zip(tasks, shares, strict=True):
             M, projected = M + gram, projected + projection

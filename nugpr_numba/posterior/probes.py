@@ -10,7 +10,7 @@ from nugpr_numba.posterior.patches import Innovations
 from nugpr_numba.posterior.system import System
 from nugpr_numba.team import LocalTeam
 
-_PROBES = 128
+_PROBES = 192
 _NEIGHBOUR_COUNTS = (32, 64, 128, 256)
 _WORTHWHILE = 0.02  # The share of the predictive variance that twice the neighbours must remove
 
@@ -57,12 +57,12 @@ class Monitor:
             parts.append((replace(innovations, patch=replace(patch, features=None)), h))
         return cls(team, system, parts)
 
-    def mean(self, alpha: Array, residual: Array, coefficients: Array) -> np.ndarray:
+    def mean(self, alpha: Array, residual: Array, coefficients: Array) -> Array:
         backend, system, means = self.team.backend, self.system, []
         for innovations, h in self.parts:
             patch = innovations.patch
             queries = patch.points[patch.index[:, -1]]
             mean = backend.kernel_product(system.kernel, queries, system.points(backend), alpha)
             local = backend.matmul(h, coefficients) - innovations.filtered(patch.values(residual))
-            means.append(backend.to_host(mean + local))
-        return np.concatenate(means)
+            means.append(mean + local)
+        return backend.xp.concatenate(means)

@@ -1,4 +1,9 @@
-"""PCG on the true system, stopped early. The local predictor then mops up the residual."""
+"""PCG on the true system, stopped early. The local predictor then mops up the residual.
+
+What it cannot mop up grows with the residual, which CG lets jump about. So CG's iterates are
+averaged, each weighted by one over its squared residual norm. The residuals are orthogonal, so
+that is the average with the smallest residual, as in MINRES, and it improves at every step.
+"""
 
 import time
 from dataclasses import dataclass, replace
@@ -18,6 +23,7 @@ from nugpr_numba.progress import Progress
 from nugpr_numba.team import Team
 
 _SPOT_CHECKS = 256
+_MOST_PRODUCTS = 300
 
 
 def product_cost(system: System) -> float:
@@ -28,11 +34,36 @@ def product_cost(system: System) -> float:
 @dataclass(frozen=True)
 class Plan:
     products: float  # How many the budget pays for
-    tolerance: float  # Predictions that move less than this, in the kernel's units, have settled
+    tolerance: float  # On the RMS distance from the exact GP's mean, in the kernel's units
     dtype: Any
 
 
-def _drift(team: Team, system: System, state: cg.Iterate) -> float:
+@dataclass(frozen=True, eq=False)
+class _Average:
+    solution: Array
+    residual: Array
+    mean: Array  # At the probes
+    energy: Array  # Of each column: the squared preconditioned norm of the residual
+
+    def joined(self, other: "_Average") -> "_Average":
+        share = self.energy / (self.energy + other.energy)
+        pairs = zip(self._vectors(), other._vectors(), strict=True)
+        solution, residual, mean = (own + share * (new - own) for own, new in pairs)
+        return _Average(solution, residual, mean, share * other.energy + 1e-300)
+
+    def _vectors(self) -> tuple[Array, Array, Array]:
+        return self.solution, self.residual, self.mean
+
+
+def _distance_left(means: list[np.ndarray], energies: list[np.ndarray]) -> float:
+    """From how far the second half of the steps moved the probes, and how much residual it left."""
+    half = (len(means) - 1) // 2
+    movement = np.sqrt(np.mean((means[-1] - means[half]) ** 2, axis=0))
+    left = np.minimum(np.sqrt(energies[-1] / energies[half]), 0.99)
+    return float((movement * left / (1.0 - left)).max())
+
+
+def _drift(team: Team, system: System, state: _Average) -> float:
     """How far CG's own residual is from the true one, on a sample of rows."""
     backend, points = team.backend, system.points(team.backend)
     rows = slice(None, None, len(system) // _SPOT_CHECKS + 1)
@@ -52,39 +83,48 @@ def refine(
     progress: Progress,
 ) -> tuple[LocalPosterior, Refinement]:
     backend, system, began = team.backend, preconditioner.system, time.perf_counter()
-    y, products = system.y(backend), 0
+    y, products, coefficients = system.y(backend), 0, None
 
     def multiply(dtype: Any, vectors: Array) -> Array:
         nonlocal products
         products += 1
         return team.total(product_share, (system, dtype), vectors)
 
+    def precondition(vectors: Array) -> Array:
+        nonlocal coefficients
+        solved, coefficients = preconditioner.solve(vectors)
+        return solved
+
     def energy(vectors: Array) -> np.ndarray:
-        return np.abs(backend.to_host(backend.column_dots(vectors, preconditioner(vectors))))
+        return np.abs(backend.to_host(backend.column_dots(vectors, precondition(vectors))))
 
     means: list[np.ndarray] = []
-    for state in cg.iterates(backend, partial(multiply, plan.dtype), preconditioner, y, 0.0, start):
-        coefficients = preconditioner.coefficients(state.residual)
-        means.append(monitor.mean(state.solution, state.residual, coefficients))
-        # CG's steps are uneven, so one short step proves little.
-        movement = np.sqrt(np.mean((means[-1] - means[max(len(means) - 3, 0)]) ** 2, axis=0)).max()
-        progress.step("refining", movement=movement)
-        has_settled = len(means) > 1 and movement < plan.tolerance * (1 if len(means) > 2 else 0.1)
-        # One product is kept back for the true residual.
-        if has_settled or products + 2 > plan.products or not np.isfinite(movement):
+    energies: list[np.ndarray] = []
+    average: Any = None
+    for state in cg.iterates(backend, partial(multiply, plan.dtype), precondition, y, 0.0, start):
+        mean = monitor.mean(state.solution, state.residual, coefficients)
+        latest = _Average(
+            state.solution, state.residual, mean, backend.xp.abs(state.energy) + 1e-300
+        )
+        average = latest if average is None else average.joined(latest)
+        means.append(backend.to_host(average.mean))
+        energies.append(backend.to_host(average.energy))
+        distance = _distance_left(means, energies)
+        progress.step("refining", distance=distance)
+        is_spent = products + 2 > min(
+            plan.products, _MOST_PRODUCTS
+        )  # One is for the true residual.
+        if is_spent or (len(means) > 1 and not distance >= plan.tolerance):
             break
 
-    residual = state.residual
-    if not _drift(team, system, state) < 0.1 * plan.tolerance:
-        residual = y - multiply(np.float64, state.solution)
-    shrinkage = float(np.sqrt(energy(residual) / np.maximum(energy(y), 1e-300)).max())
+    residual = average.residual
+    if not _drift(team, system, average) < 0.1 * plan.tolerance:
+        residual = y - multiply(np.float64, average.solution)
+    first_energy = energies[0] if start is None else energy(y)
+    shrinkage = float(np.sqrt(energy(residual) / (first_energy + 1e-300)).max())
     spent = (products * product_cost(system), time.perf_counter() - began)
     if not shrinkage < 1.0:  # Round-off has won, as it can with no noise at all.
         return local, Refinement("local", 0, 1.0, *spent)
-    refined = replace(
-        local,
-        alpha=backend.to_host(state.solution),
-        residual=backend.to_host(residual),
-        coefficients=backend.to_host(preconditioner.coefficients(residual)),
-    )
+    alpha, residual, b = map(backend.to_host, (average.solution, residual, coefficients))
+    refined = replace(local, alpha=alpha, residual=residual, coefficients=b)
     return refined, Refinement("refined", len(means) - 1, shrinkage, *spent)

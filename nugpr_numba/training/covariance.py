@@ -16,7 +16,7 @@ from nugpr_numba import memory
 from nugpr_numba.backends.interface import Array, Backend, Blocks
 from nugpr_numba.clustering import Partition
 from nugpr_numba.errors import NotPositiveDefiniteError
-from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.kernels.flat import FARTHEST, FlatKernel
 from nugpr_numba.observations import Observations
 from nugpr_numba.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough
 
@@ -98,7 +98,8 @@ class ClusteredCovariance:
 
     def _embed(self, X: Array) -> Array:
         """`FlatKernel.embed` on the device."""
-        return ((X[:, None, :] - self._embedding[0]) * self._embedding[1]).reshape(len(X), -1)
+        points = (X[:, None, :] - self._embedding[0]) * self._embedding[1]
+        return self.rows.backend.xp.clip(points, -FARTHEST, FARTHEST).reshape(len(X), -1)
 
     @cached_property
     def points(self) -> Array:
@@ -132,7 +133,7 @@ def factorise(rows: ClusteredRows, kernel: FlatKernel) -> tuple[ClusteredCovaria
     ]
     noise = kernel.noise_variance + rows.least_known_noise
     growth = rows.partition.sizes.max()
-    if rows.prefers_float32 and float32_is_enough(rows.data.signal(kernel), noise, growth):
+    if rows.prefers_float32 and float32_is_enough(rows.data, kernel, noise, growth):
         attempts.insert(0, (np.float32, NOISE_FLOOR))
     with rows.backend.annotate("factorise"):
         for dtype, floor in attempts:

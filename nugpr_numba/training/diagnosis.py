@@ -35,6 +35,21 @@ def is_all_noise(data: Observations, optimum: Optimum) -> bool:
     return gain_over_noise(data, optimum) < _chance_gain(optimum)
 
 
+def _is_flat(data: Observations, optimum: Optimum) -> bool:
+    """Whether the kernel varies too little over the rows for all of them together to show it.
+
+    ``K''`` can hide that from the likelihood, since its clusters differ even then.
+    """
+    kernel, extent = optimum.parametrisation.flat(optimum.theta), data.extent
+    if len(data) < _FEWEST_ROWS or not (kernel.is_stationary and kernel.weights.any()):
+        return False
+    reach = np.minimum(kernel.metric(data.X) * extent.radius, 1.0).max()
+    is_unexplained = (
+        extent.varies.any() and kernel.noise_variance > 0.1 * data.y.var(axis=0).max() > 0
+    )
+    return is_unexplained and len(data) * data.signal(kernel) * reach**2 < kernel.noise_variance
+
+
 def warn_of_faults(data: Observations, optimum: Optimum, bounded_names: set[str]) -> None:
     """At most one warning: the first cause makes the later ones moot."""
     parametrisation = optimum.parametrisation
@@ -49,14 +64,15 @@ def warn_of_faults(data: Observations, optimum: Optimum, bounded_names: set[str]
         if parametrisation.names[which] in bounded_names and not on_bound[which].all()
     }
     bounds = f"On a bound: {', '.join(stuck)}. Widen those bounds, or make them 'fixed'."
-    if is_all_noise(data, optimum):
-        gain = gain_over_noise(data, optimum)
+    if is_all_noise(data, optimum) or _is_flat(data, optimum):
+        noise = parametrisation.flat(optimum.theta).noise_variance + data.known_noise.mean()
+        share = noise / (data.y.var(axis=0).mean() or data.variance)
         warn(
             AllNoiseWarning,
-            f"The fit explains y no better than noise does: it gains {gain:.3g} in log likelihood "
-            f"over {len(optimum.rows):,} rows. Check that X and y are in the same order and that X "
-            "bears on y. With a kernel object or Algorithm 1, standardise X and y, or raise "
-            f"max_iter. {bounds if stuck else ''}".rstrip(),
+            f"The fit explains y no better than noise does; its noise is {share:.0%} of the "
+            "variance of y. Check that X and y are in the same order and that X bears on y. With a "
+            "kernel object or Algorithm 1, standardise X and y, or raise max_iter. "
+            f"{bounds if stuck else ''}".rstrip(),
         )
     elif stuck and data.y.any():
         warn(BoundWarning, bounds)

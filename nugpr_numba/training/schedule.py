@@ -86,7 +86,8 @@ class _Trainer:
         return isinstance(self.settings.kernel, str)
 
     def _named(self, name: str) -> Parametrisation:
-        kernel = named_kernel(name, self.data.extent.spread, self.data.variance)
+        extent = self.data.extent
+        kernel = named_kernel(name, extent.spread, self.data.variance, extent.inner_spread)
         return parametrise(kernel, self.data.X.shape[1])
 
     def names_with_user_bounds(self, parametrisation: Parametrisation) -> set[str]:
@@ -130,7 +131,8 @@ class _Trainer:
         if len(self.data) == 1:
             return first
         objective = self._survey(_flat(first), *_SCOUT)
-        return min((starts.scan(objective, each) for each in candidates), key=lambda o: o.loss)
+        scanned = (starts.scan(objective, each, self.data.extent) for each in candidates)
+        return min(scanned, key=lambda optimum: optimum.loss)
 
     def run_algorithm1(self, start: Optimum) -> tuple[Optimum, Clusters]:
         clusters = self.clusters(start, rows_at_once=len(self.data))

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from itertools import product
 
 import numpy as np
 
@@ -15,21 +16,22 @@ _SHRINKAGES = (1.0, 4.0, 16.0, 64.0, 512.0, 4096.0)
 _NOISE_RATIOS = (0.03, 1.0)
 
 
-def scan(objective: Objective, named: Parametrisation) -> Optimum:
+def scan(objective: Objective, named: Parametrisation, extent: Extent) -> Optimum:
     """The likeliest start for a named kernel, on a grid of lengthscales and noise levels.
 
     The overall variance needs no grid. If the loss has slope ``(1 - q) / 2`` in its log, then
     multiplying it by ``q`` is best, and changes the loss by ``(1 - q + log q) / 2``.
     """
     is_variance, found = ~named.is_lengthscale, []
-    for shrinkage in _SHRINKAGES:
-        for ratio in _NOISE_RATIOS:
-            theta = named.start - math.log(shrinkage) * named.is_lengthscale
-            theta[-1] = theta[0] + math.log(ratio)
-            loss, gradient = loss_and_gradient(objective, named, theta)
-            q = max(1 - 2 * gradient[is_variance].sum(), 1e-3)
-            theta = named.clip(theta + math.log(q) * is_variance)
-            found.append(Optimum(named, theta, loss + (1 - q + math.log(q)) / 2, objective.rows))
+    narrowing = np.log(extent.inner_spread / extent.spread)
+    starts = [named.start, named.start + np.pad(narrowing, 1)] if narrowing.any() else [named.start]
+    for start, shrinkage, ratio in product(starts, _SHRINKAGES, _NOISE_RATIOS):
+        theta = start - math.log(shrinkage) * named.is_lengthscale
+        theta[-1] = theta[0] + math.log(ratio)
+        loss, gradient = loss_and_gradient(objective, named, theta)
+        q = max(1 - 2 * gradient[is_variance].sum(), 1e-3)
+        theta = named.clip(theta + math.log(q) * is_variance)
+        found.append(Optimum(named, theta, loss + (1 - q + math.log(q)) / 2, objective.rows))
     # Of equals, such as on the plateau where no rows are correlated, round-off must not choose.
     least = min(each.loss for each in found)
     return next(each for each in found if each.loss <= least + 1e-6)

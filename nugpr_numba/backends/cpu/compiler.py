@@ -1,6 +1,9 @@
 """How the CPU kernels are compiled."""
 
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from numba import njit
@@ -8,10 +11,20 @@ from numba import njit
 # Kernels allocate nothing, so they go without Numba's runtime, whose atomic reference counts
 # would make threads fight over a cache line each time they slice a shared array.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_SUBROUTINE_FILES = ("elementary", "lapack", "simd", "strips", "../../kernels/formulas")
+
+
+@cache
+def _subroutine_digest() -> str:
+    here = Path(__file__).parent
+    paths = [here / f"{name}.py" for name in _SUBROUTINE_FILES]
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in paths if path.exists())):08x}"
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """A kernel that Python calls: it releases the GIL, and is cached on disk."""
+    # Numba's cache watches only the kernel's own file, and is named after the kernel.
+    function.__qualname__ += f"_{_subroutine_digest()}"
     try:
         return njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:  # No folder is writable, so each process compiles for itself.

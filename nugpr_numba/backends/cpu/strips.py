@@ -39,11 +39,10 @@ def pack(points: np.ndarray, first: int, count: int, strip: np.ndarray) -> None:
 
 
 @inlined
-def _factor(
-    table: np.ndarray, factor: int, columns: int, point: np.ndarray, strip: np.ndarray, start: int
-) -> tuple[Real, Real, Real]:
-    """`evaluate` for one factor, scaled, against the vector of points at ``start``."""
-    family, first = int(table[factor, FAMILY]), factor * columns
+def _argument(
+    family: int, first: int, columns: int, point: np.ndarray, strip: np.ndarray, start: int
+) -> Real:
+    """A family's ``q``, over the columns from ``first``, against the points at ``start``."""
     base, width = start * len(point), lanes(strip)
     q = splat(strip, 0.0)
     if family == DOT_PRODUCT:
@@ -53,6 +52,16 @@ def _factor(
         for column in range(first, first + columns):
             gap = splat(q, point[np.uintp(column)]) - load(strip, base + column * width)
             q = q + gap * gap
+    return q
+
+
+@inlined
+def _factor(
+    table: np.ndarray, factor: int, columns: int, point: np.ndarray, strip: np.ndarray, start: int
+) -> tuple[Real, Real, Real]:
+    """`evaluate` for one factor, scaled, against the vector of points at ``start``."""
+    family = int(table[factor, FAMILY])
+    q = _argument(family, factor * columns, columns, point, strip, start)
     value, slope, shape_slope = evaluate(family, q, splat(q, table[factor, SHAPE]))
     scale = splat(q, table[factor, SCALE])
     return scale * value, scale * slope, scale * shape_slope
@@ -63,11 +72,17 @@ def fill_row(
     table: np.ndarray, point: np.ndarray, strip: np.ndarray, count: int, out: np.ndarray
 ) -> None:
     """``k(point, strip[:count])``. Writes whole vectors, so ``out`` is as long as the strip."""
-    columns = len(point) // len(table)
-    for start in range(0, count, lanes(strip)):
-        if len(table) == 1:
-            store(out, start, _factor(table, 0, columns, point, strip, start)[0])
-            continue
+    columns, width = len(point) // len(table), lanes(strip)
+    if len(table) == 1:
+        family = int(table[0, FAMILY])
+        shape, scale = splat(strip, table[0, SHAPE]), splat(strip, table[0, SCALE])
+        # In two short loops, the processor overlaps more iterations than in one long one.
+        for start in range(0, count, width):
+            store(out, start, _argument(family, 0, columns, point, strip, start))
+        for start in range(0, count, width):
+            store(out, start, scale * evaluate(family, load(out, start), shape)[0])
+        return
+    for start in range(0, count, width):
         value, term = splat(strip, 0.0), splat(strip, 1.0)
         for factor in range(len(table)):
             term = term * _factor(table, factor, columns, point, strip, start)[0]
