@@ -1,6 +1,7 @@
 """The CUDA backend. Importing this module loads neither CuPy nor Numba's CUDA target."""
 
 import ctypes
+import os
 import sys
 import threading
 from functools import cache
@@ -37,6 +38,11 @@ def _load_once() -> Backend | DeviceError:
         return _start_backend()
     except DeviceError as error:
         return error
+
+
+if sys.platform != "win32":
+    # A forked process cannot use its parent's GPU. Asked again, the driver says so.
+    os.register_at_fork(after_in_child=_load_once.cache_clear)
 
 
 def _load_driver() -> ctypes.CDLL:
