@@ -1,11 +1,19 @@
 """The devices that these tests run on: the emulated GPU, and under ``-m gpu`` a real one."""
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from nugpr_numba.backends.cuda import load_backend
 from tests.cuda.requirements import require_toolchain
 
 pytest.register_assert_rewrite("tests.cuda.harness")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def one_blas_thread():
+    """The stand-in's matrices are small, and more threads would only spin."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ from importlib.util import find_spec
 import pytest
 
 
-def require_toolchain():
+def require_toolchain(compiler=True):
     """Skip the test, or the module being imported, with the reason."""
     missing = [name for name in ("cupy", "numba_cuda") if find_spec(name) is None]
-    missing += ["a C compiler"] * (shutil.which("cc") is None)
+    missing += ["a C compiler"] * (compiler and shutil.which("cc") is None)
     if missing:
         pytest.skip(f"the CUDA tests need {' and '.join(missing)}", allow_module_level=True)

@@ -1,4 +1,4 @@
-"""The backend contract on the real PTX, with the threads run in both orders, and on a device."""
+"""The backend contract: on the real PTX, each launch in both thread orders, and on a device."""
 
 import pytest
 
@@ -6,18 +6,11 @@ from nugpr_numba.backends.cuda import load_backend
 from tests.backends.contract import BackendContract
 
 
-class TestThreadsInOrder(BackendContract):
-    largest_size = 70  # Three tiles, the last of them ragged.
+class TestOnPtx(BackendContract):
+    largest_size = 33  # Two tiles, the second of them ragged. `test_backend.py` goes further.
 
     @pytest.fixture
     def backend(self, gpu):
-        return gpu.backend
-
-
-class TestThreadsReversed(TestThreadsInOrder):
-    @pytest.fixture
-    def backend(self, gpu):
-        gpu.reverse = True
         return gpu.backend
 
 

@@ -4,6 +4,7 @@ import ast
 import inspect
 import re
 from collections import Counter
+from contextlib import contextmanager
 from functools import cache
 from types import SimpleNamespace
 
@@ -14,15 +15,27 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 # What the device has been asked to do: uploads, downloads, their bytes, stalls, launches and calls.
 ledger = Counter()
 
+SCALARS_BYTES = 512  # A transfer of more than this is counted as bulk.
 UFUNC_KEYWORDS = {"out", "dtype", "casting"}
+
+
+@contextmanager
+def traffic():
+    """Yields a counter that, after the block, holds what the ledger gained in it."""
+    gained = Counter()
+    ledger.clear()
+    yield gained
+    gained.update(ledger)
 
 
 def record_upload(array):
     ledger.update(uploads=1, uploaded_bytes=array.nbytes)
+    ledger["bulk_transfers"] += array.nbytes > SCALARS_BYTES
 
 
 def record_download(array):
     ledger.update(downloads=1, downloaded_bytes=array.nbytes, stalls=1)
+    ledger["bulk_transfers"] += array.nbytes > SCALARS_BYTES
 
 
 def unwrap(value):
@@ -46,11 +59,14 @@ def wrap(value):
 
 def run(function, *arguments, **keywords):
     """Apply a NumPy function to device operands. A GPU raises no floating-point warnings."""
-    ledger["calls"] += 1
     keywords = {name: unwrap(value) for name, value in keywords.items()}
     with np.errstate(all="ignore"):
         result = function(*unwrap(arguments), **keywords)
-    if isinstance(result, np.ndarray) and result.base is None:
+    is_array = isinstance(result, np.ndarray)
+    on_array = is_array and isinstance(arguments[0], DeviceArray)
+    is_view = on_array and np.may_share_memory(arguments[0].memory, result)
+    ledger["calls"] += "out" in keywords or not is_view
+    if is_array and not is_view:
         ledger["largest_array_bytes"] = max(ledger["largest_array_bytes"], result.nbytes)
     return wrap(result)
 
@@ -74,6 +90,12 @@ def real_signature(function):
         return inspect.signature(function)
     except ValueError:
         return signature_in(function.__doc__.strip().splitlines()[0])
+
+
+@cache
+def check_call(function, count, *keywords):
+    """Raises unless the real CuPy function takes this many arguments, and these keywords."""
+    real_signature(function).bind(*range(count), **dict.fromkeys(keywords))
 
 
 def run_ufunc(ufunc, method, *operands, **keywords):
@@ -171,8 +193,8 @@ class DeviceArray(NDArrayOperatorsMixin):
             return wrap(value)
 
         def method(*arguments, **keywords):
-            real_signature(real).bind(self, *arguments, **keywords)
+            check_call(real, 1 + len(arguments), *keywords)
             ledger["stalls"] += name == "nonzero"
-            return run(value, *arguments, **keywords)
+            return run(getattr(np.ndarray, name), self, *arguments, **keywords)
 
         return method

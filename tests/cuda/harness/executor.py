@@ -33,7 +33,7 @@ def _load(ptx):
         return ctypes.CDLL(str(library)).run_grid
 
 
-def run(ptx, grid, block, words, arrays, reverse):
+def run(ptx, grid, block, words, arrays, reverse=False):
     """``words`` are the kernel's parameters, and ``arrays`` all the memory that it may touch."""
     operands = (
         np.array(grid, np.uint32),
@@ -44,3 +44,15 @@ def run(ptx, grid, block, words, arrays, reverse):
     status = _load(ptx)(*(operand.ctypes for operand in operands), len(arrays), int(reverse))
     if status:
         raise KernelFault(FAULTS[status])
+
+
+def run_in_both_orders(ptx, grid, block, words, arrays):
+    """No kernel uses an atomic, so any bit that changes with the order of the threads is a race."""
+    inputs = [array.copy() for array in arrays]
+    run(ptx, grid, block, words, arrays, reverse=True)
+    reversed_outputs = [array.tobytes() for array in arrays]
+    for array, saved in zip(arrays, inputs, strict=True):
+        array[...] = saved
+    run(ptx, grid, block, words, arrays)
+    if [array.tobytes() for array in arrays] != reversed_outputs:
+        raise KernelFault("a race: the result depends on the order of the threads")

@@ -15,10 +15,9 @@ from numba.cuda import codegen, dispatcher
 from numba.cuda.cudadrv import devices, driver
 
 from nugpr_numba.backends.cuda.backend import CudaBackend
-from nugpr_numba.backends.cuda.libraries import Libraries
 from tests.cuda.harness import executor, solvers
 from tests.cuda.harness.arrays import DeviceArray, ledger
-from tests.cuda.harness.namespace import make_cupy
+from tests.cuda.harness.namespace import make_libraries
 
 CAPABILITY = (8, 6)
 MAX_GRID = (2**31 - 1, 65_535, 65_535)
@@ -36,14 +35,12 @@ def _check_arguments(arguments):
 
 
 class EmulatedGpu:
-    def __init__(self, reverse=False, free_bytes=1 << 30):
-        self.reverse = reverse  # The order in which the threads of a block, and the blocks, run.
+    def __init__(self, free_bytes=1 << 30):
+        self.seeks_races = True  # Whether each launch is also run with its threads in reverse.
         self.free_bytes = free_bytes
         self.launches = Counter()  # By kernel name.
         self.compiled = set()  # Numba's kernels, one for each signature that was launched.
-        self.libraries = Libraries(
-            make_cupy(lambda: self.free_bytes), solvers.Cusolver(), solvers.solve_triangular
-        )
+        self.libraries = make_libraries(lambda: self.free_bytes)
         self.backend = CudaBackend(self.libraries)
         self._lock = threading.Lock()
 
@@ -84,18 +81,10 @@ class EmulatedGpu:
         assert config.block[0] * config.block[1] * config.block[2] <= MAX_THREADS
         ledger["launches"] += 1
         words = [p.value if isinstance(p, ctypes.c_int64) else p for p in parameters]
-        executor.run(ptx, config.grid, config.block, words, self._arrays, self.reverse)
+        run = executor.run_in_both_orders if self.seeks_races else executor.run
+        run(ptx, config.grid, config.block, words, self._arrays)
 
 
 def _load_function(library):
     assert not library._lto, "a device would run other code than this PTX"
     return SimpleNamespace(kernel=library.get_asm_str(), module=SimpleNamespace(initialized=True))
-
-
-@contextmanager
-def traffic():
-    """Yields a counter that, after the block, holds what the ledger gained in it."""
-    gained = Counter()
-    ledger.clear()
-    yield gained
-    gained.update(ledger)

@@ -4,15 +4,17 @@ import inspect
 from contextlib import nullcontext
 from functools import partial
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import cupy
 import numpy as np
 
+from nugpr_numba.backends.cuda.libraries import Libraries
 from tests.cuda.harness import solvers
 from tests.cuda.harness.arrays import (
     DeviceArray,
+    check_call,
     ledger,
-    real_signature,
     record_upload,
     run,
     run_ufunc,
@@ -107,14 +109,15 @@ class Namespace:
             return Ufunc(host)
 
         def function(*arguments, **keywords):
-            real_signature(real).bind(*arguments, **keywords)
+            check_call(real, len(arguments), *keywords)
             ledger["stalls"] += name in STALLING or (name == "where" and len(arguments) == 1)
             return SPECIAL.get(real, partial(run, host))(*arguments, **keywords)
 
+        setattr(self, name, function)
         return function
 
 
-def make_cupy(free_bytes):
+def make_libraries(free_bytes):
     """``free_bytes`` is called for the memory that the device has left."""
     pool = Namespace(
         cupy.cuda.MemoryPool, free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0
@@ -126,6 +129,13 @@ def make_cupy(free_bytes):
         get_current_stream=solvers.current_stream,
         device=Namespace(cupy.cuda.device, get_cusolver_handle=lambda: 1),
         memory=SimpleNamespace(OutOfMemoryError=cupy.cuda.memory.OutOfMemoryError),
-        runtime=Namespace(cupy.cuda.runtime, memGetInfo=lambda: (free_bytes(), free_bytes())),
+        runtime=Namespace(
+            cupy.cuda.runtime,
+            memGetInfo=lambda: (free_bytes(), free_bytes()),
+            deviceSynchronize=solvers.MAIN_STREAM.synchronize,
+            profilerStart=Mock(),
+            profilerStop=Mock(),
+        ),
     )
-    return Namespace(cupy, np, ndarray=DeviceArray, cuda=cuda, get_default_memory_pool=lambda: pool)
+    xp = Namespace(cupy, np, ndarray=DeviceArray, cuda=cuda, get_default_memory_pool=lambda: pool)
+    return Libraries(xp, solvers.Cusolver(), solvers.solve_triangular)

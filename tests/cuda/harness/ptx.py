@@ -171,7 +171,8 @@ class Translator:
     def _op_mov(self, parts, target, source):
         if target.startswith("{"):
             low, high = (self._value(name, "u32") for name in _names(target))
-            return f"{low} = {self._value(source, 'u64')}; {high} = {self._value(source, 'u64')} >> 32;"
+            whole = self._value(source, "u64")
+            return f"{low} = {whole}; {high} = {whole} >> 32;"
         if source.startswith("{"):
             low, high = (self._value(name, "u32") for name in _names(source))
             return f"{self._value(target, 'u64')} = {low} | (uint64_t){high} << 32;"
