@@ -117,3 +117,27 @@ def derivative(function, step=1e-6):
     near = (function(step) - function(-step)) / (2 * step)
     far = (function(2 * step) - function(-2 * step)) / (4 * step)
     return 2 * near - far
+
+
+def log_density_of_blocks(covariance, y, blocks):
+    """The sum of ``log p(y[own] | y[given])`` over the ``(given, own)`` pairs of rows."""
+
+    def loss(rows):
+        return gaussian_loss(covariance[np.ix_(rows, rows)], y[rows]) if len(rows) else 0.0
+
+    return sum(loss(given) - loss(np.append(given, own)) for given, own in blocks)
+
+
+def block_precision(covariance, blocks):
+    """The inverse covariance of the Gaussian whose log density is `log_density_of_blocks`."""
+    precision = np.zeros(covariance.shape)
+    for given, own in blocks:
+        for sign, rows in ((1, np.append(given, own)), (-1, given)):
+            precision[np.ix_(rows, rows)] += sign * np.linalg.inv(covariance[np.ix_(rows, rows)])
+    return precision
+
+
+def gradient(function, point, step=1e-5):
+    """`derivative` along each axis of ``point``, stacked on a first axis."""
+    axes = np.eye(len(point))
+    return np.array([derivative(lambda t, e=e: function(point + t * e), step) for e in axes])
