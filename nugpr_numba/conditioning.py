@@ -12,6 +12,7 @@ from nugpr_numba.geometry import earlier_neighbours
 BLOCK_ROWS = 64
 NEIGHBOURS = 128
 _LEVEL_GROWTH = 4
+_FEWEST_A_LEVEL = 3
 
 
 def conditioning_index(
@@ -44,7 +45,7 @@ def conditioning_index(
     ordered = blocks.select(np.argsort(turns))
 
     if wanted is not None and wanted < len(blocks):
-        shares = np.ceil(wanted * np.sqrt(counts) / np.sqrt(counts).sum()).astype(int)
+        shares = np.maximum(wanted * counts // counts.sum(), min(_FEWEST_A_LEVEL, wanted))
         by_level = np.split(turns, np.cumsum(counts)[:-1])
         turns = np.concatenate(
             [

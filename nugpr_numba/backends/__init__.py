@@ -1,5 +1,7 @@
 """The devices that the algorithms run on, and the choice between them."""
 
+import os
+
 from joblib import cpu_count
 
 from nugpr_numba.backends.interface import Backend
@@ -10,6 +12,10 @@ def thread_count(n_jobs: int | None) -> int:
     """All the cores that this process may use by default; -2 leaves one free, as in joblib."""
     if n_jobs is not None and n_jobs > 0:
         return n_jobs
+    # Set by joblib in its workers and by batch schedulers, so that processes do not fight.
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    if n_jobs is None and allowed.isdigit() and int(allowed):
+        return min(int(allowed), cpu_count())
     return max(cpu_count() + 1 + (n_jobs or -1), 1)
 
 

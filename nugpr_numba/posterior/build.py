@@ -130,10 +130,10 @@ def _affordable_products(team: Team, system: System, settings: Settings) -> floa
 def _tolerance(system: System, predictive_variance: float, products: float) -> float:
     """The cheaper an iteration is beside the budget, the more digits are worth having.
 
-    At its loosest, this adds 1% to the error of a prediction.
+    At its loosest, this adds 3% to the error of a prediction.
     """
     scale = min(math.sqrt(system.data.variance), 10.0 * math.sqrt(predictive_variance))
-    return scale * min(max(0.5 / products, 1e-4), 0.015)
+    return scale * min(max((_FEWEST_PRODUCTS / products) ** 2, 5e-4), 0.025)
 
 
 def _product_dtype(system: System, settings: Settings) -> type:

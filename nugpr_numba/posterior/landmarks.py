@@ -8,7 +8,8 @@ from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.posterior.caching import Remembers
 from nugpr_numba.posterior.system import System
 
-LANDMARKS = 256
+LANDMARKS = 384
+_LOW_RANK, _HIGH_RANK = 128, 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +30,12 @@ class Landmarks(Remembers):
         points = system.embed(backend, system.data.X[rows])
         between = backend.to_host(backend.covariance(system.kernel, points, points))
         values, vectors = np.linalg.eigh(between)
+        # More features only pay if they leave less than the noise. Else the neighbours do the work.
+        is_enough = values[:-_HIGH_RANK].sum() / count < system.diagonal.mean()
         # Weaker directions are lost in the noise, or would magnify round-off past the jitter.
-        weakest = max(1e-4 * system.least_noise * count / len(system), 1e-7 * system.signal)
-        kept = slice(min(int(np.searchsorted(values, weakest)), count - 1), None)
+        weakest = max(1e-3 * system.least_noise * count / len(system), 1e-7 * system.signal)
+        rank = min(np.count_nonzero(values > weakest), _HIGH_RANK if is_enough else _LOW_RANK)
+        kept = slice(-max(rank, 1), None)
         return cls(rows, vectors[:, kept] / np.sqrt(np.maximum(values[kept], weakest)))
 
     @property

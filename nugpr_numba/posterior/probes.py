@@ -11,7 +11,7 @@ from nugpr_numba.posterior.system import System
 from nugpr_numba.team import LocalTeam
 
 _PROBES = 192
-_NEIGHBOUR_COUNTS = (32, 64, 128, 256)
+_NEIGHBOUR_COUNTS = (32, 64, 128)
 _WORTHWHILE = 0.02  # The share of the predictive variance that twice the neighbours must remove
 
 

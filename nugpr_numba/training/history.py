@@ -21,6 +21,12 @@ class Optimum:
     shortfall: str = ""  # Why it is not converged, with a figure and a remedy
 
 
+def likeliest(candidates: Sequence[Optimum]) -> Optimum:
+    """The first of equals, such as where no rows are correlated: round-off must not choose."""
+    least = np.nanmin([each.loss for each in candidates])
+    return next(each for each in candidates if each.loss <= least + 1e-6)
+
+
 class History:
     def __init__(self, progress: Progress, max_epochs: int) -> None:
         self.records: list[dict[str, Any]] = []

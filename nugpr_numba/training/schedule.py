@@ -29,14 +29,15 @@ from nugpr_numba.training.grouping import (
     make_clusters,
     survey_clusters,
 )
-from nugpr_numba.training.history import History, Optimum
+from nugpr_numba.training.history import History, Optimum, likeliest
 from nugpr_numba.training.lbfgs import minimise
 from nugpr_numba.training.orchestrator import algorithm1
 
 _SCOUT = (128, 16)  # Rows in a cluster, and clusters
-_SURVEY = (CLUSTER_ROWS, 16)
+_SURVEY = (192, 24)
 _SAMPLE_ROWS = 8192  # Of the user's clusters. More rows hardly move the optimum.
-_POLISH_BLOCKS = 96
+_POLISH_BLOCKS = 144
+_CLOSE_LOSSES = 0.04
 _EXACT_ROWS = 2500  # Up to here, the last stage is on the exact likelihood.
 
 
@@ -131,8 +132,7 @@ class _Trainer:
         if len(self.data) == 1:
             return first
         objective = self._survey(_flat(first), *_SCOUT)
-        scanned = (starts.scan(objective, each, self.data.extent) for each in candidates)
-        return min(scanned, key=lambda optimum: optimum.loss)
+        return likeliest([starts.scan(objective, each, self.data.extent) for each in candidates])
 
     def run_algorithm1(self, start: Optimum) -> tuple[Optimum, Clusters]:
         clusters = self.clusters(start, rows_at_once=len(self.data))
@@ -170,49 +170,53 @@ class _Trainer:
             optimum = other if other.loss < optimum.loss - 1e-6 else optimum
         return optimum
 
-    def _choose_family(self, objective: Objective, middle: Optimum) -> Optimum:
+    def _rival_families(self, objective: Objective, middle: Optimum) -> list[Optimum]:
         """From Matern 3/2, go smoother for as long as that is likelier; failing that, rougher."""
-        best = middle
+        tried, best = [middle], middle
         for path in (("matern52", "rbf"), ("matern12",)):
             for name in path:
                 # A rougher kernel needs longer lengthscales to reach as far.
-                stretch = math.log(2.0 if name == "matern12" else 0.7)
+                stretch = math.log(3.0 if name == "matern12" else 0.7)
                 theta = best.theta + stretch * best.parametrisation.is_lengthscale
                 start = replace(best, parametrisation=self._named(name), theta=theta)
-                rival = self._descend(name, objective, start, 4.0, 12)
-                if rival.loss >= best.loss - 1e-6:
+                tried.append(self._descend(name, objective, start, 4.0, 12))
+                if tried[-1].loss >= best.loss - 1e-6:
                     break
-                best = rival
+                best = tried[-1]
             if best is not middle:
                 break
-        return best
+        return tried
+
+    def _conditional(self, optimum: Optimum) -> Objective:
+        places, settings = self.data.places(_flat(optimum)), self.settings
+        index = conditioning_index(places, settings.seed, settings.threads, _POLISH_BLOCKS)
+        return conditional_objective(self.backend, self.data, index, settings.dtype == "float32")
 
     def run_lbfgs(self, optimum: Optimum) -> tuple[Optimum, Clusters]:
         """Cheap stages find the scales and the family, so that the dear last one is short."""
-        data, is_small = self.data, len(self.data) <= _EXACT_ROWS
-        if self._is_named and len(data) > CLUSTER_ROWS:
-            optimum = self._descend(
-                "scout", self._survey(_flat(optimum), *_SCOUT), optimum, 8.0, 25
-            )
-        objective = self._survey(_flat(optimum), *_SURVEY)
-        surveyed = self._descend("clustered", objective, optimum, 4.0, 40)
-        optimum = self._escape_noise(objective, surveyed)
-        if isinstance(self.settings.kernel, str) and self.settings.kernel == "auto":
-            optimum = self._choose_family(objective, optimum)
+        if self._is_named and len(self.data) > CLUSTER_ROWS:
+            scouting = self._survey(_flat(optimum), *_SCOUT)
+            optimum = self._descend("scout", scouting, optimum, 8.0, 25)
+        survey = self._survey(_flat(optimum), *_SURVEY)
+        optimum = self._escape_noise(survey, self._descend("clustered", survey, optimum, 4.0, 40))
+        rivals = [optimum]
+        if self._is_named and self.settings.kernel == "auto":
+            rivals = self._rival_families(survey, optimum)
+        optimum, clusters = likeliest(rivals), None
 
         if self.request.is_given:
             clusters = self.clusters(optimum, rows_at_once=_SAMPLE_ROWS)
             rows = self._rows(clusters.sample(_SAMPLE_ROWS, self.settings.seed))
-            return self._descend(
-                "given clusters", clustered_objective(rows), optimum, 0.05
-            ), clusters
+            stage, objective, tolerance = "given clusters", clustered_objective(rows), 0.05
         # K'' counts the variance inside a cluster twice, which biases the long range.
-        if is_small:
-            optimum = self._descend("exact", self._exact(), optimum, 0.2)
+        elif len(self.data) <= _EXACT_ROWS:
+            stage, objective, tolerance = "exact", self._exact(), 0.2
         else:
-            places, seed = data.places(_flat(optimum)), self.settings.seed
-            index = conditioning_index(places, seed, self.settings.threads, _POLISH_BLOCKS)
-            single = self.settings.dtype == "float32"
-            objective = conditional_objective(self.backend, data, index, single)
-            optimum = self._descend("conditional", objective, optimum, 2.0)
-        return optimum, self.clusters(optimum)
+            stage, objective, tolerance = "conditional", self._conditional(optimum), 3.0
+        # The survey is a small sample, so a close race is run again on more rows.
+        close = [each for each in rivals if each.loss < optimum.loss + _CLOSE_LOSSES]
+        if len(close) > 1:
+            losses = (objective.evaluate(_flat(each)).loss for each in close)
+            optimum = likeliest([replace(a, loss=b) for a, b in zip(close, losses, strict=True)])
+        optimum = self._descend(stage, objective, optimum, tolerance)
+        return optimum, clusters or self.clusters(optimum)

@@ -9,7 +9,7 @@ import numpy as np
 from nugpr_numba.geometry import Extent
 from nugpr_numba.kernels.parameters import Parametrisation
 from nugpr_numba.training.closed_form import Objective
-from nugpr_numba.training.history import Optimum
+from nugpr_numba.training.history import Optimum, likeliest
 from nugpr_numba.training.lbfgs import loss_and_gradient
 
 _SHRINKAGES = (1.0, 4.0, 16.0, 64.0, 512.0, 4096.0)
@@ -32,9 +32,7 @@ def scan(objective: Objective, named: Parametrisation, extent: Extent) -> Optimu
         q = max(1 - 2 * gradient[is_variance].sum(), 1e-3)
         theta = named.clip(theta + math.log(q) * is_variance)
         found.append(Optimum(named, theta, loss + (1 - q + math.log(q)) / 2, objective.rows))
-    # Of equals, such as on the plateau where no rows are correlated, round-off must not choose.
-    least = min(each.loss for each in found)
-    return next(each for each in found if each.loss <= least + 1e-6)
+    return likeliest(found)
 
 
 def restarts(parametrisation: Parametrisation, extent: Extent) -> list[np.ndarray]:

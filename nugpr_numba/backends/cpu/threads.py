@@ -98,7 +98,8 @@ class _BlasLimit:
     def raised(self, threads: int) -> Iterator[None]:
         """For one large factorisation, which only LAPACK itself can share out."""
         with self.held():
-            self._libraries.limit(limits=threads)
+            allowed = self._original.get_original_num_threads()["blas"] or threads
+            self._libraries.limit(limits=min(threads, allowed))
             try:
                 yield
             finally:
