@@ -94,6 +94,9 @@ class Model:
         progress: Progress,
     ) -> "Model":
         data = table.observations()
+        if len(data) <= settings.dense_limit:  # Known now, so not left until after the training.
+            purpose, free_bytes = f"A dense factor of {len(data):,} rows", team.backend.free_bytes
+            memory.require(8.0 * len(data) ** 2, purpose, "Lower dense_limit.", free_bytes)
         training = train(team.backend, data, settings, request, progress)
         fit = condition(team, data, flatten(training.kernel, data.X.shape[1]), settings, progress)
         return cls(settings, table, training.kernel, training.clusters, training.history, fit)

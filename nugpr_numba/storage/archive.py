@@ -124,6 +124,8 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
         try:
             if (damaged := archive.testzip()) is not None:
                 raise ValueError(f"{damaged} fails its checksum")
+            if any(b"PK\x01\x02" in info.comment + info.extra for info in members):
+                raise ValueError("an entry of its directory runs over the next")
             memory.require(needed, f"Loading {name}", "Load it where there is more.")
             header = _read_header(archive)
             if header["format_version"] <= FORMAT_VERSION:
