@@ -189,8 +189,6 @@ def solve_to_tolerance(
             progress.step("solving")
         return team.total(product_share, (system, np.float64), vectors)
 
-    # With next to no noise, the preconditioner's two terms cancel down to this.
-    tolerance = max(tolerance, 2 * np.finfo(np.float64).eps * system.signal / system.least_noise)
     norms = backend.xp.sqrt(backend.xp.abs(backend.column_dots(targets, preconditioner(targets))))
     solve = cg.solve(
         backend, multiply, preconditioner, targets, tolerance * norms, _MAX_ITERATIONS, start

@@ -22,6 +22,7 @@ _ROWS_A_TASK = 8192
 # iterations in many dimensions, which pays once an iteration is dear.
 _NARROW, _WIDE = (BLOCK_ROWS, NEIGHBOURS), (128, 256)
 _WIDE_ROWS = 20_000
+_QUIET = 1e-6  # Noise, as a share of the signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +42,15 @@ class Preconditioner:
     def solve(self, vectors: Array) -> tuple[Array, Array]:
         """Also returns ``M^-1 V^T G vectors``: the coefficients of the features in them."""
         backend, system, landmarks = self.backend, self.system, self.landmarks
-        projected = landmarks.project(backend, system, self._remainder_solve(vectors))
-        coefficients = backend.matmul(self.root.T, backend.matmul(self.root, projected))
-        explained = landmarks.expand(backend, system, coefficients)
-        return self._remainder_solve(vectors - explained), coefficients
+        solved, coefficients = self._remainder_solve(vectors), 0.0
+        # With next to no noise, the two terms cancel to round-off and the result is indefinite. A
+        # second pass mends that: at the true coefficients, U^T solved is equal to them.
+        for _ in range(2 if system.least_noise < _QUIET * system.signal else 1):
+            gap = landmarks.project(backend, system, solved) - coefficients
+            step = backend.matmul(self.root.T, backend.matmul(self.root, gap))
+            solved = solved - self._remainder_solve(landmarks.expand(backend, system, step))
+            coefficients = coefficients + step
+        return solved, coefficients
 
     def __call__(self, vectors: Array) -> Array:
         return self.solve(vectors)[0]

@@ -1,6 +1,7 @@
 """Joint draws of the function about its posterior mean, at any number of points."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -25,16 +26,25 @@ def deviations(
 ) -> np.ndarray:
     """Of shape (rows, count). Repeated rows get the very same values."""
     _, first, inverse = np.unique(X, axis=0, return_index=True, return_inverse=True)
-    if len(first) <= DENSE_POINTS:
-        draws = _from_matrix(queries.covariance(team, fit, X[first]), count, rng)
+    X, system, here = X[first], fit.system, LocalTeam(team.backend, team.threads)
+    if len(X) <= DENSE_POINTS:
+        draws = _from_matrix(queries.covariance(team, fit, X), count, rng)
+    elif isinstance(fit.posterior, LocalPosterior):
+        draws = _in_sequence(here, system, fit.posterior, X, count, rng)
     else:
-        local = fit.posterior
-        if not isinstance(local, LocalPosterior):
-            local = fit.system.remember("local", lambda: local_posterior(team, fit.system, 0))
-        draws = _in_sequence(
-            LocalTeam(team.backend, team.threads), fit.system, local, X[first], count, rng
+        # The correlations of the local predictor, with the spread of this posterior.
+        local = system.remember("local", lambda: local_posterior(team, system, 0))
+        exact, wider = (
+            queries.at_points(team, each, "moments", X, True)[1] + _nugget(system)
+            for each in (fit, replace(fit, posterior=local))
         )
+        draws = _in_sequence(here, system, local, X, count, rng) * np.sqrt(exact / wider)[:, None]
     return draws[inverse.ravel()]
+
+
+def _nugget(system: System) -> float:
+    """A smooth function is all but determined by its neighbours, whose weights would explode."""
+    return 1e-6 * min(system.least_noise, system.signal) + 1e-300
 
 
 def _from_matrix(matrix: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -76,13 +86,11 @@ def _in_sequence(
     earlier = np.column_stack([earlier, turns])
     b = backend.to_device(local.root.T @ rng.standard_normal((local.landmarks.rank, count)))
     weights, sources = np.empty(earlier.shape), rng.standard_normal((len(X), count))
-    # A smooth function is all but determined by its neighbours, whose weights would then explode.
-    nugget = 1e-6 * min(system.least_noise, system.signal)
 
     for some in _rounds(len(X), system.search.rough_rank(places), local.chunk_rows(system, True)):
         rows = system.search.nearest(places[some], local.neighbours, team.threads)
         index = np.hstack([rows, np.where(earlier[some] < 0, -1, len(system) + earlier[some])])
-        for patch in patches(backend, system, local.landmarks, index, X, nugget):
+        for patch in patches(backend, system, local.landmarks, index, X, _nugget(system)):
             innovations, own = Innovations.of(patch), some[patch.sets]
             weights[own] = backend.to_host(innovations.filter[:, 0, rows.shape[1] :])
             sources[own] *= np.sqrt(backend.to_host(innovations.variance))[:, None]

@@ -243,13 +243,19 @@ class CpuBackend:
     def block_product(
         self, blocks: CpuBlocks, vectors: np.ndarray, transpose: bool = False
     ) -> np.ndarray:
-        source = np.array(vectors.T, blocks.data.dtype, order="C")
-        out = source if blocks.is_triangular else np.empty_like(source)
-        operands = (blocks.data, blocks.is_triangular, transpose, source, out)
-        if len(out):
-            tasks = blocks.layout.block_tasks(2.0 * len(out) + 16)
-            self._run(lambda pieces: block_kernels.multiply_blocks(pieces, *operands), tasks)
-        return _plain(out.T)
+        dtype, count = blocks.data.dtype, vectors.shape[1]
+        vectors, out = _plain(vectors, dtype), np.empty(vectors.shape, dtype)
+        sides = (not transpose, bool(transpose)) if blocks.is_triangular else (True, True)
+
+        def multiply(pieces: np.ndarray) -> None:
+            # The odd cache line keeps the vectors in different cache sets.
+            stride = (pieces[:, block_kernels.SIZE].max() // MAX_LANES + 1) * MAX_LANES + 16
+            shapes = ((count, stride), (count, stride), (2 * MAX_LANES,))
+            buffers = (aligned(shape, dtype) for shape in shapes)
+            block_kernels.multiply_blocks(pieces, blocks.data, *sides, vectors, *buffers, out)
+
+        self._run(multiply, blocks.layout.block_tasks(2.0 * count + 8))
+        return out
 
     def cluster_sums(self, layout: Any, weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         out = np.zeros((len(layout.sizes), vectors.shape[1]))

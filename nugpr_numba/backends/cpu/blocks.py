@@ -8,19 +8,8 @@ at element ``base``, covers ``size`` rows of the data and starts at row ``first`
 import numpy as np
 
 from nugpr_numba.backends.cpu.compiler import compiled, subroutine
-from nugpr_numba.backends.cpu.lapack import (
-    LEFT,
-    LOWER,
-    PLAIN,
-    TRANSPOSED,
-    lauum,
-    potrf,
-    symm,
-    syrk,
-    trmm,
-    trtri,
-)
-from nugpr_numba.backends.cpu.simd import lanes, load, splat, store, total
+from nugpr_numba.backends.cpu.lapack import LOWER, PLAIN, lauum, potrf, syrk, trtri
+from nugpr_numba.backends.cpu.simd import lanes, load, prefetch, splat, store, total
 from nugpr_numba.backends.cpu.strips import add_slopes, fill_row, pack
 
 BASE, FIRST, SIZE, LOW, HIGH = range(5)
@@ -92,21 +81,67 @@ def form_grams(pieces: np.ndarray, keep: np.ndarray, spare: np.ndarray, data: np
 def multiply_blocks(
     pieces: np.ndarray,
     data: np.ndarray,
-    is_triangular: bool,
-    transpose: bool,
+    by_lower: bool,
+    by_upper: bool,
     vectors: np.ndarray,
+    operands: np.ndarray,
+    results: np.ndarray,
+    edges: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """``vectors`` and ``out`` are transposed, (k, n). A triangular product works in ``out``."""
-    columns, stride = out.shape
+    """Multiply by each block's lower triangle, its transpose, or both with the diagonal once.
+
+    A block is read once, as it lies. BLAS would repack it, which for a few vectors is most of the
+    work. ``operands`` and ``results`` are (k, padded size).
+    """
+    width, count, stride = lanes(data), len(operands), operands.shape[1]
     for piece in pieces:
-        block, size, first = data[piece[BASE] :], piece[SIZE], piece[FIRST]
-        source, target = vectors[0, first:], out[0, first:]
-        if is_triangular:
-            mode = PLAIN if transpose else TRANSPOSED
-            trmm(LEFT, LOWER, mode, PLAIN, size, columns, 1.0, block, size, target, stride)
-        else:
-            symm(LEFT, LOWER, size, columns, 1.0, block, size, source, stride, 0.0, target, stride)
+        first, size = piece[FIRST], piece[SIZE]
+        for vector in range(count):
+            for row in range(stride):
+                operands[vector, row] = vectors[first + row, vector] if row < size else 0.0
+                results[vector, row] = 0.0
+
+        # Two rows at a time. Their last entries go through ``edges``, zero past the diagonal.
+        for row in range(0, size, 2):
+            one, whole = piece[BASE] + row * size, row // width * width
+            other = one + size * (row + 1 < size)
+            for which in range(2):
+                store(edges, which * width, splat(data, 0.0))
+                for column in range(whole, min(row + which + 1, size)):
+                    entry = data[(other if which else one) + column] if row + which < size else 0.0
+                    is_halved = by_lower and by_upper and column == row + which
+                    edges[which * width + column - whole] = 0.5 * entry if is_halved else entry
+
+            for vector in range(count):
+                at = vector * stride
+                # Each pass fetches a share of the next two rows.
+                ahead = one + (2 + vector % 2) * size + vector // 2 % 2 * width // 2
+                if by_lower:
+                    last = load(operands, at + whole)
+                    dot, other_dot = last * load(edges, 0), last * load(edges, width)
+                    for start in range(0, whole, width):
+                        prefetch(data, ahead + start)
+                        operand = load(operands, at + start)
+                        dot = dot + operand * load(data, one + start)
+                        other_dot = other_dot + operand * load(data, other + start)
+                    results[vector, row] += total(dot)
+                    results[vector, row + 1] += total(other_dot)
+                if by_upper:
+                    a, b = (
+                        splat(data, operands[vector, row]),
+                        splat(data, operands[vector, row + 1]),
+                    )
+                    for start in range(0, whole, width):
+                        prefetch(data, ahead + start)
+                        sums = load(results, at + start) + a * load(data, one + start)
+                        store(results, at + start, sums + b * load(data, other + start))
+                    sums = load(results, at + whole) + a * load(edges, 0)
+                    store(results, at + whole, sums + b * load(edges, width))
+
+        for row in range(size):
+            for vector in range(count):
+                out[first + row, vector] = results[vector, row]
 
 
 @compiled

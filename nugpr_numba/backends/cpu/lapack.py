@@ -71,5 +71,5 @@ def _routine(library: str, name: str) -> Any:
     return intrinsic(typed)
 
 
-symm, syrk, trmm, trsm = (_routine("blas", name) for name in ("symm", "syrk", "trmm", "trsm"))
+syrk, trsm = (_routine("blas", name) for name in ("syrk", "trsm"))
 lauum, potrf, trtri = (_routine("lapack", name) for name in ("lauum", "potrf", "trtri"))

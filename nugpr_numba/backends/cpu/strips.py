@@ -31,11 +31,11 @@ def new_strip(points: np.ndarray, rows: int | None = None) -> np.ndarray:
 def pack(points: np.ndarray, first: int, count: int, strip: np.ndarray) -> None:
     """Lay points out one vector a column. Lanes past the last point repeat it."""
     width, columns = lanes(strip), points.shape[1]
-    for start in range(0, count, width):
-        for lane in range(width):
-            row = first + min(start + lane, count - 1)
-            for column in range(columns):
-                strip.flat[start * columns + column * width + lane] = points[row, column]
+    # One flat loop: LLVM would unroll a loop over the lanes, and take seconds to compile it.
+    for slot in range((count + width - 1) // width * width):
+        source, lane = points[first + min(slot, count - 1)], slot % width
+        for column in range(columns):
+            strip.flat[(slot - lane) * columns + column * width + lane] = source[column]
 
 
 @inlined
