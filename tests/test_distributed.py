@@ -227,3 +227,20 @@ def test_shares_from_different_devices_are_never_added(client):
             model(client=client).fit(X, Y)
     finally:
         client.run(rename_backend, "cpu", workers=first)
+
+
+def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, alone, monkeypatch):
+    def die_in_next_share():
+        from nugpr_numba.backends.cpu import CpuBackend
+
+        CpuBackend.symmetric_product = lambda *_: os._exit(1)
+
+    victim = next(iter(client.nthreads()))
+    products = before_product(
+        monkeypatch, 2, lambda: client.run(die_in_next_share, workers=[victim])
+    )
+    gp = model(client=client).fit(X, Y)
+    assert len(products) > 2
+    assert victim not in client.nthreads()
+    assert gp.refinement_.iterations == alone.refinement_.iterations
+    assert_same_predictions(gp, alone)

@@ -26,15 +26,17 @@ from tests.dask_cluster import (
 
 
 @pytest.fixture(scope="module")
-def pair():
-    with connected(2) as client:
+def single():
+    # A restart may be slow on a busy machine, and LocalCluster closes a worker that is late.
+    waits = ("distributed.deploy.lost-worker-timeout", "distributed.comm.timeouts.connect")
+    with dask.config.set(dict.fromkeys(waits, "600s")), connected(1) as client:
         yield client
 
 
 @pytest.fixture
-def client(pair):
-    pair.wait_for_workers(2, timeout=120)
-    return pair
+def client(single):
+    single.wait_for_workers(1, timeout=120)
+    return single
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +48,7 @@ def alone():
 
 @pytest.fixture
 def impatient():
-    with dask.config.set({"distributed.comm.timeouts.connect": "3s"}):
+    with dask.config.set({"distributed.comm.timeouts.connect": "5s"}):
         yield
 
 
@@ -63,39 +65,45 @@ def die_once(path):
     os._exit(1)
 
 
+def read(team, large, task):
+    return large.values[task]
+
+
 def read_after_a_death(team, large, path, task):
     die_once(path)
     return large.values[task]
 
 
-def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, alone, monkeypatch):
-    def die_in_next_share():
-        from nugpr_numba.backends.cpu import CpuBackend
-
-        CpuBackend.symmetric_product = lambda *_: os._exit(1)
-
-    victim = next(iter(client.nthreads()))
-    products = before_product(
-        monkeypatch, 2, lambda: client.run(die_in_next_share, workers=[victim])
-    )
-    gp = model(client=client).fit(X, Y)
-    assert len(products) > 2
-    assert victim not in client.nthreads()
-    assert gp.refinement_.iterations == alone.refinement_.iterations
-    assert_same_predictions(gp, alone)
-
-
-def test_the_only_copy_of_the_data_may_die_with_the_only_worker(tmp_path):
-    with connected(1) as client, team_of(client) as team:
-        victim, shared = list(client.nthreads()), (Large(), str(tmp_path / "died"))
+def test_the_only_copy_of_the_data_may_die_with_the_only_worker(client, tmp_path):
+    victim, shared = list(client.nthreads()), (Large(), str(tmp_path / "died"))
+    with team_of(client) as team:
         assert list(team.map(read_after_a_death, shared, range(5))) == list(range(5))
-        assert list(client.nthreads()) != victim
+    assert list(client.nthreads()) != victim
+
+
+def test_data_is_sent_again_to_a_restarted_cluster(client):
+    with team_of(client) as team:
+        large = Large()
+        assert list(team.map(read, (large,), [3])) == [3]
+        client.restart(timeout=120)
+        assert list(team.map(read, (large,), [4])) == [4]
 
 
 def test_a_task_that_ends_every_worker_it_gets_is_given_up(client, monkeypatch):
     monkeypatch.setattr(ours, "_MOST_ATTEMPTS", 1)
     with team_of(client) as team, pytest.raises(ClusterError, match="short of memory"):
         list(team.map(lambda team, task: os._exit(1), (), [0]))
+
+
+def test_a_worker_that_pauses_gives_up_its_tasks(alone, monkeypatch):
+    def pause(dask_worker):
+        dask_worker.status = distributed.Status.paused
+
+    with connected(2, processes=False, memory_limit=0) as client:
+        first = list(client.nthreads())[:1]
+        products = before_product(monkeypatch, 2, lambda: client.run(pause, workers=first))
+        assert_same_predictions(model(client=client).fit(X, Y), alone)
+        assert len(products) > 2
 
 
 def lose_workers(client):
