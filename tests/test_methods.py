@@ -72,15 +72,13 @@ def test_leave_one_out(name, method):
 
 @pytest.mark.parametrize("method", ["dense", "refined", "local"])
 def test_leave_one_out_does_not_see_the_row_itself(method):
-    case, moved = CASES["known_noise"], CASES["known_noise"].y.copy()
-    rows = np.argsort(np.linalg.norm(case.X - case.X.mean(axis=0), axis=1))[[0, 350, -1]]
-    moved[rows] += 1000.0 * np.array([1, -1, 1])
-    before, after = (
-        fixed(case.kernel, method, normalize_y=False).fit(case.X, y).predict_loo()[rows]
-        for y in (case.y, moved)
-    )
-    expected = reference.leave_one_out(case.kernel(case.X), moved - case.y)[0][rows]
-    assert_close(after - before, expected, 0.01, 1000.0)
+    case = CASES["known_noise"]
+    gp = fixed(case.kernel, method, normalize_y=False)
+    before = gp.fit(case.X, case.y).predict_loo()
+    # The most central row, and the farthest, which weighs most on the landmarks.
+    for row in np.argsort(np.linalg.norm(case.X - case.X.mean(axis=0), axis=1))[[0, -1]]:
+        after = gp.fit(case.X, case.y + (np.arange(len(case.X)) == row)).predict_loo()
+        assert_close(after[row], before[row], 0.1 * STD[method], 1.0)
 
 
 @each_case

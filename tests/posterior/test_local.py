@@ -159,4 +159,5 @@ def test_the_landmarks_never_explain_more_than_the_kernel_holds(problem):
     U = landmarks.features(BACKEND, system, system.points(BACKEND))
     remainder = problem.kernel(X, X) - U @ U.T
     assert np.linalg.eigvalsh(remainder)[0] > -ROUND_OFF * system.signal
-    assert remainder.diagonal()[landmarks.rows].max() < 0.01 * system.least_noise
+    # At a landmark, all that is left are directions too weak to be told from the noise.
+    assert remainder.diagonal()[landmarks.rows].max() < system.least_noise

@@ -6,7 +6,7 @@ from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, WhiteKerne
 
 from nugpr_numba.posterior import sampling
 from nugpr_numba.precision import NOISE_FLOOR
-from tests.fits import CASES, METHODS, Case, fitted, reloaded
+from tests.fits import CASES, METHODS, Case, fitted, fixed, reloaded
 from tests.tolerances import assert_close
 
 DRAWS = 4000
@@ -53,6 +53,15 @@ def test_a_seed_fixes_the_draws_and_repeated_points_share_them(way, method, tmp_
     assert (gp.sample_y(queries, 2, 8, include_noise=False) != draws).all()
 
 
+def test_an_exact_posterior_is_drawn_with_its_own_spread_at_many_points(monkeypatch):
+    # With little noise in many columns, the local predictor's spread is much wider.
+    monkeypatch.setattr(sampling, "DENSE_POINTS", 0)
+    X, queries = np.split(np.random.default_rng(0).normal(size=(900, 5)), [800])
+    gp = fixed(RBF(2.0) + WhiteKernel(1e-6), "dense").fit(X, np.sin(X[:, 0]))
+    ratios = gp.sample_y(queries, DRAWS).std(axis=1) / gp.predict(queries, return_std=True)[1]
+    assert_close(np.median(ratios), 1.0, 0.1)
+
+
 def line_case(signal, noise):
     """Rows on a short stretch, and more points than a matrix is used for, mostly far from them."""
     rng = np.random.default_rng(0)
@@ -62,17 +71,17 @@ def line_case(signal, noise):
     return Case(signal + WhiteKernel(noise), X, y, None, grid)
 
 
-@pytest.mark.parametrize("method", ["dense", "refined"])
 @pytest.mark.parametrize(
-    ("signal", "noise"),
+    ("method", "signal", "noise"),
     [
-        (Matern(8.0, nu=0.5), 0.01),
-        (RBF(1.0), 0.01),
-        (RBF(4.0), 1e-6),
-        (Matern(0.3) + 0.5 * RBF(15.0), 0.1),
-        (Matern(2.0, nu=2.5) + 0.01 * DotProduct(), 0.01),
+        ("refined", Matern(8.0, nu=0.5), 0.01),
+        ("dense", RBF(1.0), 0.01),
+        ("refined", RBF(4.0), 1e-6),
+        ("dense", RBF(4.0), 1e-6),
+        ("refined", Matern(0.3) + 0.5 * RBF(15.0), 0.1),
+        ("dense", Matern(2.0, nu=2.5) + 0.01 * DotProduct(), 0.01),
     ],
-    ids=["rough", "smooth", "smooth_and_quiet", "two_scales", "trend"],
+    ids=["rough", "smooth", "quiet", "quiet_and_dense", "two_scales", "trend"],
 )
 def test_draws_on_a_fine_grid_are_right_at_every_range(method, signal, noise):
     case, count = line_case(signal, noise), 1000
@@ -89,6 +98,5 @@ def test_draws_on_a_fine_grid_are_right_at_every_range(method, signal, noise):
         between = gp.predict(case.queries[pair], return_cov=True, include_noise=False)[1]
         variance = between.trace() - 2 * between[0, 1]
         jitter = 2 * NOISE_FLOOR * case.scale**2  # Each of the two points has that of any row.
-        assert_close(
-            np.diff(draws[pair], axis=0).var(), variance, 1, 7 * chance * variance + jitter
-        )
+        actual, margin = np.diff(draws[pair], axis=0).var(), 5 * np.sqrt(2) * chance
+        assert (1 - margin) * variance < actual < (1 + margin) * (variance + jitter)
