@@ -13,7 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from profiling.contestants import CONTESTANTS, Algorithm1, GPyTorchExact, Ours, Prediction
+from profiling.contestants import (
+    CONTESTANTS,
+    Algorithm1,
+    Contestant,
+    GPyTorchExact,
+    Ours,
+    Prediction,
+)
 from profiling.runs import FAILED, FINISHED, Problem, Result
 from profiling.worker import Job, measure
 
@@ -73,7 +80,11 @@ class GPyTorchOnDevice(GPyTorchExact):
         return {**super().details(), "device_mb": self.torch.cuda.max_memory_reserved() / 1e6}
 
 
-ON_DEVICE = {"nugpr": OursOnDevice, "algorithm1": Algorithm1OnDevice, "gpytorch": GPyTorchOnDevice}
+ON_DEVICE: dict[str, type[Contestant]] = {
+    "nugpr": OursOnDevice,
+    "algorithm1": Algorithm1OnDevice,
+    "gpytorch": GPyTorchOnDevice,
+}
 
 
 def time_contestant(python: str, entry: str, problem: Problem, **settings: Any) -> Result:

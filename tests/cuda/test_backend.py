@@ -98,6 +98,12 @@ def test_a_covariance_taller_than_a_grid(backend, monkeypatch):
     run_case(backend, (checks.covariance, PLAIN, 130, 3))
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_small_grid_gives_no_warning(backend):
+    # Numba warns once for each grid, so no other test has this shape.
+    run_case(backend, (checks.covariance, PLAIN, 1, 23 * 32))
+
+
 def test_kernels_follow_the_callers_stream(backend):
     with backend.session(), backend.xp.cuda.Stream(non_blocking=True):
         run_case(backend, (checks.column_dots, 70, 3))

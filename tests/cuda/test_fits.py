@@ -24,7 +24,7 @@ from tests.tolerances import assert_close
 
 # Both backends take the same steps, so they differ by round-off, which solves and L-BFGS magnify.
 FLOAT64 = 1e-8
-# Algorithm 1 divides differences of float32 losses by small steps.
+# Gradients from float32 blocks, and Algorithm 1's differences of losses over small steps.
 FLOAT32 = 1e-3
 
 FIXED = ConstantKernel(0.8) * Matern([0.9, 1.4], nu=2.5) + WhiteKernel(0.05)
@@ -103,6 +103,12 @@ def test_known_noise_on_unequal_clusters(optimizer):
     model = NuGPR(FIXED, optimizer=optimizer, max_iter=epochs, dense_limit=0, dtype="float64")
     models = fit_on_both(model, X, y, labels, "medoid", noise_variance=noise)
     assert_same_fit(models, QUERIES)
+
+
+def test_lbfgs_in_float32():
+    # Round-off may change the number of epochs, so only the ends are compared.
+    models = fit_on_both(NuGPR(FIXED, n_clusters=3, dense_limit=0, dtype="float32"), *surface(90))
+    assert_same(models, lambda model: model.predict(QUERIES, return_std=True), FLOAT32)
 
 
 def test_a_composite_kernel():

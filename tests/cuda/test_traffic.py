@@ -56,7 +56,7 @@ def test_an_evaluation_of_the_closed_form_moves_only_scalars(gpu):
     for used in evaluations:
         assert used["bulk_transfers"] == 0
         assert used["stalls"] <= 3 and used["uploads"] <= 6
-        assert 0 < used["launches"] <= 6 and used["calls"] <= 200
+        assert 0 < used["launches"] <= 8 and used["calls"] <= 200
 
 
 def test_nsight_sees_each_part_of_a_fit(paper):

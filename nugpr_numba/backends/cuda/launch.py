@@ -4,13 +4,15 @@ import threading
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numba
 import numpy as np
-from numba import config, cuda
 from numpy.typing import DTypeLike
 
-from nugpr_numba.backends.cuda.kernels.common import THREADS, WARP
+from nugpr_numba.backends.cuda.kernels.common import THREADS, WARP, cuda
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.kernels.flat import FlatKernel
+
+config: Any = numba.config  # Its settings are made at run time, where mypy cannot see them.
 
 MAX_GRID_HEIGHT = 65_535  # CUDA's limit on a grid's second and third dimensions.
 

@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from numba import cuda, uint32
+import numba.cuda
 
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.kernels.formulas import Real
+
+# Numba's annotations describe these as the host sees them, not as a kernel does.
+cuda: Any = numba.cuda
+uint32: Any = numba.uint32
 
 WARP = 32
 THREADS = 256  # In every block of every kernel.

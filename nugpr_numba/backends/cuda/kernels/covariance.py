@@ -1,8 +1,15 @@
 """Kernels that write covariance tiles out, or multiply them by vectors as they are made."""
 
-from numba import cuda, float64, uint32
+from numba import float64
 
-from nugpr_numba.backends.cuda.kernels.common import THREADS, device_function, kernel, tree_sum
+from nugpr_numba.backends.cuda.kernels.common import (
+    THREADS,
+    cuda,
+    device_function,
+    kernel,
+    tree_sum,
+    uint32,
+)
 from nugpr_numba.backends.cuda.kernels.tiles import (
     ALIGNMENT,
     DEPTH,

@@ -6,7 +6,7 @@ from typing import Any
 
 from numba import float32, int32
 from numba.cuda import libdevice
-from numba.cuda.extending import overload
+from numba.cuda.extending import overload  # type: ignore[attr-defined]
 
 from nugpr_numba.backends.cuda.kernels.common import device_function
 from nugpr_numba.backends.interface import Array

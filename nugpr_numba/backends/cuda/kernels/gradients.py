@@ -4,14 +4,16 @@ Both work one factor at a time, in two steps. First each thread weighs its own p
 the slope of the kernel, into shared memory. Then each warp takes one column and sums over pairs.
 """
 
-from numba import cuda, float64, int32, uint32
+from numba import float64, int32
 
 from nugpr_numba.backends.cuda.kernels.common import (
     THREADS,
+    cuda,
     device_function,
     kernel,
     thread_number,
     tree_sum,
+    uint32,
 )
 from nugpr_numba.backends.cuda.kernels.families import constant, evaluate, family_of, term_of
 from nugpr_numba.backends.cuda.kernels.tiles import (

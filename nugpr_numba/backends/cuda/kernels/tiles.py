@@ -9,9 +9,7 @@ A *side* is a pair: an array of points, and the row of it that this thread stage
 tile position `staged_position`, or -1 beyond the edge.
 """
 
-from numba import cuda, uint32
-
-from nugpr_numba.backends.cuda.kernels.common import THREADS, WARP, device_function
+from nugpr_numba.backends.cuda.kernels.common import THREADS, WARP, cuda, device_function, uint32
 from nugpr_numba.backends.cuda.kernels.families import constant, ends_term, evaluate, family_of
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.kernels.flat import SCALE, SHAPE

@@ -4,9 +4,16 @@ Each runs in a `launch.lane_block`, with the grid's second dimension along the k
 bound by memory, so they can afford to sum in float64.
 """
 
-from numba import cuda, float64, uint32
+from numba import float64
 
-from nugpr_numba.backends.cuda.kernels.common import THREADS, device_function, kernel, tree_sum
+from nugpr_numba.backends.cuda.kernels.common import (
+    THREADS,
+    cuda,
+    device_function,
+    kernel,
+    tree_sum,
+    uint32,
+)
 from nugpr_numba.backends.interface import Array
 
 
