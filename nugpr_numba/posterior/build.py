@@ -44,7 +44,9 @@ def condition(
     """``earlier`` is the result for the first rows of ``data``, under the same kernel."""
     signal, noise = data.signal(kernel), kernel.noise_variance + float(data.known_noise.min())
     for share in (NOISE_FLOOR, *JITTER_LADDER):
-        system = System(data, kernel, max(share * signal - noise, 0.0))
+        # The first try only tops the noise up to the floor. The later ones add to it.
+        jitter = max(share * signal - noise, 0.0) if share == NOISE_FLOOR else share * signal
+        system = System(data, kernel, jitter)
         try:
             with team.backend.annotate("condition"):
                 posterior, refinement = _solve(team, system, settings, progress, earlier)

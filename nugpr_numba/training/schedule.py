@@ -187,9 +187,9 @@ class _Trainer:
                 break
         return tried
 
-    def _conditional(self, optimum: Optimum) -> Objective:
+    def _conditional(self, optimum: Optimum, blocks: int = _POLISH_BLOCKS) -> Objective:
         places, settings = self.data.places(_flat(optimum)), self.settings
-        index = conditioning_index(places, settings.seed, settings.threads, _POLISH_BLOCKS)
+        index = conditioning_index(places, settings.seed, settings.threads, blocks)
         return conditional_objective(self.backend, self.data, index, settings.dtype == "float32")
 
     def run_lbfgs(self, optimum: Optimum) -> tuple[Optimum, Clusters]:
@@ -197,8 +197,15 @@ class _Trainer:
         if self._is_named and len(self.data) > CLUSTER_ROWS:
             scouting = self._survey(_flat(optimum), *_SCOUT)
             optimum = self._descend("scout", scouting, optimum, 8.0, 25)
-        survey = self._survey(_flat(optimum), *_SURVEY)
-        optimum = self._escape_noise(survey, self._descend("clustered", survey, optimum, 4.0, 40))
+        if _flat(optimum).ends_term.sum() > 1 and len(self.data) > CLUSTER_ROWS:
+            # Terms work at different scales. Clusters see only the short ones, and would give the
+            # slow terms to those, for good.
+            survey = self._conditional(optimum, _SURVEY[1] * 2)
+            optimum = self._descend("survey", survey, optimum, 0.5, 100)
+        else:
+            survey = self._survey(_flat(optimum), *_SURVEY)
+            optimum = self._descend("clustered", survey, optimum, 4.0, 40)
+        optimum = self._escape_noise(survey, optimum)
         rivals = [optimum]
         if self._is_named and self.settings.kernel == "auto":
             rivals = self._rival_families(survey, optimum)
