@@ -158,7 +158,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ``noise_variance`` is known noise for each row, in y's units squared, on top of the learned.
         Dates and durations count as seconds.
         """
-        settings, scratch = Settings.check(vars(self)), copy.copy(self)
+        settings, scratch = Settings.check(self.__dict__), copy.copy(self)
         inputs = validation.check_X(scratch, X, reset=True)
         rows, columns = inputs.shape
         targets, noise = validation.check_y(y, rows), validation.check_noise(noise_variance, rows)
@@ -169,7 +169,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, BaseEstimator):
         table = Table.of(inputs.copy(), targets.copy(), noise.copy(), settings.normalize_y)
         with self._team(is_fitting=True) as team, Progress(self.verbose) as progress:
             scratch._adopt(Model.learn(team, table, settings, request, progress), team.backend.name)
-        self.__dict__ = vars(scratch)  # One step, which Ctrl-C cannot cut in two.
+        self.__dict__ = scratch.__dict__  # One step, which Ctrl-C cannot cut in two.
         return self
 
     def update(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
@@ -184,7 +184,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, BaseEstimator):
         with self._team(is_fitting=True) as team, Progress(self.verbose) as progress:
             model = self._model.extended(team, inputs, targets, noise, progress)
             scratch._adopt(model, team.backend.name)
-        self.__dict__ = vars(scratch)
+        self.__dict__ = scratch.__dict__
         return self
 
     def predict(
@@ -319,7 +319,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def __copy__(self) -> Self:
         twin = type(self).__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(self.__dict__)
         return twin
 
     def __getstate__(self) -> dict[str, Any]:

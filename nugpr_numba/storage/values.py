@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
 _OPERATORS = {"Sum": sk.Sum, "Product": sk.Product}
-_LEAVES = {
+_LEAVES: dict[str, tuple[Any, ...]] = {  # The class, then its fields
     "ConstantKernel": (sk.ConstantKernel, "constant_value", "constant_value_bounds"),
     "WhiteKernel": (sk.WhiteKernel, "noise_level", "noise_level_bounds"),
     "RBF": (sk.RBF, "length_scale", "length_scale_bounds"),

@@ -28,12 +28,13 @@ TARGETS = {
     "noise": lambda rng, X: rng.standard_cauchy(len(X)),
 }
 KERNELS = (
-    *("auto", "rbf", "matern12", "matern52"),
+    "auto",
+    sk.RBF() * sk.ExpSineSquared(),
+    *("rbf", "matern12", "matern52"),
     sk.RBF(),
     sk.ConstantKernel() * sk.Matern() + sk.WhiteKernel(),
     sk.ConstantKernel() * sk.RationalQuadratic() + sk.WhiteKernel(1e-12, "fixed"),
     sk.DotProduct() + sk.RBF(),
-    sk.RBF() * sk.ExpSineSquared(),
 )
 
 scales = st.just(1.0) | st.integers(-12, 12).map(lambda power: 10.0**power)
@@ -45,7 +46,7 @@ shifts = st.sampled_from([0.0, 0.0, 273.0, 1e9])  # In units of the scale
 def tables(draw):
     """The arguments of `fit`."""
     rng = np.random.default_rng(draw(seeds))
-    rows = draw(st.sampled_from([40, 1, 2, 3, 11, 65, 130, CLUSTER_ROWS + 1]))
+    rows = draw(st.sampled_from([40, 130, CLUSTER_ROWS + 1, 65, 200, 11, 1, 2]))
     kinds = draw(st.lists(st.sampled_from(list(COLUMNS)), min_size=1, max_size=4))
     X = np.column_stack([COLUMNS[kind](rng, rows) for kind in kinds])
     X = X[np.arange(rows) % draw(st.sampled_from([rows, rows, 1, 5]))]
@@ -66,7 +67,7 @@ def tables(draw):
 
 @st.composite
 def models(draw):
-    optimizer = draw(st.sampled_from(["lbfgs", "lbfgs", "algorithm1", None]))
+    optimizer = draw(st.sampled_from(["lbfgs", "algorithm1", None]))
     return NuGPR(
         draw(st.sampled_from(KERNELS)),
         optimizer=optimizer,

@@ -72,7 +72,9 @@ def test_y_in_another_order_than_X(regime):
     assert moments(model, queries)[1].mean() == pytest.approx(y.std(), rel=0.2)
 
 
-@pytest.mark.parametrize(("x_unit", "y_unit"), [(1e4, 1.0), (1e-4, 1.0), (1.0, 1e4), (1.0, 1e-4)])
+@pytest.mark.parametrize(
+    ("x_unit", "y_unit"), [(1e4, 1.0), (1e-4, 1.0), (1.0, 1e4), (1.0, 1e-4), (1e50, 1.0)]
+)
 def test_paper_says_when_units_leave_it_flat(x_unit, y_unit):
     X, y, _ = sample(100)
     warned_once(AllNoiseWarning, "tandardise", lambda: PAPER.fit(X * x_unit, y * y_unit))
@@ -98,6 +100,12 @@ def test_a_slightly_indefinite_kernel_gets_jitter():
     model = NuGPR(kernel, optimizer=None, normalize_y=False)
     warned_once(JitterWarning, r"jitter of \d.*WhiteKernel", lambda: model.fit(X, X[:, 0]))
     assert -lowest < model.jitter_ < -100 * lowest
+
+
+def test_a_large_mean_that_is_not_taken_off():
+    X, y, _ = sample(100)
+    model = NuGPR(normalize_y=False)
+    warned_once(JitterWarning, r"\d times that of y.*normalize_y", lambda: model.fit(X, y + 1e6))
 
 
 def test_a_truly_indefinite_kernel_is_refused():
