@@ -138,6 +138,9 @@ def block_precision(covariance, blocks):
 
 
 def gradient(function, point, step=1e-5):
-    """`derivative` along each axis of ``point``, stacked on a first axis."""
-    axes = np.eye(len(point))
-    return np.array([derivative(lambda t, e=e: function(point + t * e), step) for e in axes])
+    """Of a smooth function, by fourth-order differences, with an axis of ``point`` first."""
+
+    def rise(move):
+        return function(point + move) - function(point - move)
+
+    return np.array([(8 * rise(h) - rise(2 * h)) / (12 * step) for h in step * np.eye(len(point))])

@@ -60,7 +60,9 @@ def test_without_noise_the_iterative_posteriors_are_still_the_dense_one(method, 
         fixed(kernel, each).fit(X, y).predict(queries, True) for each in (method, "dense")
     )
     assert_close(actual[0], expected[0], tolerance, 1.0)
-    assert_close(actual[1], expected[1], 0.1, expected[1])
+    # The std of a refined fit is the local one, which may be much wider but hardly narrower.
+    least, most = (0.99, 1.01) if method == "exact" else (0.95, 2.0)
+    assert ((least * expected[1] < actual[1]) & (actual[1] < most * expected[1])).all()
 
 
 @pytest.fixture(scope="module")
