@@ -22,6 +22,7 @@ from nugpr_numba.training.grouping import ClusterRequest, Clusters
 from nugpr_numba.training.schedule import train
 
 _BYTES_A_ROW = 400  # Indices, vectors and the search tree, besides the copies of X and y
+_COVARIANCE_WORKSPACE = 4e8  # Bytes of the tiles that a covariance is put together from
 _BYTES_A_COLUMN_PAIR = 48  # The chain rule's matrices, when each column has a lengthscale
 
 
@@ -155,8 +156,9 @@ class Model:
         return [mean, self._std(variance[0])]
 
     def covariance(self, team: Team, X: np.ndarray, include_noise: bool) -> np.ndarray:
+        result = 8.0 * len(X) ** 2 * (1 if self.outputs == 1 else self.outputs + 1)
         memory.require(
-            8.0 * len(X) ** 2 * (1 if self.outputs == 1 else self.outputs + 1),
+            result + min(4 * result, _COVARIANCE_WORKSPACE),
             f"The covariance of {len(X):,} rows (return_cov=True)",
             "Use return_std=True, sample_y for joint draws, or fewer rows.",
         )

@@ -126,11 +126,15 @@ def fixed(rows, **parameters):
 REFUSALS = {
     "covariance": (
         lambda: fixed(20).predict(np.zeros((10**6, 2)), return_cov=True),
-        r"1,000,000 rows.*needs 8,000\.00 GB.*return_std=True",
+        r"1,000,000 rows.*needs 8,000\.\d\d GB.*return_std=True",
     ),
     "local covariance": (
         lambda: fixed(20, dense_limit=0).predict(np.zeros((10**6, 2)), return_cov=True),
-        r"needs 8,000\.00 GB.*return_std=True",
+        r"needs 8,000\.\d\d GB.*return_std=True",
+    ),
+    "covariance with no room to work": (
+        lambda: fixed(20).predict(np.zeros((4200, 2)), return_cov=True),
+        r"4,200 rows.*return_std=True",
     ),
     "samples": (lambda: fixed(20).sample_y(np.zeros((1000, 2)), 10**7), r"GB.*Lower n_samples"),
     "dense factor": (lambda: fixed(20_000, dense_limit=10**6), r"3\.20 GB.*Lower dense_limit"),

@@ -114,6 +114,15 @@ def test_repeats(regime, apart):
     assert_fits_sites(regime.fit(X, y, {"max_iter": 50} if regime.is_paper else {}), places, y)
 
 
+@pytest.mark.filterwarnings("error")
+def test_fewer_sites_than_clusters():
+    rng, site = np.random.default_rng(0), np.arange(40) % 5
+    X = site[:, None] + 1e-8 * rng.standard_normal((40, 1))
+    model = NuGPR.paper(kernel="rbf", optimizer=None).fit(X, np.sin(site))
+    assert len(set(zip(model.labels_, site, strict=True))) == len(model.representatives_)
+    assert_close(model.predict(X), np.sin(site), 0.01)
+
+
 @pytest.mark.parametrize("kernel", ["matern12", "matern32", "matern52"])
 def test_a_matern_has_a_finite_gradient_at_repeats(kernel):
     places, X, y = sites(10)
