@@ -1,9 +1,11 @@
 """Groups of near rows, and the point that represents each."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 from nugpr_numba.backends.interface import Backend
@@ -84,7 +86,7 @@ def balanced_clusters(
             groups.append(members)
             continue
         half = len(leaves) // 2
-        cut, own = len(members) * half // len(leaves), places[members]
+        cut, own = len(members) * half // len(leaves), places.take(members, axis=0)
         members = members[np.argpartition(own @ _widest_direction(own), cut)]
         sides = ((members[cut:], leaves[half:]), (members[:cut], leaves[:half]))
         pending += [side for side in sides if side[1].any()]
@@ -96,7 +98,8 @@ def kmeans_clusters(places: np.ndarray, count: int, seed: int) -> Partition:
 
     count = min(count, len(np.unique(places, axis=0)))
     # With OpenMP's threads, the sums would not be repeatable and a later fork could hang.
-    with threadpool_limits(1, user_api="openmp"):
+    with threadpool_limits(1, user_api="openmp"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # Of empty clusters, which are dropped
         return Partition.of_labels(KMeans(count, n_init=3, random_state=seed).fit_predict(places))
 
 

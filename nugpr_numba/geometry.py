@@ -9,7 +9,6 @@ from scipy.spatial import cKDTree
 from nugpr_numba.kernels.flat import FlatKernel
 
 _CONSTANT_SPREAD = 1e30  # Makes the lengthscale of a constant column so long that it is ignored.
-_MOST_GROUPS = 8
 _FARTHEST = 1e100  # A squared distance must not overflow.
 
 
@@ -18,13 +17,19 @@ def _differ(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return high - low > 4 * np.finfo(np.float64).eps * np.maximum(np.abs(low), np.abs(high))
 
 
+def _width_without_gaps(values: np.ndarray) -> float:
+    """Of sorted values, less the steps that dwarf the usual one."""
+    steps = np.diff(values)[_differ(values[:-1], values[1:])]
+    return float(steps[steps < 1000 * np.median(steps)].sum()) if len(steps) else 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class Extent:
     """Where each column lies and how far it spreads, unmoved by a few outliers."""
 
     centre: np.ndarray
     spread: np.ndarray
-    inner_spread: np.ndarray  # Within groups, if the rows lie in a few far apart. Else the spread.
+    inner_spread: np.ndarray  # Within groups, if the rows lie in far-apart ones. Else the spread.
     radius: np.ndarray  # From the centre to the farthest row
     varies: np.ndarray
 
@@ -37,11 +42,8 @@ class Extent:
         # A rare value is not in the middle nine tenths, which span 3.3 deviations of a normal.
         width = np.where(_differ(low, high), high - low, most - least)
         width = np.where(varies, width, _CONSTANT_SPREAD * np.maximum(np.abs(most), 1.0))
-        gaps = np.sort(np.diff(sample, axis=0), axis=0)[:-_MOST_GROUPS]
-        inner = gaps.sum(axis=0)
-        is_grouped = (
-            _differ(low, low + inner) & _differ(high, high + inner) & (inner < 0.03 * width)
-        )
+        inner = np.array([_width_without_gaps(column) for column in sample.T])
+        is_grouped = (inner > 0) & (inner < 0.03 * width)
         centre = (low + high) / 2
         radius = np.maximum(most - centre, centre - least)
         return cls(centre, width / 3.3, np.where(is_grouped, inner, width) / 3.3, radius, varies)

@@ -54,8 +54,9 @@ class Parametrisation:
         point = np.append(theta, 1.0)
         values = np.exp(self.forms @ point)
         weights = np.where(self.is_constant[:, None], 0.0, values[:, :-2])
+        shapes, scales = values[:, -2:].T
         noise = float(np.exp(self.noise_forms @ point).sum())
-        return FlatKernel(self.families, self.ends_term, weights, *values[:, -2:].T, noise)
+        return FlatKernel(self.families, self.ends_term, weights, shapes, scales, noise)
 
     def gradient(self, theta: np.ndarray, slopes: np.ndarray, noise_slope: float) -> np.ndarray:
         """The chain rule, from the slopes of `contract_gradient` and the one in the noise."""
@@ -189,7 +190,7 @@ def parametrise(kernel: sk.Kernel, columns: int) -> Parametrisation:
     families, ends_term, is_constant, forms = [], [], [], []
     for term in signal:
         filled = (
-            term if term.factors else replace(term, factors=((formulas.RBF, *[walk.zero] * 2),))
+            term if term.factors else replace(term, factors=((formulas.RBF, walk.zero, walk.zero),))
         )
         for position, (family, weights, shape) in enumerate(filled.factors):
             families.append(family)

@@ -134,8 +134,9 @@ def _tolerance(system: System, predictive_variance: float, products: float) -> f
 
     At its loosest, this adds 3% to the error of a prediction.
     """
-    scale = min(math.sqrt(system.data.variance), 10.0 * math.sqrt(predictive_variance))
-    return scale * min(max((_FEWEST_PRODUCTS / products) ** 2, 5e-4), 0.025)
+    share = min(max((_FEWEST_PRODUCTS / products) ** 2, 5e-4), 0.025)
+    of_prediction = max(10.0 * share, 0.05) * math.sqrt(predictive_variance)
+    return min(share * math.sqrt(system.data.variance), of_prediction)
 
 
 def _product_dtype(system: System, settings: Settings) -> type:

@@ -33,6 +33,10 @@ class _Exact(Remembers, ABC):
     def explained(self, team: LocalTeam, system: System, targets: Array) -> Array:
         """The diagonal of ``targets^T (K + D)^-1 targets``."""
 
+    @abstractmethod
+    def precisions(self, team: LocalTeam, system: System, rows: np.ndarray) -> np.ndarray:
+        """The diagonal of ``(K + D)^-1``, at these rows."""
+
     def _variance(
         self, team: LocalTeam, system: System, X: np.ndarray, between: Array
     ) -> np.ndarray:
@@ -71,8 +75,7 @@ class _Exact(Remembers, ABC):
     def leave_one_out(
         self, team: LocalTeam, system: System, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        units = team.backend.to_device(np.arange(len(system))[:, None] == rows, np.float64)
-        variance = 1.0 / team.backend.to_host(self.explained(team, system, units))
+        variance = 1.0 / self.precisions(team, system, rows)
         return self.alpha[rows] * variance[:, None], variance
 
 
@@ -115,6 +118,11 @@ class DensePosterior(_Exact):
     def explained(self, team: LocalTeam, system: System, targets: Array) -> Array:
         whitened = _lower_product(team.backend, self.on_device(team.backend, "factor"), targets)
         return team.backend.column_dots(whitened, whitened)
+
+    def precisions(self, team: LocalTeam, system: System, rows: np.ndarray) -> np.ndarray:
+        return self.remember("precisions", lambda: np.einsum("ij,ij->j", self.factor, self.factor))[
+            rows
+        ]
 
     def covariance(self, team: LocalTeam, system: System, X: np.ndarray) -> np.ndarray:
         backend, kernel, queries = team.backend, system.kernel, system.embed(team.backend, X)
@@ -159,6 +167,10 @@ class IterativePosterior(_Exact):
         # With the residual added, the error is the square of the solve's, and only ever widens.
         solve = self._solve(team, system, targets, 30 * _TOLERANCE)
         return team.backend.column_dots(solve.solution, targets + solve.residual)
+
+    def precisions(self, team: LocalTeam, system: System, rows: np.ndarray) -> np.ndarray:
+        units = team.backend.to_device(np.arange(len(system))[:, None] == rows, np.float64)
+        return team.backend.to_host(self.explained(team, system, units))
 
     def covariance(self, team: LocalTeam, system: System, X: np.ndarray) -> np.ndarray:
         backend, kernel = team.backend, system.kernel

@@ -34,7 +34,7 @@ class Landmarks(Remembers):
         is_enough = values[:-_HIGH_RANK].sum() / count < system.diagonal.mean()
         # Weaker directions are lost in the noise, or would magnify round-off past the jitter.
         weakest = max(1e-3 * system.least_noise * count / len(system), 1e-7 * system.signal)
-        rank = min(np.count_nonzero(values > weakest), _HIGH_RANK if is_enough else _LOW_RANK)
+        rank = min(int(np.sum(values > weakest)), _HIGH_RANK if is_enough else _LOW_RANK)
         kept = slice(-max(rank, 1), None)
         return cls(rows, vectors[:, kept] / np.sqrt(np.maximum(values[kept], weakest)))
 

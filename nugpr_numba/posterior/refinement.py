@@ -23,7 +23,7 @@ from nugpr_numba.progress import Progress
 from nugpr_numba.team import Team
 
 _SPOT_CHECKS = 256
-_MOST_PRODUCTS = 300
+_MOST_PRODUCTS = 120
 
 
 def product_cost(system: System) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from nugpr_numba.errors import AllNoiseWarning, BoundWarning, NotConvergedWarning, warn
+from nugpr_numba.geometry import NeighbourSearch
 from nugpr_numba.observations import Observations
 from nugpr_numba.training.history import Optimum
 
@@ -35,6 +36,16 @@ def is_all_noise(data: Observations, optimum: Optimum) -> bool:
     return gain_over_noise(data, optimum) < _chance_gain(optimum)
 
 
+def noise_ceiling(data: Observations, rows: np.ndarray) -> float:
+    """Half the squared difference in y between nearest rows, which the noise cannot much exceed."""
+    if len(rows) < 10 * _FEWEST_ROWS:
+        return math.inf
+    places = (data.X[rows] - data.extent.centre) / data.extent.inner_spread
+    places, some = places.clip(-1e100, 1e100), np.arange(0, len(rows), len(rows) // 400 + 1)
+    pairs = NeighbourSearch(places).nearest(places[some], 2, 1)
+    return float(np.mean(np.diff(data.y[rows][pairs], axis=1) ** 2) / 2)
+
+
 def _is_flat(data: Observations, optimum: Optimum) -> bool:
     """Whether the kernel varies too little over the rows for all of them together to show it.
 
@@ -47,7 +58,9 @@ def _is_flat(data: Observations, optimum: Optimum) -> bool:
     is_unexplained = (
         extent.varies.any() and kernel.noise_variance > 0.1 * data.y.var(axis=0).max() > 0
     )
-    return is_unexplained and len(data) * data.signal(kernel) * reach**2 < kernel.noise_variance
+    return bool(
+        is_unexplained and len(data) * data.signal(kernel) * reach**2 < kernel.noise_variance
+    )
 
 
 def warn_of_faults(data: Observations, optimum: Optimum, bounded_names: set[str]) -> None:

@@ -21,7 +21,7 @@ from nugpr_numba.training import starts
 from nugpr_numba.training.closed_form import Objective, clustered_objective, conditional_objective
 from nugpr_numba.training.covariance import ClusteredRows
 from nugpr_numba.training.descent import Softplus
-from nugpr_numba.training.diagnosis import is_all_noise, warn_of_faults
+from nugpr_numba.training.diagnosis import is_all_noise, noise_ceiling, warn_of_faults
 from nugpr_numba.training.grouping import (
     CLUSTER_ROWS,
     ClusterRequest,
@@ -162,9 +162,11 @@ class _Trainer:
             )
 
     def _escape_noise(self, objective: Objective, optimum: Optimum) -> Optimum:
-        """That all is noise is a local optimum of nearly any data. Try other lengthscales first."""
-        for theta in starts.restarts(optimum.parametrisation, self.data.extent):
-            if not is_all_noise(self.data, optimum):
+        """Taking the fine structure, or all of it, for noise is a local optimum of most data."""
+        ceiling = noise_ceiling(self.data, objective.rows)
+        for theta in starts.restarts(optimum.parametrisation, self.data.extent, ceiling):
+            is_too_noisy = _flat(optimum).noise_variance > 3 * ceiling > 0
+            if not (is_too_noisy or is_all_noise(self.data, optimum)):
                 break
             other = self._descend("restart", objective, replace(optimum, theta=theta), 4.0, 15)
             optimum = other if other.loss < optimum.loss - 1e-6 else optimum

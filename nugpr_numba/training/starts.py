@@ -35,7 +35,9 @@ def scan(objective: Objective, named: Parametrisation, extent: Extent) -> Optimu
     return likeliest(found)
 
 
-def restarts(parametrisation: Parametrisation, extent: Extent) -> list[np.ndarray]:
+def restarts(
+    parametrisation: Parametrisation, extent: Extent, noise_ceiling: float
+) -> list[np.ndarray]:
     """The start, with its lengthscales set to ever smaller shares of the data's extent."""
     if not (parametrisation.is_lengthscale.any() and extent.varies.any()):
         return []
@@ -43,4 +45,6 @@ def restarts(parametrisation: Parametrisation, extent: Extent) -> list[np.ndarra
     for name, size in Counter(names[parametrisation.is_lengthscale]).items():
         shared = math.hypot(*extent.spread[extent.varies])
         theta[names == name] = np.log(extent.spread * math.sqrt(size) if size > 1 else shared)
+    is_noise = np.char.endswith(names, "noise_level")
+    theta[is_noise] = np.minimum(theta[is_noise], math.log(noise_ceiling + 1e-300))
     return [theta - math.log(each) * parametrisation.is_lengthscale for each in (1, 8, 64, 512)]

@@ -6,7 +6,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba import njit
+import numba.extending
+
+# Untyped, since their stubs lack the options below and misread an intrinsic's first argument.
+njit: Any = numba.njit
+intrinsic: Any = numba.extending.intrinsic
 
 # Kernels allocate nothing, so they go without Numba's runtime, whose atomic reference counts
 # would make threads fight over a cache line each time they slice a shared array.

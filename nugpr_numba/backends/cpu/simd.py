@@ -11,7 +11,9 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+from nugpr_numba.backends.cpu.compiler import intrinsic
 
 # Buffers are padded to this many elements, which every vector length divides.
 MAX_LANES = 64
