@@ -16,7 +16,8 @@ _QUICK_EPOCHS = 3
 _QUICK_TIME_LIMIT = 120
 _LEGEND = (
     "Seconds are the fit plus the prediction with std, after a warm-up, each in its own process. "
-    "RMSE and NLL are in standard deviations of y, but in degrees on satellite and in y's own "
+    "RMSE and NLL are in standard deviations of y, but in degrees on satellite, in ppm on co2, "
+    "and in y's own "
     "units on the synthetic sets."
 )
 

@@ -64,6 +64,7 @@ def all_cases(epochs: int | None = None, max_rows: int | None = None) -> list[Ca
         _product(min(40_000, max_rows or 40_000)),
         _start_up(),
         _small(),
+        _mauna_loa(),
         _million(),
         _dask(),
         *_against_gpytorch(epochs),
@@ -137,6 +138,12 @@ def _small() -> Case:
     ours = _default("kin40k/2000")
     peer = Run(ours.problem, "scikit-learn", "sklearn", family_of=ours)
     return Case("small", (ours, peer), (_faster(ours, peer, 10), _rmse_ratio(ours, peer, 1)))
+
+
+def _mauna_loa() -> Case:
+    ours = Run("co2", "NuGPR(kernel)", "nugpr", {"kernel": "mauna-loa"})
+    peer = Run("co2", "scikit-learn", "sklearn", {"family": "mauna-loa"})
+    return Case("co2", (ours, peer), (_faster(ours, peer, 10), _rmse_ratio(ours, peer, 1.05)))
 
 
 def _product(rows: int) -> Case:

@@ -19,6 +19,16 @@ _SMOOTHNESS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "rbf": math.in
 _PAPER_RATE = 0.05
 
 
+def mauna_loa_kernel() -> Any:
+    """The kernel of Rasmussen and Williams (2006, section 5.4.3), at scikit-learn's start."""
+    from sklearn.gaussian_process import kernels
+
+    yearly = kernels.ExpSineSquared(1.0, 1.0, periodicity_bounds="fixed")
+    trend, season = 50.0**2 * kernels.RBF(50.0), 2.0**2 * kernels.RBF(100.0) * yearly
+    irregular = 0.5**2 * kernels.RationalQuadratic(1.0, 1.0)
+    return trend + season + irregular + 0.1**2 * kernels.RBF(0.1) + kernels.WhiteKernel(0.1**2)
+
+
 class Contestant(ABC):
     warm_up_rows = 200
     model: Any
@@ -49,6 +59,9 @@ class Ours(Contestant):
 
         self.estimator = NuGPR
         self.settings = {"device": "cpu", "verbose": False, **settings}
+        if settings.get("kernel") == "mauna-loa":
+            self.settings |= {"kernel": mauna_loa_kernel(), "normalize_y": False}
+            self.warm_up_rows = 300
 
     def fit(self, problem: Problem, brief: bool = False) -> None:
         self.model = self.estimator(**self.settings).fit(problem.X, problem.y)
@@ -111,12 +124,17 @@ class ScikitLearn(Contestant):
         from sklearn import gaussian_process
 
         self.library = gaussian_process
-        self.nu = _SMOOTHNESS[family]
+        self.family = family
+
+    def kernel(self, columns: int) -> Any:
+        if self.family == "mauna-loa":
+            return mauna_loa_kernel()
+        kernels, ones, nu = self.library.kernels, np.ones(columns), _SMOOTHNESS[self.family]
+        shape = kernels.RBF(ones) if nu == math.inf else kernels.Matern(ones, nu=nu)
+        return kernels.ConstantKernel() * shape + kernels.WhiteKernel()
 
     def fit(self, problem: Problem, brief: bool = False) -> None:
-        kernels, ones = self.library.kernels, np.ones(problem.X.shape[1])
-        shape = kernels.RBF(ones) if self.nu == math.inf else kernels.Matern(ones, nu=self.nu)
-        kernel = kernels.ConstantKernel() * shape + kernels.WhiteKernel()
+        kernel = self.kernel(problem.X.shape[1])
         self.model = self.library.GaussianProcessRegressor(kernel).fit(problem.X, problem.y)
 
     def predict(self, X: np.ndarray) -> Prediction:

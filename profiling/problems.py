@@ -2,7 +2,8 @@
 
 The data folder holds NAME.npz files with the arrays ``X``, ``y`` and the boolean ``is_test``;
 gas.npz also has ``gas`` and ``batch``, and mnist.npz has each image as a row of 784 bytes.
-Real inputs and targets are standardised on the training rows, for every contestant alike.
+co2.csv has the columns date, as YYYYMMDD, and co2.
+Other real inputs and targets are standardised on the training rows, for every contestant alike.
 """
 
 from dataclasses import replace
@@ -26,6 +27,8 @@ def build(name: str, data: Path | None, cache: Path) -> Problem:
         return _smooth(int(size))
     if kind in ("1d", "3d"):
         return Problem(**vars((make_1d if kind == "1d" else make_3d)(int(size))))
+    if kind == "co2":
+        return _mauna_loa(data)
     arrays = _read(data, kind.removesuffix("-paper"))
     if kind == "kin40k-paper":
         return _paper_kin40k(arrays)
@@ -74,6 +77,18 @@ def _smooth(rows: int) -> Problem:
         return X, signal + rng.normal(scale=SMOOTH_NOISE_STD, size=count)
 
     return Problem(*draw(rows, seed=0), *draw(20_000, seed=1))
+
+
+def _mauna_loa(data: Path | None) -> Problem:
+    """Weekly CO2 in ppm, less its mean, against the year. From 1997 on it is to be forecast."""
+    if data is None:
+        raise FileNotFoundError("needs --data, a folder that holds co2.csv")
+    dates, ppm = np.genfromtxt(data / "co2.csv", delimiter=",", skip_header=1).T
+    dates, ppm = dates[np.isfinite(ppm)].astype(int), ppm[np.isfinite(ppm)]
+    days = np.array([f"{d // 10000}-{d // 100 % 100:02}-{d % 100:02}" for d in dates], "M8[D]")
+    X, train = 1970 + days.astype(float)[:, None] / 365.25, dates < 19970000
+    y = ppm - ppm[train].mean()
+    return Problem(X[train], y[train], X[~train], y[~train])
 
 
 def _components(X: np.ndarray, count: int) -> np.ndarray:
