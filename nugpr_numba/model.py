@@ -22,7 +22,7 @@ from nugpr_numba.training.grouping import ClusterRequest, Clusters
 from nugpr_numba.training.schedule import train
 
 _BYTES_A_ROW = 400  # Indices, vectors and the search tree, besides the copies of X and y
-_COVARIANCE_WORKSPACE = 4e8  # Bytes of the tiles that a covariance is put together from
+_COVARIANCE_WORKSPACE = 6e8  # Bytes of the tiles that a covariance is put together from
 _BYTES_A_COLUMN_PAIR = 48  # The chain rule's matrices, when each column has a lengthscale
 
 

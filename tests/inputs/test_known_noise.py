@@ -13,6 +13,7 @@ from tests import reference
 from tests.inputs.regimes import (
     ALL,
     LARGE,
+    PAPER,
     SMALL,
     across,
     assert_same,
@@ -118,3 +119,12 @@ def test_outputs_on_different_scales_cannot_share_it():
     X, y, known, _ = noisy(30)
     with pytest.raises(ValueError, match=r"noise_variance cannot serve.*normalize_y=False"):
         NuGPR().fit(X, np.column_stack([y, 2 * y]), noise_variance=known)
+
+
+@pytest.mark.filterwarnings("error")
+@across(SMALL, PAPER)
+def test_a_huge_noise_switches_a_row_off(regime):
+    X, y, queries = sample(regime.rows)
+    known = np.where(np.arange(len(X)) == 0, 1e60, 0.0)
+    model = regime.fit(X, y, {"normalize_y": False}, noise_variance=known)
+    assert_same(moments(model, queries), dense_moments(model, X[1:], y[1:], queries), 1e-6)

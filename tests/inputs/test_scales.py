@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from nugpr_numba import NuGPR
 from tests.inputs.regimes import (
     LARGE,
     NOISE_STD,
@@ -80,3 +81,11 @@ def test_far_from_all_rows_the_prior_is_left(regime):
     mean, std = moments(model, [[1e6, 0.0], [0.0, -1e99]])
     np.testing.assert_allclose(mean, y.mean())
     np.testing.assert_allclose(std, y.std() * np.sqrt(model.kernel_.diag(X[:2])))
+
+
+def test_a_short_wave_on_a_steep_trend_is_not_taken_for_noise():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0.0, 1.0, (4000, 1))
+    signal = 100 * X[:, 0] + np.sin(1500 * X[:, 0])
+    model = NuGPR().fit(X, signal + NOISE_STD * rng.standard_normal(len(X)))
+    assert_learned(model, X[:200], signal[:200])
