@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from nugpr_numba.backends.cpu import CpuBackend
+from nugpr_numba.errors import NotPositiveDefiniteError
 from tests.backends import checks
 from tests.backends.contract import BackendContract, each, each_dtype
 from tests.backends.trial import trial_on
@@ -25,9 +26,9 @@ class TestCpuBackend(BackendContract):
         return CpuBackend(threads=2)
 
 
-def block_algebra(trial, sizes):
+def block_algebra(trial, sizes, masked=True):
     blocks, _, _ = checks.make_blocks(trial, PLAIN, sizes)
-    return checks.block_algebra(trial, blocks, sizes, 9, masked=True)
+    return checks.block_algebra(trial, blocks, sizes, 9, masked=masked)
 
 
 # A check, and its arguments after the trial.
@@ -44,6 +45,8 @@ EITHER_PRECISION = {
     "symmetric_product_composite": (checks.symmetric_product, COMPOSITE, 1300, 40),
     "covariance_blocks": (checks.covariance_blocks, PLAIN, RAGGED),
     "block_algebra_ragged": (block_algebra, RAGGED),
+    "block_algebra_one_large": (block_algebra, [641], False),
+    "block_algebra_one_large_masked": (block_algebra, [641]),
     "block_algebra_many": (block_algebra, MANY),
     "cluster_sums": (checks.cluster_sums, RAGGED, 40),
     "add_off_diagonal": (checks.add_off_diagonal, MANY, 40),
@@ -76,6 +79,15 @@ def test_large_operands_on_any_number_of_threads(case, dtype):
 @each("case", FLOAT64_ONLY)
 def test_large_float64_operands_on_any_number_of_threads(case):
     check_on_one_and_three_threads(case, np.float64)
+
+
+@pytest.mark.parametrize("entry", [-1.0, np.nan])
+@pytest.mark.parametrize("row", [0, 300, 699])
+def test_a_failure_in_any_tile_of_a_large_matrix_is_reported(row, entry):
+    matrix = np.eye(700)
+    matrix[row, row] = entry
+    with pytest.raises(NotPositiveDefiniteError):
+        CpuBackend(threads=2).inverse_cholesky(matrix)
 
 
 def test_shares_are_all_used_and_do_not_depend_on_the_threads():
