@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from nugpr_numba import memory
 from nugpr_numba.backends.cpu import blocks as block_kernels
-from nugpr_numba.backends.cpu import neighbourhoods, tiles
+from nugpr_numba.backends.cpu import large, neighbourhoods, tiles
 from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
 from nugpr_numba.backends.cpu.simd import MAX_LANES
 from nugpr_numba.backends.cpu.strips import aligned, new_strip
@@ -20,12 +20,16 @@ from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.kernels.flat import FlatKernel
 
 _MOST_FUSED_VECTORS = 6  # With more, storing a tile for GEMM is faster.
-_SMALLEST_SHARED_BLOCK = 600  # A lone block of this many rows is worth LAPACK's threads.
+_SMALLEST_SHARED_BLOCK = 600  # A lone block of this many rows is worth cutting into tiles.
 
 
 def _plain(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
     """Contiguous and writable, since Numba compiles again for any other kind of array."""
     return np.require(array, dtype, ["C", "W", "A", "E"])
+
+
+def _is_large(layout: CpuLayout) -> bool:
+    return len(layout.sizes) == 1 and layout.sizes[0] >= _SMALLEST_SHARED_BLOCK
 
 
 def _pair_cost(points: np.ndarray) -> float:
@@ -89,9 +93,7 @@ class CpuBackend:
         return list(ordered_map(self.threads, function, tasks))
 
     def _run_lapack(self, function: Callable[[np.ndarray], Any], layout: CpuLayout) -> list[Any]:
-        is_lone = len(layout.sizes) == 1 and layout.sizes[0] >= _SMALLEST_SHARED_BLOCK
-        with blas_limit.raised(self.threads) if is_lone else nullcontext():
-            return self._run(function, layout.block_tasks(layout.sizes + 200.0))
+        return self._run(function, layout.block_tasks(layout.sizes + 200.0))
 
     def session(self) -> AbstractContextManager[Any]:
         return blas_limit.held()
@@ -222,12 +224,21 @@ class CpuBackend:
 
     def invert_cholesky_blocks(self, blocks: CpuBlocks) -> CpuBlocks:
         layout, data = blocks.layout, blocks.data
-        if not all(self._run_lapack(lambda task: block_kernels.invert_factors(task, data), layout)):
+        if _is_large(layout):
+            succeeded = [large.invert_cholesky(self._run, data.reshape(layout.sizes[0], -1))]
+        else:
+            succeeded = self._run_lapack(
+                lambda task: block_kernels.invert_factors(task, data), layout
+            )
+        if not all(succeeded):
             raise NotPositiveDefiniteError("A covariance block is not positive definite.")
         return CpuBlocks(layout, data, is_triangular=True)
 
     def gram_blocks(self, factor: CpuBlocks, keep: np.ndarray | None = None) -> CpuBlocks:
         layout, data = factor.layout, factor.data
+        if keep is None and _is_large(layout):
+            large.form_gram(self._run, data.reshape(layout.sizes[0], -1))
+            return CpuBlocks(layout, data)
         kept = np.ones(layout.offsets[-1], bool) if keep is None else _plain(keep, bool)
         spare_size = 0 if keep is None else layout.sizes.max() ** 2
 

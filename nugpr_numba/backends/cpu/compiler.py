@@ -15,7 +15,7 @@ intrinsic: Any = numba.extending.intrinsic
 # Kernels allocate nothing, so they go without Numba's runtime, whose atomic reference counts
 # would make threads fight over a cache line each time they slice a shared array.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_SUBROUTINE_FILES = ("elementary", "lapack", "simd", "strips", "../../kernels/formulas")
+_SUBROUTINE_FILES = ("blocks", "elementary", "lapack", "simd", "strips", "../../kernels/formulas")
 
 
 @cache

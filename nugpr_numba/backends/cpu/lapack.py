@@ -71,5 +71,5 @@ def _routine(library: str, name: str) -> Any:
     return intrinsic(typed)
 
 
-syrk, trsm = (_routine("blas", name) for name in ("syrk", "trsm"))
+gemm, syrk, trsm = (_routine("blas", name) for name in ("gemm", "syrk", "trsm"))
 lauum, potrf, trtri = (_routine("lapack", name) for name in ("lauum", "potrf", "trtri"))

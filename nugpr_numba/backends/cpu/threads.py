@@ -94,17 +94,6 @@ class _BlasLimit:
                 if not self._holders:
                     self._original.restore_original_limits()
 
-    @contextmanager
-    def raised(self, threads: int) -> Iterator[None]:
-        """For one large factorisation, which only LAPACK itself can share out."""
-        with self.held():
-            allowed = self._original.get_original_num_threads()["blas"] or threads
-            self._libraries.limit(limits=min(threads, allowed))
-            try:
-                yield
-            finally:
-                self._libraries.limit(limits=1)
-
 
 blas_limit = _BlasLimit()
 
