@@ -17,8 +17,7 @@ class Iterate:
 
     solution: Array
     residual: Array
-    preconditioned: Array
-    energy: Array  # Of each column: residual . preconditioned
+    energy: Array  # Of each column: the residual dotted with its preconditioned form
     active: Array  # Of each column: whether it still moves
     steps: Array  # Of each column
 
@@ -59,7 +58,7 @@ def iterates(
         return (xp.where(active, top, 0.0) / xp.where(active, bottom, 1.0)).astype(dtype)
 
     while True:
-        yield Iterate(solution, residual, preconditioned, energy, active, steps)
+        yield Iterate(solution, residual, energy, active, steps)
         image = multiply(direction)
         curvature = backend.column_dots(direction, image)
         active = active & (curvature > 0)

@@ -48,13 +48,16 @@ class FlatKernel:
             points.clip(-FARTHEST, FARTHEST).reshape(len(X), self.weights.size)
         )
 
+    def term_products(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each factor, their product over each term."""
+        return np.multiply.reduceat(values, np.flatnonzero(np.append(True, self.ends_term[:-1])))
+
     def _term_variances(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each factor's ``k(x, x)`` before its scale, (factors, rows), and each term's."""
         own = np.ones((len(self.families), len(X)))
         for factor in np.flatnonzero(self.families == DOT_PRODUCT):
             own[factor] = np.square(X * self.weights[factor]).sum(axis=1) + self.shapes[factor]
-        starts = np.flatnonzero(np.append(True, self.ends_term[:-1]))
-        return own, np.multiply.reduceat(own * self.scales[:, None], starts)
+        return own, self.term_products(own * self.scales[:, None])
 
     def prior_variance(self, X: np.ndarray) -> np.ndarray:
         """``k(x, x)`` for each row, without noise."""

@@ -50,6 +50,10 @@ class Parametrisation:
     is_constant: np.ndarray  # (factors,) bool: stands for a bare constant, by weights of zero
     noise_forms: np.ndarray  # (white terms, p + 1)
 
+    @property
+    def is_noise(self) -> np.ndarray:
+        return np.array([name.endswith("noise_level") for name in self.names], bool)
+
     def flat(self, theta: np.ndarray) -> FlatKernel:
         point = np.append(theta, 1.0)
         values = np.exp(self.forms @ point)

@@ -14,10 +14,15 @@ from nugpr_numba.posterior.interface import Posterior, Refinement
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.preconditioner import Preconditioner, precondition
-from nugpr_numba.posterior.probes import Monitor, probe_points, with_enough_neighbours
+from nugpr_numba.posterior.probes import (
+    USUAL_NEIGHBOURS,
+    Monitor,
+    probe_points,
+    with_enough_neighbours,
+)
 from nugpr_numba.posterior.refinement import Plan, product_cost, refine
 from nugpr_numba.posterior.system import System
-from nugpr_numba.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough
+from nugpr_numba.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough, top_up
 from nugpr_numba.progress import Progress
 from nugpr_numba.settings import REFINEMENT_BUDGET, Settings
 from nugpr_numba.team import LocalTeam, Team
@@ -45,7 +50,7 @@ def condition(
     signal, noise = data.signal(kernel), kernel.noise_variance + float(data.known_noise.min())
     for share in (NOISE_FLOOR, *JITTER_LADDER):
         # The first try only tops the noise up to the floor. The later ones add to it.
-        jitter = max(share * signal - noise, 0.0) if share == NOISE_FLOOR else share * signal
+        jitter = top_up(noise, share * signal) if share == NOISE_FLOOR else share * signal
         system = System(data, kernel, jitter)
         try:
             with team.backend.annotate("condition"):
@@ -110,7 +115,9 @@ def _solve(
 def _unrefined(preconditioner: Preconditioner) -> LocalPosterior:
     to_host, y = preconditioner.backend.to_host, preconditioner.system.data.y
     root, b = to_host(preconditioner.root), to_host(preconditioner.y_coefficients)
-    return LocalPosterior(preconditioner.landmarks, root, 64, b, np.zeros(y.shape), y, b)
+    return LocalPosterior(
+        preconditioner.landmarks, root, USUAL_NEIGHBOURS, b, np.zeros(y.shape), y, b
+    )
 
 
 def local_posterior(team: Team, system: System, seed: int) -> LocalPosterior:

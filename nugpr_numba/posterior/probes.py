@@ -11,7 +11,8 @@ from nugpr_numba.posterior.system import System
 from nugpr_numba.team import LocalTeam
 
 _PROBES = 192
-_NEIGHBOUR_COUNTS = (32, 64, 128)
+USUAL_NEIGHBOURS = 64
+_NEIGHBOUR_COUNTS = (USUAL_NEIGHBOURS // 2, USUAL_NEIGHBOURS, 2 * USUAL_NEIGHBOURS)
 _WORTHWHILE = 0.02  # The share of the predictive variance that twice the neighbours must remove
 
 

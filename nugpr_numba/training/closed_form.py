@@ -143,13 +143,19 @@ def clustered_objective(rows: ClusteredRows) -> Objective:
     return Objective(lambda kernel: clustered_evaluation(rows, kernel), rows.partition.rows)
 
 
+def exact_objective(backend: Backend, data: Observations, **options: bool) -> Objective:
+    """One cluster of all the rows. The options are those of `ClusteredRows`."""
+    whole = Partition.of_groups([np.arange(len(data))])
+    return clustered_objective(ClusteredRows(backend, data, whole, None, **options))
+
+
 def conditional_objective(
-    backend: Backend, data: Observations, index: np.ndarray, prefers_float32: bool = False
+    backend: Backend, data: Observations, index: np.ndarray, **options: bool
 ) -> Objective:
     """Over the blocks of a `conditioning_index`."""
     is_row = index >= 0
     partition = Partition(index[is_row], np.cumsum(np.append(0, is_row.sum(axis=1))))
     is_own = np.nonzero(is_row)[1] >= NEIGHBOURS
-    rows = ClusteredRows(backend, data, partition, prefers_float32=prefers_float32)
+    rows = ClusteredRows(backend, data, partition, None, **options)
     own, marks = partition.rows[is_own], backend.to_device(is_own)
     return Objective(lambda kernel: conditional_evaluation(rows, marks, len(own), kernel), own)

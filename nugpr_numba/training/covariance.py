@@ -18,7 +18,7 @@ from nugpr_numba.clustering import Partition
 from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.kernels.flat import FARTHEST, FlatKernel
 from nugpr_numba.observations import Observations
-from nugpr_numba.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough
+from nugpr_numba.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough, top_up
 
 MOST_CLUSTERS = 4096  # C is dense, and is diagonalised at every evaluation.
 
@@ -33,6 +33,7 @@ class ClusteredRows:
         partition: Partition,
         representatives: np.ndarray | None = None,
         prefers_float32: bool = False,
+        is_training: bool = True,
     ) -> None:
         """Without representatives the clusters are independent."""
         if representatives is not None and len(partition) > MOST_CLUSTERS:
@@ -47,7 +48,7 @@ class ClusteredRows:
             backend.free_bytes,
         )
         self.backend, self.data, self.partition = backend, data, partition
-        self.prefers_float32 = prefers_float32
+        self.prefers_float32, self.is_training = prefers_float32, is_training
         self.layout = backend.layout(partition.offsets)
         self.X = backend.to_device(data.X[partition.rows])
         self.y = backend.to_device(data.y[partition.rows])
@@ -72,19 +73,16 @@ class ClusteredCovariance:
 
     @property
     def shared_noise(self) -> float:
-        """What every row has on its diagonal, besides its known noise.
-
-        The floor comes in smoothly, as a hypotenuse, since a kink would stall the optimiser.
-        """
-        least, floor = self._noise_and_floor
-        return self.kernel.noise_variance + (math.hypot(least, floor) - least)
+        """What every row has on its diagonal, besides its known noise."""
+        return self.kernel.noise_variance + top_up(*self._noise_and_floor, self.rows.is_training)
 
     def shared_noise_slopes(self) -> tuple[np.ndarray, float]:
         """Its derivatives in the flat kernel's logs, and in the noise variance."""
         least, floor = self._noise_and_floor
-        length = math.hypot(least, floor)
+        shares = np.array([floor, least]) / math.hypot(least, floor)
+        of_floor, of_noise = shares if self.rows.is_training else (floor > least, floor <= least)
         slopes = self.kernel.prior_variance_slopes(self.rows.data.farthest_row)
-        return floor / length * self.floor * slopes, least / length
+        return of_floor * self.floor * slopes, float(of_noise)
 
     @cached_property
     def diagonal(self) -> Array:

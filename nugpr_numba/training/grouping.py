@@ -28,7 +28,7 @@ class ClusterRequest:
     def is_given(self) -> bool:
         """Whether the user chose the clustered covariance, which is then what is optimised."""
         choices = (self.labels, self.n_clusters, self.cluster_size)
-        has_points = isinstance(self.representatives, np.ndarray)
+        has_points = not isinstance(self.representatives, str) or self.representatives == "medoid"
         return has_points or any(choice is not None for choice in choices)
 
 

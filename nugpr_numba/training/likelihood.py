@@ -7,12 +7,16 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba import memory
 from nugpr_numba.backends.interface import Backend
-from nugpr_numba.clustering import Partition
 from nugpr_numba.conditioning import conditioning_index
 from nugpr_numba.kernels.parameters import Parametrisation, parametrise
 from nugpr_numba.observations import Observations
 from nugpr_numba.settings import Settings, check_choice
-from nugpr_numba.training.closed_form import Objective, clustered_objective, conditional_objective
+from nugpr_numba.training.closed_form import (
+    Objective,
+    clustered_objective,
+    conditional_objective,
+    exact_objective,
+)
 from nugpr_numba.training.covariance import ClusteredRows
 from nugpr_numba.training.grouping import Clusters
 from nugpr_numba.training.lbfgs import loss_and_gradient
@@ -49,19 +53,22 @@ def _objectives(
 ) -> Iterator[Objective]:
     """Objectives whose rows make up the data."""
     if covariance == "clustered":
-        rows = ClusteredRows(backend, data, clusters.partition, clusters.representatives)
+        rows = ClusteredRows(
+            backend, data, clusters.partition, clusters.representatives, is_training=False
+        )
         yield clustered_objective(rows)
     elif covariance == "exact":
         purpose = f"The exact likelihood of {len(data):,} rows"
         remedy = "Use covariance='conditional'."
         memory.require(8.0 * len(data) ** 2, purpose, remedy, backend.free_bytes)
-        whole = Partition.of_groups([np.arange(len(data))])
-        yield clustered_objective(ClusteredRows(backend, data, whole))
+        yield exact_objective(backend, data, is_training=False)
     else:
         places = data.places(fitted.flat(fitted.start))
         index = conditioning_index(places, settings.seed, settings.threads)
         for start in range(0, len(index), _BLOCKS_AT_ONCE):
-            yield conditional_objective(backend, data, index[start : start + _BLOCKS_AT_ONCE])
+            yield conditional_objective(
+                backend, data, index[start : start + _BLOCKS_AT_ONCE], is_training=False
+            )
 
 
 def log_likelihood(

@@ -16,8 +16,7 @@ def _signal_ratio(base: FlatKernel, other: FlatKernel) -> float | None:
         np.array_equal(base.weights, other.weights) and np.array_equal(base.shapes, other.shapes)
     ):
         return None
-    starts = np.flatnonzero(np.append(True, base.ends_term[:-1]))
-    ratios = np.multiply.reduceat(other.scales / base.scales, starts)
+    ratios = base.term_products(other.scales / base.scales)
     return float(ratios[0]) if np.ptp(ratios) == 0 else None
 
 

@@ -9,16 +9,23 @@ from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba.backends.interface import Backend
-from nugpr_numba.clustering import Partition
 from nugpr_numba.conditioning import conditioning_index
+from nugpr_numba.errors import NuGPRWarning as PoorClustersWarning
+from nugpr_numba.errors import warn
 from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.kernels.named import SMOOTHNESS, named_kernel, with_noise
 from nugpr_numba.kernels.parameters import Parametrisation, parametrise
 from nugpr_numba.observations import Observations
+from nugpr_numba.precision import NOISE_FLOOR, top_up
 from nugpr_numba.progress import Progress
 from nugpr_numba.settings import Settings
 from nugpr_numba.training import starts
-from nugpr_numba.training.closed_form import Objective, clustered_objective, conditional_objective
+from nugpr_numba.training.closed_form import (
+    Objective,
+    clustered_objective,
+    conditional_objective,
+    exact_objective,
+)
 from nugpr_numba.training.covariance import ClusteredRows
 from nugpr_numba.training.descent import Softplus
 from nugpr_numba.training.diagnosis import is_all_noise, noise_ceiling, warn_of_faults
@@ -37,7 +44,7 @@ _SCOUT = (128, 16)  # Rows in a cluster, and clusters
 _SURVEY = (192, 24)
 _SAMPLE_ROWS = 8192  # Of the user's clusters. More rows hardly move the optimum.
 _POLISH_BLOCKS = 144
-_CLOSE_LOSSES = 0.04
+_CLOSE_LOSSES, _MISLEADING_LOSS = 0.04, 0.15
 _EXACT_ROWS = 2500  # Up to here, the last stage is on the exact likelihood.
 
 
@@ -55,6 +62,9 @@ def train(
     request: ClusterRequest,
     progress: Progress,
 ) -> Training:
+    is_informative = data.y.any(axis=0)
+    if is_informative.any() and not is_informative.all():  # Constants would dilute the variances.
+        data = replace(data, y=data.y[:, is_informative])
     trainer = _Trainer(backend, data, settings, request, History(progress, settings.max_epochs))
     optimum = trainer.start()
     if settings.optimizer is None or not len(optimum.theta) or len(data) == 1:
@@ -62,6 +72,7 @@ def train(
     else:
         run = trainer.run_lbfgs if settings.optimizer == "lbfgs" else trainer.run_algorithm1
         optimum, clusters = run(optimum)
+        optimum = _with_floor_as_noise(data, optimum)
         # Our own bounds are limits that a fit may rightly reach: no noise, or an unused column.
         warn_of_faults(data, optimum, trainer.names_with_user_bounds(optimum.parametrisation))
     parametrisation = optimum.parametrisation
@@ -72,6 +83,29 @@ def train(
 
 def _flat(optimum: Optimum) -> FlatKernel:
     return optimum.parametrisation.flat(optimum.theta)
+
+
+def _unless_misled(given: Optimum, own: Optimum, survey: Objective) -> Optimum:
+    """``K''`` on tiny or scattered clusters is so far from ``K`` that its optimum is useless."""
+    gap = survey.evaluate(_flat(given)).loss - survey.evaluate(_flat(own)).loss
+    if gap < _MISLEADING_LOSS:
+        return given
+    warn(
+        PoorClustersWarning,
+        f"The kernel learned on the given clusters is {gap:.2g} a row less likely than one learned "
+        "on compact clusters, which is used instead. Give larger clusters of near rows, or none.",
+    )
+    return replace(own, rows=survey.rows, loss=survey.evaluate(_flat(own)).loss)
+
+
+def _with_floor_as_noise(data: Observations, optimum: Optimum) -> Optimum:
+    """Under a huge signal the optimiser lets the floor stand in for the noise. Hand that back."""
+    kernel, parametrisation = _flat(optimum), optimum.parametrisation
+    least = kernel.noise_variance + float(data.known_noise.min())
+    extra = top_up(least, NOISE_FLOOR * data.signal(kernel), is_smooth=True)
+    growth = math.log1p(extra / max(kernel.noise_variance, 1e-200))
+    theta = optimum.theta + growth * parametrisation.is_noise
+    return replace(optimum, theta=parametrisation.clip(theta))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +120,10 @@ class _Trainer:
     def _is_named(self) -> bool:
         return isinstance(self.settings.kernel, str)
 
+    @property
+    def _prefers_float32(self) -> bool:
+        return self.settings.dtype == "float32"
+
     def _named(self, name: str) -> Parametrisation:
         extent = self.data.extent
         kernel = named_kernel(name, extent.spread, self.data.variance, extent.inner_spread)
@@ -98,13 +136,13 @@ class _Trainer:
         return set(parametrisation.names) - ({"k2__noise_level"} if has_our_noise else set())
 
     def _rows(self, clusters: Clusters) -> ClusteredRows:
-        single = self.settings.dtype == "float32"
         partition, representatives = clusters.partition, clusters.representatives
-        return ClusteredRows(self.backend, self.data, partition, representatives, single)
+        return ClusteredRows(
+            self.backend, self.data, partition, representatives, self._prefers_float32
+        )
 
     def _exact(self) -> Objective:
-        whole = Partition.of_groups([np.arange(len(self.data))])
-        return clustered_objective(self._rows(Clusters(whole, self.data.X[:1])))
+        return exact_objective(self.backend, self.data, prefers_float32=self._prefers_float32)
 
     def _survey(self, kernel: FlatKernel, size: int, count: int) -> Objective:
         if len(self.data) <= CLUSTER_ROWS:
@@ -192,7 +230,9 @@ class _Trainer:
     def _conditional(self, optimum: Optimum, blocks: int = _POLISH_BLOCKS) -> Objective:
         places, settings = self.data.places(_flat(optimum)), self.settings
         index = conditioning_index(places, settings.seed, settings.threads, blocks)
-        return conditional_objective(self.backend, self.data, index, settings.dtype == "float32")
+        return conditional_objective(
+            self.backend, self.data, index, prefers_float32=self._prefers_float32
+        )
 
     def run_lbfgs(self, optimum: Optimum) -> tuple[Optimum, Clusters]:
         """Cheap stages find the scales and the family, so that the dear last one is short."""
@@ -227,5 +267,7 @@ class _Trainer:
         if len(close) > 1:
             losses = (objective.evaluate(_flat(each)).loss for each in close)
             optimum = likeliest([replace(a, loss=b) for a, b in zip(close, losses, strict=True)])
-        optimum = self._descend(stage, objective, optimum, tolerance)
-        return optimum, clusters or self.clusters(optimum)
+        final = self._descend(stage, objective, optimum, tolerance)
+        if clusters is None:
+            return final, self.clusters(final)
+        return _unless_misled(final, optimum, survey), clusters

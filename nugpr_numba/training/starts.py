@@ -45,6 +45,6 @@ def restarts(
     for name, size in Counter(names[parametrisation.is_lengthscale]).items():
         shared = math.hypot(*extent.spread[extent.varies])
         theta[names == name] = np.log(extent.spread * math.sqrt(size) if size > 1 else shared)
-    is_noise = np.char.endswith(names, "noise_level")
+    is_noise = parametrisation.is_noise
     theta[is_noise] = np.minimum(theta[is_noise], math.log(noise_ceiling + 1e-300))
     return [theta - math.log(each) * parametrisation.is_lengthscale for each in (1, 8, 64, 512)]
