@@ -55,7 +55,9 @@ def test_one_cluster_gives_the_exact_loss_and_gradient(dtype, problem):
 def test_conditional_loss_and_gradient(dtype, problem, wanted, seed):
     index = conditioning_index(problem.data.places(problem.flat), seed, 1, wanted)
     blocks = blocks_of(index, BLOCK_ROWS)
-    objective = conditional_objective(BACKEND, problem.data, index, dtype == np.float32)
+    objective = conditional_objective(
+        BACKEND, problem.data, index, prefers_float32=dtype == np.float32
+    )
     assert sorted(objective.rows) == sorted(np.concatenate([own for _, own in blocks]))
 
     def total_loss(theta):
