@@ -13,7 +13,9 @@ from nugpr_numba.errors import (
     NotPositiveDefiniteError,
     NuGPRError,
     NuGPRWarning,
+    PoorClustersWarning,
     UnsupportedKernelError,
+    UpdateWarning,
 )
 from nugpr_numba.estimator import NuGPR
 
@@ -32,5 +34,7 @@ __all__ = [
     "NuGPR",
     "NuGPRError",
     "NuGPRWarning",
+    "PoorClustersWarning",
     "UnsupportedKernelError",
+    "UpdateWarning",
 ]

@@ -63,6 +63,14 @@ class ClusterSplitWarning(NuGPRWarning):
     """A cluster was too large to factorise, and was split."""
 
 
+class PoorClustersWarning(NuGPRWarning):
+    """The given clusters are too small or scattered to learn from, so ours were used."""
+
+
+class UpdateWarning(NuGPRWarning):
+    """The rows given to ``update`` are unlike those that the kernel was learned on."""
+
+
 class JitterWarning(NuGPRWarning):
     """The covariance needed more jitter than round-off explains."""
 

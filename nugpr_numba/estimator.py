@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from nugpr_numba import storage, validation
 from nugpr_numba.backends import select_backend
 from nugpr_numba.kernels.named import paper_kernel
-from nugpr_numba.model import Model, Table, require_room_to_fit
+from nugpr_numba.model import Model, require_room_to_fit
 from nugpr_numba.progress import Progress
 from nugpr_numba.settings import (
     DENSE_LIMIT,
@@ -25,6 +25,7 @@ from nugpr_numba.settings import (
     check_threads,
     draw_seed,
 )
+from nugpr_numba.table import Table
 from nugpr_numba.team import LocalTeam, Team
 from nugpr_numba.training.grouping import ClusterRequest
 from nugpr_numba.training.likelihood import LogLikelihood, log_likelihood
@@ -242,7 +243,11 @@ class NuGPR(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         model = self._model
-        point = None if theta is None else validation.check_theta(theta)
+        point = (
+            None
+            if theta is None or not np.size(theta) + len(model.kernel.theta)
+            else validation.check_theta(theta)
+        )
         with self._team() as team:
             operands = (model.fit.system.data, model.settings, model.clusters, model.kernel)
             value, gradient = log_likelihood(team.backend, *operands, point, covariance)

@@ -18,9 +18,10 @@ def _differ(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 
 def _width_without_gaps(values: np.ndarray) -> float:
-    """Of sorted values, less the steps that dwarf the usual one."""
+    """The mean width of the groups that steps far longer than usual cut sorted values into."""
     steps = np.diff(values)[_differ(values[:-1], values[1:])]
-    return float(steps[steps < 1000 * np.median(steps)].sum()) if len(steps) else 0.0
+    is_gap = steps > 1000 * np.median(steps if len(steps) else 0.0)
+    return float(steps[~is_gap].sum() / (1 + is_gap.sum()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,61 +10,23 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba import memory
-from nugpr_numba.errors import AllNoiseWarning, warn
+from nugpr_numba.errors import UpdateWarning, warn
 from nugpr_numba.kernels.parameters import flatten
 from nugpr_numba.observations import Observations
 from nugpr_numba.posterior import queries, sampling
 from nugpr_numba.posterior.build import Conditioned, condition
+from nugpr_numba.posterior.exact import require_room_for_factor
 from nugpr_numba.progress import Progress
 from nugpr_numba.settings import Settings
+from nugpr_numba.table import Table
 from nugpr_numba.team import Team
 from nugpr_numba.training.grouping import ClusterRequest, Clusters
 from nugpr_numba.training.schedule import train
 
+_LARGEST_GROWTH = 2.0
 _BYTES_A_ROW = 400  # Indices, vectors and the search tree, besides the copies of X and y
 _COVARIANCE_WORKSPACE = 6e8  # Bytes of the tiles that a covariance is put together from
 _BYTES_A_COLUMN_PAIR = 48  # The chain rule's matrices, when each column has a lengthscale
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """The training rows as the user gave them, and the units that the kernel sees y in."""
-
-    X: np.ndarray
-    y: np.ndarray
-    noise_variance: np.ndarray
-    offset: np.ndarray  # (outputs,)
-    scale: np.ndarray  # (outputs,)
-
-    @classmethod
-    def of(
-        cls, X: np.ndarray, y: np.ndarray, noise_variance: np.ndarray, normalize: bool
-    ) -> "Table":
-        offset, scale = np.zeros(y.shape[1]), np.ones(y.shape[1])
-        if normalize:
-            offset = y[0] + (y - y[0]).mean(axis=0)  # Exact for a constant.
-            reach = np.abs(y - offset).max(axis=0)
-            varies = reach > 4 * np.finfo(np.float64).eps * np.abs(offset)
-            reach = np.where(varies, reach, 1.0)  # Squares of tiny values would underflow.
-            scale = np.where(varies, reach * ((y - offset) / reach).std(axis=0), 1.0)
-        if noise_variance.any() and np.ptp(scale) > 1e-9 * scale.max():
-            raise ValueError(
-                "noise_variance cannot serve several outputs on different scales, since they share "
-                "one covariance. Fit a model for each output, or set normalize_y=False."
-            )
-        if np.sqrt(noise_variance.max()) > 1e100 * scale[0]:
-            raise ValueError(
-                f"noise_variance reaches {noise_variance.max():.3g}, and y has a standard "
-                f"deviation of {scale[0]:.3g}. It must be in the units of y, squared."
-            )
-        return cls(X, y, noise_variance, offset, scale)
-
-    def observations(self) -> Observations:
-        y = self.y - self.offset
-        y[:, np.abs(y).max(axis=0) <= 4 * np.finfo(np.float64).eps * np.abs(self.offset)] = 0.0
-        return Observations(
-            self.X, y / self.scale, self.noise_variance / self.scale[0] / self.scale[0]
-        )
 
 
 def require_room_to_fit(rows: int, columns: int, outputs: int, settings: Settings) -> None:
@@ -96,8 +58,7 @@ class Model:
     ) -> "Model":
         data = table.observations()
         if len(data) <= settings.dense_limit:  # Known now, so not left until after the training.
-            purpose, free_bytes = f"A dense factor of {len(data):,} rows", team.backend.free_bytes
-            memory.require(8.0 * len(data) ** 2, purpose, "Lower dense_limit.", free_bytes)
+            require_room_for_factor(team.backend, len(data))
         training = train(team.backend, data, settings, request, progress)
         fit = condition(team, data, flatten(training.kernel, data.X.shape[1]), settings, progress)
         return cls(settings, table, training.kernel, training.clusters, training.history, fit)
@@ -116,23 +77,34 @@ class Model:
         all_X, all_y, all_noise = map(np.concatenate, pairs)
         table = Table.of(all_X, all_y, all_noise, self.settings.normalize_y)
         data = table.observations()
-        if self.settings.optimizer and data.y.any() and not system.data.y.any():
-            warn(
-                AllNoiseWarning,
-                f"kernel_ was learned when y was constant, on {len(old.X):,} rows, and update "
-                "keeps it. Call fit on all the rows to learn from those that vary.",
-            )
+        if self.settings.optimizer and (change := self._change(table, data)):
+            warn(UpdateWarning, f"{change}, but update keeps kernel_. Call fit on all the rows.")
         fit = condition(team, data, system.kernel, self.settings, progress, self.fit)
         return replace(
             self, table=table, clusters=self.clusters.joined_by(X, system.space), fit=fit
         )
+
+    def _change(self, table: Table, data: Observations) -> str:
+        """What in a longer table makes the learned kernel wrong for it, if anything."""
+        old, rows = self.fit.system.data, f"the first {len(self.table.X):,} rows"
+        growth = float((table.scale / self.table.scale).max())
+        woken = np.flatnonzero(data.extent.varies & ~old.extent.varies)
+        if data.y.any() and not old.y.any():
+            return f"y was constant on {rows}"
+        if len(woken) and isinstance(self.settings.kernel, str):
+            return f"column {woken[0]} was constant on {rows}, so it is ignored"
+        if growth > _LARGEST_GROWTH:
+            return f"The standard deviation of y grew {growth:.3g} times, and the noise's with it"
+        return ""
 
     @property
     def outputs(self) -> int:
         return self.table.y.shape[1]
 
     def _noise(self, include_noise: bool) -> float:
-        return self.fit.system.kernel.noise_variance if include_noise else 0.0
+        """With the jitter, which the fit has treated as noise."""
+        system = self.fit.system
+        return system.kernel.noise_variance + system.jitter if include_noise else 0.0
 
     def _std(self, variance: np.ndarray) -> np.ndarray:
         """Uses up ``variance``, so that a large result is not held twice."""

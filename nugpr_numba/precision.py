@@ -16,7 +16,7 @@ _FLOAT32_REACH = 1e3  # In lengthscales from the centre
 
 
 def top_up(noise: float, floor: float, is_smooth: bool = False) -> float:
-    """What lifts the noise to the floor. A kink would stall an optimiser, so it gets a smooth one."""
+    """What lifts the noise to the floor. Smoothly for an optimiser, which a kink would stall."""
     return math.hypot(noise, floor) - noise if is_smooth else max(floor - noise, 0.0)
 
 

@@ -87,9 +87,7 @@ class DensePosterior(_Exact):
     def fit(cls, backend: Backend, system: System, known: np.ndarray) -> "DensePosterior":
         """``known`` is the factor of the first rows, which may be none of them."""
         xp, points, first = backend.xp, system.points(backend), len(known)
-        purpose = f"A dense factor of {len(system):,} rows"
-        needed = (16.0 if first else 8.0) * len(system) ** 2
-        memory.require(needed, purpose, "Lower dense_limit.", backend.free_bytes)
+        require_room_for_factor(backend, len(system), copies=2 if first else 1)
         block = backend.covariance(system.kernel, points[first:], points[first:])
         along = xp.arange(len(block))
         block[along, along] += system.on_device(backend, "diagonal")[first:]
@@ -137,6 +135,11 @@ class DensePosterior(_Exact):
                 backend.covariance(kernel, queries[rows], queries) - explained
             )
         return out
+
+
+def require_room_for_factor(backend: Backend, rows: int, copies: int = 1) -> None:
+    purpose = f"A dense factor of {rows:,} rows"
+    memory.require(8.0 * copies * rows**2, purpose, "Lower dense_limit.", backend.free_bytes)
 
 
 def _lower_product(backend: Backend, lower: Array, vectors: Array) -> Array:

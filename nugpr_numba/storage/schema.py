@@ -7,7 +7,7 @@ import numpy as np
 
 from nugpr_numba.clustering import Partition
 from nugpr_numba.kernels.parameters import flatten
-from nugpr_numba.model import Model, Table
+from nugpr_numba.model import Model
 from nugpr_numba.posterior.build import Conditioned
 from nugpr_numba.posterior.exact import DensePosterior, IterativePosterior
 from nugpr_numba.posterior.interface import Posterior, Refinement
@@ -16,6 +16,7 @@ from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.system import System
 from nugpr_numba.settings import Settings, check_choice, check_count, check_device
 from nugpr_numba.storage.values import decode_kernel, decode_numbers, encode_kernel, encode_numbers
+from nugpr_numba.table import Table
 from nugpr_numba.training.grouping import Clusters
 
 Record = dict[str, Any]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from nugpr_numba import cg
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.training.preconditioned import Preconditioner
+from nugpr_numba.training.preconditioned import BlockPreconditioner
 
 CG_TOLERANCE = 0.01
 CG_MAX_ITERATIONS = 2000
@@ -24,7 +24,7 @@ class LossEstimate:
 
 
 def estimate_loss(
-    preconditioner: Preconditioner,
+    preconditioner: BlockPreconditioner,
     kernel: FlatKernel,
     probes: Array,
     start: Array | None = None,

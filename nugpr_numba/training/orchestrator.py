@@ -11,7 +11,7 @@ from nugpr_numba.training.covariance import ClusteredRows
 from nugpr_numba.training.descent import FIRST_STEP, Adam, Softplus, forward_difference
 from nugpr_numba.training.history import History, Optimum
 from nugpr_numba.training.logdet import CG_TOLERANCE, estimate_loss
-from nugpr_numba.training.preconditioned import Preconditioner
+from nugpr_numba.training.preconditioned import BlockPreconditioner
 
 PROBES = 8
 
@@ -58,7 +58,7 @@ class _Epoch:
         self._parametrisation, self._softplus = parametrisation, softplus
         self._raw, self._probes = raw, probes
         kernel = parametrisation.flat(softplus.theta(raw))
-        self._preconditioner = Preconditioner(rows, kernel)
+        self._preconditioner = BlockPreconditioner(rows, kernel)
         self.base = estimate_loss(self._preconditioner, kernel, probes)
         self.iterations, self.shortfall = [self.base.solve.iterations], self.base.solve.shortfall
 

@@ -20,7 +20,7 @@ def _signal_ratio(base: FlatKernel, other: FlatKernel) -> float | None:
     return float(ratios[0]) if np.ptp(ratios) == 0 else None
 
 
-class Preconditioner:
+class BlockPreconditioner:
     """The block Cholesky factor. It is made once an epoch, and serves every solve of that epoch."""
 
     def __init__(self, rows: ClusteredRows, kernel: FlatKernel) -> None:

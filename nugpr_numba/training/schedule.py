@@ -10,8 +10,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba.backends.interface import Backend
 from nugpr_numba.conditioning import conditioning_index
-from nugpr_numba.errors import NuGPRWarning as PoorClustersWarning
-from nugpr_numba.errors import warn
+from nugpr_numba.errors import PoorClustersWarning, warn
 from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.kernels.named import SMOOTHNESS, named_kernel, with_noise
 from nugpr_numba.kernels.parameters import Parametrisation, parametrise

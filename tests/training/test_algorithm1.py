@@ -9,7 +9,7 @@ from nugpr_numba import cg
 from nugpr_numba.training.covariance import ClusteredCovariance
 from nugpr_numba.training.descent import Adam, Softplus, forward_difference
 from nugpr_numba.training.logdet import estimate_loss
-from nugpr_numba.training.preconditioned import Preconditioner
+from nugpr_numba.training.preconditioned import BlockPreconditioner
 from tests import reference
 from tests.backends.contract import each_dtype
 from tests.problems import BACKEND, Problem, problems
@@ -45,7 +45,7 @@ def matrix_of(preconditioner, kernel):
 def test_the_clustered_covariance_is_positive_definite(dtype, problem):
     # Whitening keeps the signs of eigenvalues. The coupling only adds to the blocks, so none is
     # below one; and the compensation is no more than that takes, so one of them is one.
-    preconditioner = Preconditioner(problem.rows(dtype), problem.flat)
+    preconditioner = BlockPreconditioner(problem.rows(dtype), problem.flat)
     values = np.linalg.eigvalsh(matrix_of(preconditioner, problem.flat).astype(np.float64))
     assert_close(values[0], 1.0, WHITENED[dtype], values[-1])
     assert np.linalg.eigvalsh(problem.clustered_covariance())[0] > 0
@@ -53,7 +53,7 @@ def test_the_clustered_covariance_is_positive_definite(dtype, problem):
 
 @given(problems())
 def test_the_base_solve_takes_at_most_one_iteration_more_than_there_are_clusters(problem):
-    preconditioner = Preconditioner(problem.rows(), problem.flat)
+    preconditioner = BlockPreconditioner(problem.rows(), problem.flat)
     y, system = preconditioner.whitened_y, preconditioner.system(preconditioner.base.kernel)
     solve = cg.solve(BACKEND, system, None, y, 1e-7, 100)
     assert solve.converged
@@ -66,7 +66,7 @@ def test_the_base_solve_takes_at_most_one_iteration_more_than_there_are_clusters
 @each_dtype
 @given(problems(), st.sampled_from([0.01, 0.3]))
 def test_every_perturbed_system_is_the_whitened_clustered_covariance(dtype, problem, step):
-    preconditioner = Preconditioner(problem.rows(dtype), problem.flat)
+    preconditioner = BlockPreconditioner(problem.rows(dtype), problem.flat)
     whitener = reference.inverse_cholesky(base_blocks(problem))
     for which in range(len(problem.kernel.theta)):
         theta = perturbed(problem, which, step)
@@ -79,7 +79,7 @@ def test_every_perturbed_system_is_the_whitened_clustered_covariance(dtype, prob
 @each_dtype
 @given(problems(), steps, steps, seeds)
 def test_each_shortcut_equals_the_general_product(dtype, problem, in_scale, in_noise, seed):
-    preconditioner, ratio = Preconditioner(problem.rows(dtype), problem.flat), 1.0 + in_scale
+    preconditioner, ratio = BlockPreconditioner(problem.rows(dtype), problem.flat), 1.0 + in_scale
     kernel = Problem(
         ratio * problem.kernel.k1 + (1.0 + in_noise) * problem.kernel.k2, problem.data, None, None
     ).flat
@@ -96,7 +96,7 @@ def test_each_shortcut_equals_the_general_product(dtype, problem, in_scale, in_n
 )
 def test_each_perturbation_takes_its_shortcut(monkeypatch, which, step, products):
     problem = Problem.random(0, "rbf", [9, 4, 17])
-    preconditioner, calls = Preconditioner(problem.rows(), problem.flat), []
+    preconditioner, calls = BlockPreconditioner(problem.rows(), problem.flat), []
     product = BACKEND.block_product
     monkeypatch.setattr(BACKEND, "block_product", lambda *args: calls.append(1) or product(*args))
     matrix_of(preconditioner, problem.parametrisation.flat(perturbed(problem, which, step)))
@@ -113,7 +113,7 @@ def test_the_estimate_is_the_dense_pade_form_on_the_same_probes(
 ):
     rows, outputs = problem.data.y.shape
     probes = np.random.default_rng(seed).choice([-1.0, 1.0], (rows, 4))
-    preconditioner = Preconditioner(problem.rows(dtype), problem.flat)
+    preconditioner = BlockPreconditioner(problem.rows(dtype), problem.flat)
     start = estimate_loss(preconditioner, problem.flat, probes).solve.solution
     theta = perturbed(problem, which, step)
     kernel = problem.parametrisation.flat(theta)
