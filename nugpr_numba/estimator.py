@@ -243,11 +243,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         model = self._model
-        point = (
-            None
-            if theta is None or not np.size(theta) + len(model.kernel.theta)
-            else validation.check_theta(theta)
-        )
+        point = None if theta is None else validation.check_theta(theta)
         with self._team() as team:
             operands = (model.fit.system.data, model.settings, model.clusters, model.kernel)
             value, gradient = log_likelihood(team.backend, *operands, point, covariance)

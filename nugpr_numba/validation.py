@@ -128,6 +128,8 @@ def _check_length(name: str, array: np.ndarray, rows: int) -> None:
 
 
 def check_theta(theta: Any) -> np.ndarray:
+    if np.shape(theta) == (0,):  # That of a kernel with nothing free
+        return np.empty(0)
     checked = numbers("theta", theta, ensure_2d=False)
     if np.abs(checked).max() > math.log(np.finfo(np.float64).max):
         raise ValueError(

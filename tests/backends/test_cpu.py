@@ -1,7 +1,10 @@
 """The CPU backend: the contract, and sizes that span several of its strips and tasks."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from nugpr_numba.backends.cpu import CpuBackend
 from nugpr_numba.errors import NotPositiveDefiniteError
@@ -88,6 +91,30 @@ def test_a_failure_in_any_tile_of_a_large_matrix_is_reported(row, entry):
     matrix[row, row] = entry
     with pytest.raises(NotPositiveDefiniteError):
         CpuBackend(threads=2).inverse_cholesky(matrix)
+
+
+def blas_threads():
+    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+
+def test_blas_is_held_until_the_last_of_two_threads_leaves():
+    before, backend = blas_threads(), CpuBackend(threads=2)
+    first, second = backend.session(), backend.session()
+    with ThreadPoolExecutor(1) as other:
+        first.__enter__()
+        other.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        assert blas_threads() == {1}
+        other.submit(second.__exit__, None, None, None).result()
+    assert blas_threads() == before
+
+
+def test_blas_is_held_inside_the_users_own_limit_and_then_returns_to_it():
+    with threadpool_limits(3, user_api="blas"):
+        before = blas_threads()
+        with CpuBackend(threads=2).session():
+            assert blas_threads() == {1}
+        assert blas_threads() == before
 
 
 def test_shares_are_all_used_and_do_not_depend_on_the_threads():

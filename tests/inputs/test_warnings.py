@@ -15,6 +15,7 @@ from nugpr_numba import (
     NotConvergedWarning,
     NotPositiveDefiniteError,
     NuGPR,
+    UpdateWarning,
 )
 from nugpr_numba.posterior import exact
 from tests.inputs.regimes import LARGE, MEDIUM, PAPER, SMALL, across, moments, rms, sample, truth
@@ -90,7 +91,9 @@ def test_a_kernel_object_that_starts_in_the_wrong_units_recovers(x_unit):
 def test_update_says_when_the_kernel_was_learned_from_a_constant():
     X, y, _ = sample(50)
     model = NuGPR().fit(X[:1], y[:1])
-    warned_once(AllNoiseWarning, r"constant, on 1 rows.*Call fit", lambda: model.update(X, y))
+    warned_once(
+        UpdateWarning, r"constant on the first 1 rows.*Call fit", lambda: model.update(X, y)
+    )
 
 
 def test_a_slightly_indefinite_kernel_gets_jitter():

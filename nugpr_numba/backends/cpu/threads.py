@@ -9,8 +9,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -28,7 +28,9 @@ _TASKS_PER_JOB = 16
 
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, thread_name_prefix="nugpr")
+    return ThreadPoolExecutor(
+        threads, thread_name_prefix="nugpr", initializer=blas_limit.limit_pool_thread
+    )
 
 
 def split(costs: np.ndarray) -> list[slice]:
@@ -68,31 +70,47 @@ def ordered_map(
 
 
 class _BlasLimit:
-    """BLAS's thread count belongs to the process, so the last holder restores the user's."""
+    """BLAS's thread count mostly belongs to the process, so the last holder restores the user's.
+
+    threadpoolctl lets only the thread that set OpenBLAS's limit lift it, and the last holder may
+    not be the first. So a thread that is kept for the purpose does both.
+    """
 
     def __init__(self) -> None:
-        self._libraries: Any = None
-        self._original: Any = None
         self.forget_holders()
 
     def forget_holders(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
+        self._lock, self._holders, self._undo = threading.Lock(), 0, ExitStack()
+        self._keeper = ThreadPoolExecutor(1, thread_name_prefix="nugpr-blas")
+
+    @cached_property
+    def _libraries(self) -> Any:
+        """Finding them takes milliseconds, so it is done once."""
+        return ThreadpoolController().select(user_api="blas")
+
+    def _limit(self) -> AbstractContextManager[Any]:
+        is_limited = all(each.num_threads == 1 for each in self._libraries.lib_controllers)
+        return nullcontext() if is_limited else self._libraries.limit(limits=1)
+
+    def limit_pool_thread(self) -> None:
+        """For good, where each thread has a count of its own, as with a BLAS on OpenMP."""
+        if self._holders:
+            self._limit()
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        with self._lock:
-            if self._libraries is None:  # Finding them takes milliseconds, so it is done once.
-                self._libraries = ThreadpoolController().select(user_api="blas")
-            if not self._holders:
-                self._original = self._libraries.limit(limits=1)
-            self._holders += 1
         try:
-            yield
+            with self._lock:
+                self._holders += 1
+                if self._holders == 1:
+                    self._keeper.submit(lambda: self._undo.enter_context(self._limit())).result()
+            with self._limit():  # The count may be this thread's own, or the user may hold it.
+                yield
         finally:
             with self._lock:
                 self._holders = max(self._holders - 1, 0)
                 if not self._holders:
-                    self._original.restore_original_limits()
+                    self._keeper.submit(self._undo.close).result()
 
 
 blas_limit = _BlasLimit()
