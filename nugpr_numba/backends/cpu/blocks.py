@@ -8,11 +8,22 @@ at element ``base``, covers ``size`` rows of the data and starts at row ``first`
 import numpy as np
 
 from nugpr_numba.backends.cpu.compiler import compiled, subroutine
-from nugpr_numba.backends.cpu.lapack import LOWER, PLAIN, lauum, potrf, syrk, trtri
+from nugpr_numba.backends.cpu.lapack import (
+    LEFT,
+    LOWER,
+    PLAIN,
+    RIGHT,
+    lauum,
+    potrf,
+    syrk,
+    trmm,
+    trtri,
+)
 from nugpr_numba.backends.cpu.simd import lanes, load, prefetch, splat, store, total
 from nugpr_numba.backends.cpu.strips import add_slopes, fill_row, pack
 
 BASE, FIRST, SIZE, LOW, HIGH = range(5)
+_PANEL_ROWS = 32
 
 
 @subroutine
@@ -52,8 +63,16 @@ def fill_blocks(
 def invert_factors(pieces: np.ndarray, data: np.ndarray) -> bool:
     for piece in pieces:
         block, size = data[piece[BASE] :], piece[SIZE]
-        if not factorise(block, size, size) or trtri(LOWER, PLAIN, size, block, size) != 0:
+        if not factorise(block, size, size):
             return False
+        # OpenBLAS inverts a small triangle one row at a time. Panels run at the speed of GEMM.
+        step = _PANEL_ROWS if size <= 16 * _PANEL_ROWS else size
+        for first in range(0, size, step):
+            rows = min(step, size - first)
+            panel, corner = block[first * size :], block[first * (size + 1) :]
+            trtri(LOWER, PLAIN, rows, corner, size)
+            trmm(LEFT, LOWER, PLAIN, PLAIN, first, rows, 1.0, block, size, panel, size)
+            trmm(RIGHT, LOWER, PLAIN, PLAIN, first, rows, -1.0, corner, size, panel, size)
     return True
 
 

@@ -15,7 +15,7 @@ from numba.extending import get_cython_function_address, intrinsic
 
 # Fortran sees the transpose of a C array, so our lower triangle is its upper one.
 LOWER = ord("U")
-LEFT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LNT")
+LEFT, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LRNT")
 
 _FLUSH_SUBNORMALS = 0x8040  # The flush-to-zero and denormals-are-zero bits of x86's MXCSR.
 _BYTES = ir.IntType(8).as_pointer()
@@ -71,5 +71,5 @@ def _routine(library: str, name: str) -> Any:
     return intrinsic(typed)
 
 
-gemm, syrk, trsm = (_routine("blas", name) for name in ("gemm", "syrk", "trsm"))
+gemm, syrk, trmm, trsm = (_routine("blas", name) for name in ("gemm", "syrk", "trmm", "trsm"))
 lauum, potrf, trtri = (_routine("lapack", name) for name in ("lauum", "potrf", "trtri"))
