@@ -44,6 +44,7 @@ _SURVEY = (192, 24)
 _SAMPLE_ROWS = 8192  # Of the user's clusters. More rows hardly move the optimum.
 _POLISH_BLOCKS = 144
 _CLOSE_LOSSES, _MISLEADING_LOSS = 0.04, 0.15
+_FLOAT32_ROWS = 20_000  # Past this, the sample errs far more than float32 does.
 _EXACT_ROWS = 2500  # Up to here, the last stage is on the exact likelihood.
 
 
@@ -86,7 +87,8 @@ def _flat(optimum: Optimum) -> FlatKernel:
 
 def _unless_misled(given: Optimum, own: Optimum, survey: Objective) -> Optimum:
     """``K''`` on tiny or scattered clusters is so far from ``K`` that its optimum is useless."""
-    gap = survey.evaluate(_flat(given)).loss - survey.evaluate(_flat(own)).loss
+    own = replace(own, rows=survey.rows, loss=survey.evaluate(_flat(own)).loss)
+    gap = survey.evaluate(_flat(given)).loss - own.loss
     if gap < _MISLEADING_LOSS:
         return given
     warn(
@@ -94,7 +96,7 @@ def _unless_misled(given: Optimum, own: Optimum, survey: Objective) -> Optimum:
         f"The kernel learned on the given clusters is {gap:.2g} a row less likely than one learned "
         "on compact clusters, which is used instead. Give larger clusters of near rows, or none.",
     )
-    return replace(own, rows=survey.rows, loss=survey.evaluate(_flat(own)).loss)
+    return own
 
 
 def _with_floor_as_noise(data: Observations, optimum: Optimum) -> Optimum:
@@ -121,7 +123,8 @@ class _Trainer:
 
     @property
     def _prefers_float32(self) -> bool:
-        return self.settings.dtype == "float32"
+        dtype = self.settings.dtype
+        return dtype == "float32" or (dtype == "auto" and len(self.data) > _FLOAT32_ROWS)
 
     def _named(self, name: str) -> Parametrisation:
         extent = self.data.extent
