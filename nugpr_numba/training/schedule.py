@@ -37,6 +37,7 @@ from nugpr_numba.training.grouping import (
 )
 from nugpr_numba.training.history import History, Optimum, likeliest
 from nugpr_numba.training.lbfgs import minimise
+from nugpr_numba.training.newton import polish
 from nugpr_numba.training.orchestrator import algorithm1
 
 _SCOUT = (128, 16)  # Rows in a cluster, and clusters
@@ -46,6 +47,7 @@ _POLISH_BLOCKS = 144
 _CLOSE_LOSSES, _MISLEADING_LOSS = 0.04, 0.15
 _FLOAT32_ROWS = 20_000  # Past this, the sample errs far more than float32 does.
 _EXACT_ROWS = 2500  # Up to here, the last stage is on the exact likelihood.
+_CHEAP_EXACT_ROWS = 1000  # Past this, the conditional likelihood prepares that stage.
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,6 +238,12 @@ class _Trainer:
             self.backend, self.data, index, prefers_float32=self._prefers_float32
         )
 
+    def _finish_exactly(self, guide: Objective, start: Optimum) -> Optimum:
+        exact = self._exact()
+        with self.backend.annotate("exact"):
+            best, has_converged = polish(exact, guide, start, 0.02, self.history, "exact")
+        return best if has_converged else self._descend("exact", exact, best, 0.2)
+
     def run_lbfgs(self, optimum: Optimum) -> tuple[Optimum, Clusters]:
         """Cheap stages find the scales and the family, so that the dear last one is short."""
         if self._is_named and len(self.data) > CLUSTER_ROWS:
@@ -260,7 +268,7 @@ class _Trainer:
             rows = self._rows(clusters.sample(_SAMPLE_ROWS, self.settings.seed))
             stage, objective, tolerance = "given clusters", clustered_objective(rows), 0.05
         # K'' counts the variance inside a cluster twice, which biases the long range.
-        elif len(self.data) <= _EXACT_ROWS:
+        elif len(self.data) <= min(_CHEAP_EXACT_ROWS, _EXACT_ROWS):
             stage, objective, tolerance = "exact", self._exact(), 0.2
         else:
             stage, objective, tolerance = "conditional", self._conditional(optimum), 3.0
@@ -271,5 +279,7 @@ class _Trainer:
             optimum = likeliest([replace(a, loss=b) for a, b in zip(close, losses, strict=True)])
         final = self._descend(stage, objective, optimum, tolerance)
         if clusters is None:
+            if stage == "conditional" and len(self.data) <= _EXACT_ROWS:
+                final = self._finish_exactly(objective, final)
             return final, self.clusters(final)
         return _unless_misled(final, optimum, survey), clusters

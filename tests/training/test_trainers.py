@@ -81,3 +81,19 @@ def test_auto_recovers_the_kernel_that_drew_the_data(signal, smoothness):
     gp = NuGPR(normalize_y=False).fit(X, y)
     assert getattr(gp.kernel_.k1.k2, "nu", np.inf) in smoothness
     assert reference.gaussian_loss(gp.kernel_(X), y) < reference.gaussian_loss(truth(X), y)
+
+
+def test_the_guided_exact_stage_ends_at_the_exact_optimum():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-3, 3, (1100, 3))
+    y = np.sin(X[:, 0] * X[:, 1]) + 0.1 * rng.standard_normal(len(X))
+    model = NuGPR("matern52").fit(X, y)
+    assert "conditional" in {record["stage"] for record in model.history_}
+
+    def loss(theta):
+        value, gradient = model.log_marginal_likelihood(theta, True, "exact")
+        return -value, -gradient
+
+    kernel = model.kernel_
+    best = minimize(loss, kernel.theta, jac=True, method="L-BFGS-B", bounds=kernel.bounds)
+    assert model.log_marginal_likelihood() > -best.fun - 0.5
