@@ -141,7 +141,7 @@ def _tolerance(system: System, predictive_variance: float, products: float) -> f
 
     At its loosest, this adds 3% to the error of a prediction.
     """
-    share = min(max((_FEWEST_PRODUCTS / products) ** 2, 5e-4), 0.05)
+    share = min(max(50.0 / products**2, 5e-4), 0.06)
     of_prediction = min(max(10.0 * share, 0.05), 0.25) * math.sqrt(predictive_variance)
     return min(share * math.sqrt(system.data.variance), of_prediction)
 
