@@ -154,8 +154,9 @@ class GPBoost(Contestant):
         self.nu = _SMOOTHNESS[family]
 
     def fit(self, problem: Problem, brief: bool = False) -> None:
+        self.varies = np.ptp(problem.X, axis=0) > 0  # It refuses a constant column.
         self.model = self.library.GPModel(
-            gp_coords=problem.X,
+            gp_coords=problem.X[:, self.varies],
             cov_function="matern_ard",
             cov_fct_shape=self.nu,
             gp_approx="vecchia",
@@ -163,6 +164,7 @@ class GPBoost(Contestant):
         self.model.fit(y=problem.y, params={"maxit": 2} if brief else None)
 
     def predict(self, X: np.ndarray) -> Prediction:
+        X = X[:, self.varies]
         answer = self.model.predict(gp_coords_pred=X, predict_var=True, predict_response=True)
         return answer["mu"], np.sqrt(answer["var"])
 
