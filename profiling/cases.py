@@ -184,7 +184,7 @@ def _start_up() -> Case:
 
 def _dask() -> Case:
     rows = 100_000
-    # A rough kernel and a large budget call for several iterations, the same in both runs.
+    # A set budget gives both runs the same work.
     settings = {"kernel": "matern12", "refinement_budget": 1000 * rows**2}
     one, two = (
         Run(f"smooth/{rows}", label, "dask", {"workers": workers, **settings})
