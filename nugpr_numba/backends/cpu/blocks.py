@@ -66,7 +66,8 @@ def invert_factors(pieces: np.ndarray, data: np.ndarray) -> bool:
         if not factorise(block, size, size):
             return False
         # OpenBLAS inverts a small triangle one row at a time. Panels run at the speed of GEMM.
-        step = _PANEL_ROWS if size <= 16 * _PANEL_ROWS else size
+        # They round a little worse, which a lone, nearly singular matrix cannot afford.
+        step = _PANEL_ROWS if size <= 16 * _PANEL_ROWS and len(data) > size * size else size
         for first in range(0, size, step):
             rows = min(step, size - first)
             panel, corner = block[first * size :], block[first * (size + 1) :]
