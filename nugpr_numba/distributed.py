@@ -62,7 +62,7 @@ def _check_client(client: Any) -> None:
         raise ValueError(
             f"client must be None or a dask.distributed.Client, not {type(client).__name__}. "
             "For a cluster or a scheduler's address, pass Client(that). Dask comes with "
-            "pip install 'nugpr_numba[dask]'."
+            'pip install ".[dask]" in a clone of nugpr_numba.'
         )
     if client.asynchronous:
         raise ValueError("client must be a blocking Client, not one made with asynchronous=True.")
