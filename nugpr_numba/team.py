@@ -53,9 +53,3 @@ class LocalTeam:
         self, function: Callable[..., Array], shared: tuple[Any, ...], vectors: Array
     ) -> Array:
         return function(self, *shared, vectors, 0, 1)
-
-
-def spans(count: int, step: int) -> list[slice]:
-    """``range(count)`` in equal pieces of at most ``step``."""
-    pieces = -(-count // max(step, 1))
-    return [slice(count * at // pieces, count * (at + 1) // pieces) for at in range(pieces)]

@@ -14,7 +14,8 @@ from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.preconditioner import Preconditioner, precondition
 from nugpr_numba.posterior.system import System, product_share
 from nugpr_numba.progress import Progress
-from nugpr_numba.team import LocalTeam, Team, spans
+from nugpr_numba.slicing import spans
+from nugpr_numba.team import LocalTeam, Team
 
 _TOLERANCE = 1e-8  # Of the preconditioned residual, relative to that of the target
 _MAX_ITERATIONS = 2000

@@ -19,7 +19,8 @@ from nugpr_numba.posterior.caching import Remembers
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.patches import Innovations, Patch, patches, renumber
 from nugpr_numba.posterior.system import System
-from nugpr_numba.team import LocalTeam, spans
+from nugpr_numba.slicing import spans
+from nugpr_numba.team import LocalTeam
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.system import System
 from nugpr_numba.precision import JITTER_LADDER, NOISE_FLOOR
-from nugpr_numba.team import spans
+from nugpr_numba.slicing import spans
 
 
 @dataclass(frozen=True, eq=False)

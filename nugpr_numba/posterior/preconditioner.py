@@ -15,7 +15,8 @@ from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.patches import patches
 from nugpr_numba.posterior.system import System
 from nugpr_numba.progress import Progress
-from nugpr_numba.team import LocalTeam, Team, spans
+from nugpr_numba.slicing import spans
+from nugpr_numba.team import LocalTeam, Team
 
 _ROWS_A_TASK = 8192
 # Rows in a block, and its neighbours. Wide blocks cost twice as much, and nearly halve the

@@ -9,7 +9,8 @@ from nugpr_numba.posterior.build import Conditioned
 from nugpr_numba.posterior.interface import Posterior
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.patches import most_points
-from nugpr_numba.team import LocalTeam, Team, spans
+from nugpr_numba.slicing import spans
+from nugpr_numba.team import LocalTeam, Team
 
 
 def _answer(team: LocalTeam, posterior: Posterior, question: str, *arguments: Any) -> Any:

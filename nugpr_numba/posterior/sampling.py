@@ -14,7 +14,8 @@ from nugpr_numba.posterior.build import Conditioned, local_posterior
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.patches import Innovations, patches
 from nugpr_numba.posterior.system import System
-from nugpr_numba.team import LocalTeam, Team, spans
+from nugpr_numba.slicing import spans
+from nugpr_numba.team import LocalTeam, Team
 
 DENSE_POINTS = 2048  # Up to here, draws come from the covariance matrix itself.
 _EARLIER_POINTS = 48

@@ -11,6 +11,7 @@ from nugpr_numba.conditioning import conditioning_index
 from nugpr_numba.kernels.parameters import Parametrisation, parametrise
 from nugpr_numba.observations import Observations
 from nugpr_numba.settings import Settings, check_choice
+from nugpr_numba.slicing import fixed_spans
 from nugpr_numba.training.closed_form import (
     Objective,
     clustered_objective,
@@ -65,10 +66,8 @@ def _objectives(
     else:
         places = data.places(fitted.flat(fitted.start))
         index = conditioning_index(places, settings.seed, settings.threads)
-        for start in range(0, len(index), _BLOCKS_AT_ONCE):
-            yield conditional_objective(
-                backend, data, index[start : start + _BLOCKS_AT_ONCE], is_training=False
-            )
+        for some in fixed_spans(len(index), _BLOCKS_AT_ONCE):
+            yield conditional_objective(backend, data, index[some], is_training=False)
 
 
 def log_likelihood(

@@ -18,6 +18,7 @@ from nugpr_numba.backends.cpu.strips import aligned, new_strip
 from nugpr_numba.backends.cpu.threads import blas_limit, ordered_map, split_evenly
 from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.slicing import fixed_spans
 
 _MOST_FUSED_VECTORS = 6  # With more, storing a tile for GEMM is faster.
 _SMALLEST_SHARED_BLOCK = 600  # A lone block of this many rows is worth cutting into tiles.
@@ -68,13 +69,12 @@ def _tile_products(
         return left_out, right_out
 
     left_vectors, right_vectors = left_vectors.astype(left.dtype), right_vectors.astype(left.dtype)
-    for row, column in product(range(0, len(left), 512), range(0, len(right), 512)):
-        if is_diagonal and row > column:
+    for rows, columns in product(fixed_spans(len(left), 512), fixed_spans(len(right), 512)):
+        if is_diagonal and rows.start > columns.start:
             continue
-        rows, columns = slice(row, row + 512), slice(column, column + 512)
         tile = np.empty((len(left[rows]), len(right[columns])), left.dtype)
         left_out[rows] += _fill(kernel, left[rows], right[columns], tile) @ right_vectors[columns]
-        if is_mirrored and not (is_diagonal and row == column):
+        if is_mirrored and not (is_diagonal and rows == columns):
             right_out[columns] += tile.T @ left_vectors[rows]
     return left_out, right_out
 
@@ -139,7 +139,7 @@ class CpuBackend:
         self, kernel: FlatKernel, left: np.ndarray, right: np.ndarray, vectors: np.ndarray
     ) -> np.ndarray:
         left, right, vectors = _plain(left), _plain(right), _plain(vectors, np.float64)
-        columns = [slice(start, start + 16384) for start in range(0, len(right), 16384)]
+        columns = fixed_spans(len(right), 16384)
         cost = min(len(right), 16384) * (_pair_cost(left) + 2 * vectors.shape[1])
         tasks = list(product(split_evenly(len(left), cost, at_least=128), columns))
 
@@ -161,8 +161,7 @@ class CpuBackend:
         parts: int = 1,
     ) -> np.ndarray:
         points, vectors = _plain(points), _plain(vectors, np.float64)
-        step = 512 * min(max(len(points) // 4096, 1), 8)
-        panels = [slice(start, start + step) for start in range(0, len(points), step)]
+        panels = fixed_spans(len(points), 512 * min(max(len(points) // 4096, 1), 8))
         # The half-sized diagonal tiles go last, where they even out the threads and the parts.
         pairs = sorted(
             combinations_with_replacement(panels, 2), key=lambda pair: pair[0] is pair[1]

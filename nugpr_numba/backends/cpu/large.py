@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import as_strided
 from nugpr_numba.backends.cpu.blocks import factorise
 from nugpr_numba.backends.cpu.compiler import compiled
 from nugpr_numba.backends.cpu.lapack import LEFT, LOWER, PLAIN, TRANSPOSED, gemm, trsm, trtri
+from nugpr_numba.slicing import fixed_spans
 
 _TILE = 160
 
@@ -66,10 +67,6 @@ def _multiply(
     _gemm((ord(modes[0]), ord(modes[1])), shape, alpha, *operands)
 
 
-def _tiles(size: int) -> list[slice]:
-    return [slice(start, min(start + _TILE, size)) for start in range(0, size, _TILE)]
-
-
 def _cholesky_tile(matrix: np.ndarray, columns: slice, rows: slice) -> None:
     """Also brings its row's diagonal tile up to date, so that little is left to do alone."""
     tile, done = matrix[rows, columns], slice(columns.start)
@@ -87,7 +84,7 @@ def _inverse_tile(matrix: np.ndarray, panel: np.ndarray, columns: slice, rows: s
 
 def invert_cholesky(run: Run, matrix: np.ndarray) -> bool:
     """Turn the lower triangle into that of the inverse Cholesky factor, if there is one."""
-    tiles = _tiles(len(matrix))
+    tiles = fixed_spans(len(matrix), _TILE)
     for own in tiles:  # What lies above the diagonal may be anything, NaN included.
         matrix[own, own] = np.tril(matrix[own, own])
     for at, own in enumerate(tiles):
@@ -109,6 +106,6 @@ def _gram_tile(matrix: np.ndarray, panel: np.ndarray, rows: slice, columns: slic
 
 def form_gram(run: Run, matrix: np.ndarray) -> None:
     """Turn the ``W`` that `invert_cholesky` left into the lower triangle of ``W^T W``."""
-    tiles = _tiles(len(matrix))
+    tiles = fixed_spans(len(matrix), _TILE)
     for at, own in enumerate(tiles):
         run(partial(_gram_tile, matrix, matrix[own.start :, own].copy(), own), tiles[: at + 1])

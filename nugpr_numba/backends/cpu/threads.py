@@ -17,6 +17,8 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from nugpr_numba.slicing import fixed_spans
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -46,8 +48,7 @@ def split(costs: np.ndarray) -> list[slice]:
 def split_evenly(count: int, cost: float, at_least: int = 1) -> list[slice]:
     """`split` for ``count`` items of one cost, with ``at_least`` so many in a task."""
     grain = min(max(count * cost / _TASKS_PER_JOB, _SMALLEST_TASK), _LARGEST_TASK)
-    step = max(int(np.ceil(grain / max(cost, 1.0))), at_least)
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+    return fixed_spans(count, max(int(np.ceil(grain / max(cost, 1.0))), at_least))
 
 
 def ordered_map(

@@ -19,11 +19,12 @@ from nugpr_numba.backends.cuda.kernels import gradients as gradient_kernels
 from nugpr_numba.backends.cuda.kernels import vectors as vector_kernels
 from nugpr_numba.backends.cuda.kernels.covariance import FUSED_VECTORS
 from nugpr_numba.backends.cuda.kernels.tiles import BLOCK, TILE
-from nugpr_numba.backends.cuda.launch import MAX_GRID_HEIGHT, Launcher, ceil_div, lane_block, spans
+from nugpr_numba.backends.cuda.launch import MAX_GRID_HEIGHT, Launcher, ceil_div, lane_block
 from nugpr_numba.backends.cuda.libraries import Libraries
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.errors import MemoryLimitError, NotPositiveDefiniteError
 from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.slicing import fixed_spans
 
 try:
     import nvtx
@@ -120,7 +121,7 @@ class CudaBackend:
     def covariance(self, kernel: FlatKernel, left: Array, right: Array) -> Array:
         left, right = self._contiguous(left.dtype, left, right)
         out = self.xp.empty((len(left), len(right)), left.dtype)
-        for rows in spans(len(left), MAX_GRID_HEIGHT * TILE):
+        for rows in fixed_spans(len(left), MAX_GRID_HEIGHT * TILE):
             grid = ceil_div(len(right), TILE), ceil_div(rows.stop - rows.start, TILE)
             arguments = *self._describe(kernel, left.dtype), left[rows], right, out[rows]
             self._launch(covariance_kernels.dense_covariance, grid, BLOCK, *arguments)
@@ -136,7 +137,7 @@ class CudaBackend:
             return self.xp.zeros(shape, np.float64)
         if shape[1] > MAX_FUSED_VECTORS:
             out = self.xp.empty(shape, np.float64)
-            for rows in spans(len(left), self.chunk_bytes() // (12 * len(right))):
+            for rows in fixed_spans(len(left), self.chunk_bytes() // (12 * len(right))):
                 tiles = self.covariance(kernel, left[rows], right).astype(np.float64, copy=False)
                 self.xp.matmul(tiles, vectors, out=out[rows])
             return out
@@ -274,7 +275,8 @@ class CudaBackend:
         factors = self.xp.empty((batch, tail, width), np.float64)
         failed = self.xp.empty(batch, np.bool_)
         # A neighbourhood holds its features, its matrix and its result, and a copy of each.
-        for part in spans(batch, self.chunk_bytes() // (16 * width * (rank + width + tail))):
+        step = self.chunk_bytes() // (16 * width * (rank + width + tail))
+        for part in fixed_spans(batch, step):
             stack = self._indexed_covariance(kernel, points, diagonal, index[part])
             if rank:
                 gathered = neighbourhoods.gather(self._launch, features, index[part])

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from nugpr_numba.backends.interface import Array
+from nugpr_numba.slicing import fixed_spans
 
 ROW_MULTIPLE = 4  # Entries: every row of a stack then starts on 16 bytes, in either precision.
 
@@ -102,8 +103,7 @@ def gram(xp: Any, factor: StackedBlocks, keep: Array, chunk_bytes: int) -> Stack
     for group, stack in factor:
         if kept is not None:
             stack *= kept[group.slots].reshape(*group.index.shape, 1)
-        step = max(chunk_bytes // (2 * stack[0].nbytes), 1)
-        for start in range(0, len(stack), step):
-            part = stack[start : start + step]
+        for some in fixed_spans(len(stack), chunk_bytes // (2 * stack[0].nbytes)):
+            part = stack[some]
             part[...] = xp.matmul(part.transpose(0, 2, 1), part)
     return factor

@@ -24,12 +24,6 @@ def ceil_div(total: int, size: int) -> int:
     return -(-total // size)
 
 
-def spans(total: int, size: int) -> list[slice]:
-    """``range(total)`` in slices of ``size``, or of one if that is less."""
-    size = max(size, 1)
-    return [slice(start, min(start + size, total)) for start in range(0, total, size)]
-
-
 def lane_block(columns: int) -> tuple[int, int]:
     """A thread block for a C-ordered array, in which a warp reads consecutive addresses.
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from nugpr_numba.backends.cuda.kernels import vectors as vector_kernels
-from nugpr_numba.backends.cuda.launch import Launcher, ceil_div, lane_block, spans
+from nugpr_numba.backends.cuda.launch import Launcher, ceil_div, lane_block
 from nugpr_numba.backends.interface import Array
+from nugpr_numba.slicing import fixed_spans
 
 ENTRY_BYTES = 8
 
@@ -27,7 +28,7 @@ def gathered_product(
     vectors = xp.ascontiguousarray(vectors, np.float64)
     batch, tail, width = factors.shape
     out = xp.empty((batch, tail, vectors.shape[1]), np.float64)
-    for part in spans(batch, chunk_bytes // max(ENTRY_BYTES * width * vectors.shape[1], 1)):
+    for part in fixed_spans(batch, chunk_bytes // max(ENTRY_BYTES * width * vectors.shape[1], 1)):
         xp.matmul(factors[part], gather(launch, vectors, index[part]), out=out[part])
     return out
 
@@ -44,7 +45,7 @@ def scattered_product(
     order = xp.argsort(targets)  # Stable. Padding sorts first, before the start of row zero.
     starts = xp.searchsorted(targets.take(order), xp.arange(rows + 1, dtype=np.int32))
 
-    for part in spans(values.shape[2], chunk_bytes // (2 * ENTRY_BYTES * index.size)):
+    for part in fixed_spans(values.shape[2], chunk_bytes // (2 * ENTRY_BYTES * index.size)):
         columns = part.stop - part.start
         # CuPy copies a transposed operand of a batch, so transpose the values and not the factors.
         entries = xp.matmul(values[:, :, part].transpose(0, 2, 1), factors).transpose(0, 2, 1)
