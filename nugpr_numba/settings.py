@@ -87,6 +87,9 @@ class Settings:
     seed: int
     threads: int
 
+    def prefers_float32(self, is_large: bool) -> bool:
+        return self.dtype == "float32" or (self.dtype == "auto" and is_large)
+
     @classmethod
     def check(cls, parameters: dict[str, Any]) -> "Settings":
         def optional_count(name: str) -> int | None:

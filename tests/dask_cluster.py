@@ -3,6 +3,7 @@
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import pytest
@@ -31,6 +32,13 @@ def model(**settings):
     defaults = {"optimizer": None, "dense_limit": 0, "refinement_budget": 30 * PRODUCT}
     kernel = Matern(8.0, nu=2.5) + WhiteKernel(0.001)
     return NuGPR(kernel, device="cpu", **(defaults | settings))
+
+
+@cache
+def fitted_alone():
+    gp = model().fit(X, Y)
+    assert gp.refinement_.method == "refined"
+    return gp
 
 
 def assert_same_predictions(one, other, tolerance=SAME):

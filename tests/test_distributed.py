@@ -28,6 +28,7 @@ from tests.dask_cluster import (
     connected,
     distributed,
     echo,
+    fitted_alone,
     model,
     team_of,
     wait_until,
@@ -45,13 +46,6 @@ def pair():
 def client(pair):
     pair.wait_for_workers(2, timeout=120)
     return pair
-
-
-@pytest.fixture(scope="module")
-def alone():
-    gp = model().fit(X, Y)
-    assert gp.refinement_.method == "refined"
-    return gp
 
 
 # Tasks
@@ -90,12 +84,12 @@ def held_objects(dask_worker):
 # One machine and many
 
 
-def test_a_refined_fit_equals_that_of_one_machine_with_the_same_budget(client, alone):
+def test_a_refined_fit_equals_that_of_one_machine_with_the_same_budget(client):
     gp = model(client=client).fit(X, Y)
-    assert gp.refinement_.iterations == alone.refinement_.iterations > 0
-    assert_same_predictions(gp, alone)
-    assert_close(gp.predict_gradient(X_NEW), alone.predict_gradient(X_NEW), SAME)
-    assert_close(gp.predict_loo(), alone.predict_loo(), SAME)
+    assert gp.refinement_.iterations == fitted_alone().refinement_.iterations > 0
+    assert_same_predictions(gp, fitted_alone())
+    assert_close(gp.predict_gradient(X_NEW), fitted_alone().predict_gradient(X_NEW), SAME)
+    assert_close(gp.predict_loo(), fitted_alone().predict_loo(), SAME)
 
 
 @pytest.mark.parametrize(
@@ -118,12 +112,12 @@ def test_the_default_budget_grows_with_the_workers(client, monkeypatch):
     assert_same_predictions(two, model(refinement_budget=2 * build.REFINEMENT_BUDGET).fit(X, Y))
 
 
-def test_the_model_pickles_saves_and_clones_without_the_cluster(client, alone, tmp_path):
+def test_the_model_pickles_saves_and_clones_without_the_cluster(client, tmp_path):
     gp = model(client=client).fit(X, Y)
     gp.save(tmp_path / "model.npz")
     for copy in (pickle.loads(pickle.dumps(gp)), NuGPR.load(tmp_path / "model.npz")):
         assert copy.client is None
-        assert_same_predictions(copy, alone)
+        assert_same_predictions(copy, fitted_alone())
     assert gp.client is client
     assert clone(gp).client is client
 
@@ -229,7 +223,7 @@ def test_shares_from_different_devices_are_never_added(client):
         client.run(rename_backend, "cpu", workers=first)
 
 
-def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, alone, monkeypatch):
+def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, monkeypatch):
     def die_in_next_share():
         from nugpr_numba.backends.cpu import CpuBackend
 
@@ -242,5 +236,5 @@ def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, alone, monkeypatc
     gp = model(client=client).fit(X, Y)
     assert len(products) > 2
     assert victim not in client.nthreads()
-    assert gp.refinement_.iterations == alone.refinement_.iterations
-    assert_same_predictions(gp, alone)
+    assert gp.refinement_.iterations == fitted_alone().refinement_.iterations
+    assert_same_predictions(gp, fitted_alone())

@@ -19,6 +19,7 @@ from tests.dask_cluster import (
     dask,
     distributed,
     echo,
+    fitted_alone,
     model,
     team_of,
     wait_until,
@@ -37,13 +38,6 @@ def single():
 def client(single):
     single.wait_for_workers(1, timeout=120)
     return single
-
-
-@pytest.fixture(scope="module")
-def alone():
-    gp = model().fit(X, Y)
-    assert gp.refinement_.method == "refined"
-    return gp
 
 
 @pytest.fixture
@@ -95,14 +89,14 @@ def test_a_task_that_ends_every_worker_it_gets_is_given_up(client, monkeypatch):
         list(team.map(lambda team, task: os._exit(1), (), [0]))
 
 
-def test_a_worker_that_pauses_gives_up_its_tasks(alone, monkeypatch):
+def test_a_worker_that_pauses_gives_up_its_tasks(monkeypatch):
     def pause(dask_worker):
         dask_worker.status = distributed.Status.paused
 
     with connected(2, processes=False, memory_limit=0) as client:
         first = list(client.nthreads())[:1]
         products = before_product(monkeypatch, 2, lambda: client.run(pause, workers=first))
-        assert_same_predictions(model(client=client).fit(X, Y), alone)
+        assert_same_predictions(model(client=client).fit(X, Y), fitted_alone())
         assert len(products) > 2
 
 
@@ -123,9 +117,7 @@ def lose_scheduler(client):
         (distributed.Client.close, "is closed"),
     ],
 )
-def test_losing_the_cluster_ends_a_fit_and_not_the_model(
-    alone, monkeypatch, impatient, failure, message
-):
+def test_losing_the_cluster_ends_a_fit_and_not_the_model(monkeypatch, impatient, failure, message):
     with connected(1, processes=False) as client:
         gp = model(client=client).fit(X, Y)
         before_product(monkeypatch, 2, lambda: failure(client))
@@ -133,7 +125,7 @@ def test_losing_the_cluster_ends_a_fit_and_not_the_model(
             gp.fit(X, -Y)
         with pytest.raises(ClusterError):
             gp.update(X_NEW, X_NEW[:, 0])
-        assert_same_predictions(gp, alone)
+        assert_same_predictions(gp, fitted_alone())
 
 
 @pytest.mark.parametrize("failure", [lose_workers, distributed.Client.close])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,13 @@ from nugpr_numba.kernels.formulas import DOT_PRODUCT, PERIODIC, RATIONAL_QUADRAT
 
 # Columns of `FlatKernel.table`.
 FAMILY, ENDS_TERM, SHAPE, SCALE = range(4)
-FARTHEST = 1e150  # Points are clipped to this, so that a squared distance cannot overflow.
+_FARTHEST = 1e150  # Points are clipped to this, so that a squared distance cannot overflow.
+
+
+def embed(X: Any, origins: Any, weights: Any) -> Any:
+    """`FlatKernel.embed`, for arrays on any one device."""
+    points = (X[:, None, :] - origins) * weights
+    return points.clip(-_FARTHEST, _FARTHEST).reshape(len(X), weights.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +50,7 @@ class FlatKernel:
 
     def embed(self, X: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """The points of X. Centring first keeps the digits of timestamps and map coordinates."""
-        points = (X[:, None, :] - self.origins(centre)) * self.weights
-        return np.ascontiguousarray(
-            points.clip(-FARTHEST, FARTHEST).reshape(len(X), self.weights.size)
-        )
+        return np.ascontiguousarray(embed(X, self.origins(centre), self.weights))
 
     def term_products(self, values: np.ndarray) -> np.ndarray:
         """From a value for each factor, their product over each term."""

@@ -16,13 +16,11 @@ def _noise(variance: float) -> Kernel:
 
 
 def named_kernel(
-    name: str, spread: np.ndarray, variance: float, inner_spread: np.ndarray | None = None
+    name: str, spread: np.ndarray, inner_spread: np.ndarray, variance: float
 ) -> Kernel:
     """``signal * family + noise``, whose ``theta`` is (signal, each lengthscale, noise)."""
     lengths = spread * math.sqrt(len(spread))
-    bounds = np.column_stack(
-        [1e-7 * (spread if inner_spread is None else inner_spread), 1e5 * spread]
-    )
+    bounds = np.column_stack([1e-7 * inner_spread, 1e5 * spread])
     lengths = float(lengths[0]) if len(lengths) == 1 else lengths
     family = RBF(lengths, bounds) if name == "rbf" else Matern(lengths, bounds, SMOOTHNESS[name])
     return ConstantKernel(variance, (1e-8 * variance, 1e6 * variance)) * family + _noise(variance)

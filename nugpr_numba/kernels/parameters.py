@@ -65,9 +65,8 @@ class Parametrisation:
     def gradient(self, theta: np.ndarray, slopes: np.ndarray, noise_slope: float) -> np.ndarray:
         """The chain rule, from the slopes of `contract_gradient` and the one in the noise."""
         noise_terms = np.exp(self.noise_forms @ np.append(theta, 1.0))
-        return (np.tensordot(slopes, self.forms) + noise_slope * noise_terms @ self.noise_forms)[
-            :-1
-        ]
+        form = np.tensordot(slopes, self.forms) + noise_slope * noise_terms @ self.noise_forms
+        return form[:-1]
 
     def kernel_at(self, theta: np.ndarray) -> sk.Kernel:
         return self.kernel.clone_with_theta(theta)

@@ -85,9 +85,8 @@ def _solve(
 ) -> tuple[Posterior, Refinement]:
     backend = team.backend
     if len(system) <= settings.dense_limit:
-        return DensePosterior.fit(backend, system, _known_factor(system, earlier)), Refinement(
-            "dense"
-        )
+        dense = DensePosterior.fit(backend, system, _known_factor(system, earlier))
+        return dense, Refinement("dense")
 
     products = _affordable_products(team, system, settings)
     landmarks = Landmarks.choose(backend, system)
@@ -105,7 +104,7 @@ def _solve(
     here = LocalTeam(backend, team.threads)
     probes = probe_points(here, system, settings.seed)
     local, variance = with_enough_neighbours(here, system, _unrefined(preconditioner), probes)
-    if not products or not system.data.y.any():
+    if not products:
         return local, Refinement("local", residual=1.0)
     plan = Plan(products, _tolerance(system, variance, products), _product_dtype(system, settings))
     monitor = Monitor.of(here, system, local, probes)
@@ -127,8 +126,10 @@ def local_posterior(team: Team, system: System, seed: int) -> LocalPosterior:
 
 
 def _affordable_products(team: Team, system: System, settings: Settings) -> float:
-    if settings.posterior != "auto":
-        return math.inf if settings.posterior == "exact" else 0.0
+    if settings.posterior == "exact":
+        return math.inf
+    if settings.posterior == "local" or not system.data.y.any():
+        return 0.0
     budget, fewest = settings.refinement_budget, 2
     if budget is None:
         budget, fewest = REFINEMENT_BUDGET * team.size, _FEWEST_PRODUCTS
@@ -147,9 +148,7 @@ def _tolerance(system: System, predictive_variance: float, products: float) -> f
 
 
 def _product_dtype(system: System, settings: Settings) -> type:
-    is_wanted = settings.dtype == "float32" or (
-        settings.dtype == "auto" and len(system) > _FLOAT32_ROWS
-    )
+    is_wanted = settings.prefers_float32(len(system) > _FLOAT32_ROWS)
     is_safe = float32_is_enough(
         system.data, system.kernel, system.least_noise, math.sqrt(len(system))
     )

@@ -119,9 +119,8 @@ class DensePosterior(_Exact):
         return team.backend.column_dots(whitened, whitened)
 
     def precisions(self, team: LocalTeam, system: System, rows: np.ndarray) -> np.ndarray:
-        return self.remember("precisions", lambda: np.einsum("ij,ij->j", self.factor, self.factor))[
-            rows
-        ]
+        column_norms = partial(np.einsum, "ij,ij->j", self.factor, self.factor)
+        return self.remember("precisions", column_norms)[rows]
 
     def covariance(self, team: LocalTeam, system: System, X: np.ndarray) -> np.ndarray:
         backend, kernel, queries = team.backend, system.kernel, system.embed(team.backend, X)

@@ -115,9 +115,8 @@ class LocalPosterior(Remembers):
         backend, xp = team.backend, team.backend.xp
         nearest = system.nearest(system.data.X[rows], self.neighbours + 1, team.threads)
         others = np.argsort(nearest == rows[:, None], axis=1, kind="stable")[:, :-1]
-        index = np.column_stack([np.take_along_axis(nearest, others, axis=1), rows]).astype(
-            np.int32
-        )
+        nearest = np.take_along_axis(nearest, others, axis=1)
+        index = np.column_stack([nearest, rows]).astype(np.int32)
         error, variance = np.empty((len(rows), self.alpha.shape[1])), np.empty(len(rows))
         for patch in patches(backend, system, self.landmarks, index):
             y, innovations = patch.values(system.y(backend)), Innovations.of(patch)

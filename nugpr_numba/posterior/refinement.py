@@ -111,9 +111,8 @@ def refine(
         energies.append(backend.to_host(average.energy))
         distance = _distance_left(means, energies)
         progress.step("refining", distance=distance)
-        is_spent = products + 2 > min(
-            plan.products, _MOST_PRODUCTS
-        )  # One is for the true residual.
+        # One product is kept back, for the true residual.
+        is_spent = products + 2 > min(plan.products, _MOST_PRODUCTS)
         if is_spent or (len(means) > 1 and not distance >= plan.tolerance):
             break
 

@@ -16,7 +16,7 @@ from nugpr_numba import memory
 from nugpr_numba.backends.interface import Array, Backend, Blocks
 from nugpr_numba.clustering import Partition
 from nugpr_numba.errors import NotPositiveDefiniteError
-from nugpr_numba.kernels.flat import FARTHEST, FlatKernel
+from nugpr_numba.kernels.flat import FlatKernel, embed
 from nugpr_numba.observations import Observations
 from nugpr_numba.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough, top_up
 
@@ -91,21 +91,17 @@ class ClusteredCovariance:
 
     @cached_property
     def _embedding(self) -> Array:
+        """The origins and the weights, in one upload."""
         origins = self.kernel.origins(self.rows.data.extent.centre)
         return self.rows.backend.to_device(np.stack([origins, self.kernel.weights]))
 
-    def _embed(self, X: Array) -> Array:
-        """`FlatKernel.embed` on the device."""
-        points = (X[:, None, :] - self._embedding[0]) * self._embedding[1]
-        return self.rows.backend.xp.clip(points, -FARTHEST, FARTHEST).reshape(len(X), -1)
-
     @cached_property
     def points(self) -> Array:
-        return self._embed(self.rows.X).astype(self.dtype, copy=False)
+        return embed(self.rows.X, *self._embedding).astype(self.dtype, copy=False)
 
     @cached_property
     def representative_points(self) -> Array:
-        return self._embed(self.rows.representatives)
+        return embed(self.rows.representatives, *self._embedding)
 
     def blocks(self) -> Blocks:
         """``B``, newly made."""

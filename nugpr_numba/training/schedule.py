@@ -125,12 +125,11 @@ class _Trainer:
 
     @property
     def _prefers_float32(self) -> bool:
-        dtype = self.settings.dtype
-        return dtype == "float32" or (dtype == "auto" and len(self.data) > _FLOAT32_ROWS)
+        return self.settings.prefers_float32(len(self.data) > _FLOAT32_ROWS)
 
     def _named(self, name: str) -> Parametrisation:
         extent = self.data.extent
-        kernel = named_kernel(name, extent.spread, self.data.variance, extent.inner_spread)
+        kernel = named_kernel(name, extent.spread, extent.inner_spread, self.data.variance)
         return parametrise(kernel, self.data.X.shape[1])
 
     def names_with_user_bounds(self, parametrisation: Parametrisation) -> set[str]:

@@ -92,7 +92,8 @@ def test_what_has_no_flat_form_is_refused(kernel):
 @pytest.mark.parametrize("name", SMOOTHNESS)
 def test_a_named_kernel_follows_the_units_of_the_data(name):
     X, units = np.random.default_rng(0).normal(size=(7, COLUMNS)), np.array([1e-6, 1e9])
-    plain, scaled = named_kernel(name, np.ones(COLUMNS), 1.0), named_kernel(name, units, 1e4)
+    plain = named_kernel(name, np.ones(COLUMNS), np.ones(COLUMNS), 1.0)
+    scaled = named_kernel(name, units, units, 1e4)
     assert getattr(plain.k1.k2, "nu", np.inf) == SMOOTHNESS[name]
     assert_close(scaled(X * units), 1e4 * plain(X), 1e-14)
     room = plain.bounds - plain.theta[:, None]
