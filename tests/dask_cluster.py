@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 from nugpr_numba import NuGPR
 from nugpr_numba.backends import select_backend
-from nugpr_numba.distributed import ClusterTeam, cluster_team
+from nugpr_numba.distributed.team import ClusterTeam, cluster_team
 from nugpr_numba.posterior.caching import Remembers
 from nugpr_numba.team import LocalTeam
 from tests.tolerances import assert_close

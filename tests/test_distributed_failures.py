@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from nugpr_numba import ClusterError
-from nugpr_numba import distributed as ours
+from nugpr_numba.distributed import team as ours
 from tests.dask_cluster import (
     X_NEW,
     Large,

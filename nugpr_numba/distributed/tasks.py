@@ -1,0 +1,40 @@
+"""What a Dask worker runs."""
+
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nugpr_numba.backends import select_backend, thread_count
+from nugpr_numba.team import LocalTeam
+
+# A task uses all of its worker's threads, and the filters of warnings belong to the process.
+_one_task_at_a_time = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    function: Callable[..., Any]
+    task: Any
+    device: str
+    n_jobs: int | None
+
+
+def nugpr_task(call: Call, threads: int, *shared: Any) -> tuple[Any, list[tuple[Any, str]]]:
+    """What a worker runs. Returns the result, and the warnings that were raised."""
+    threads = min(threads, thread_count(call.n_jobs))
+    with _one_task_at_a_time:
+        team = LocalTeam(select_backend(call.device, threads), threads)
+        with warnings.catch_warnings(record=True) as caught, team.backend.session():
+            warnings.simplefilter("always")
+            result = call.function(team, *shared, call.task)
+    return result, [(each.category, str(each.message)) for each in caught]
+
+
+def share_of_total(team: LocalTeam, *arguments: Any) -> tuple[str, np.ndarray]:
+    *shared, vectors, (function, part, parts) = arguments
+    share = function(team, *shared, team.backend.to_device(vectors), part, parts)
+    return team.backend.name, team.backend.to_host(share)
