@@ -17,6 +17,7 @@ from nugpr_numba.backends.cpu.lapack import (
     potrf,
     syrk,
     trmm,
+    trsm,
     trtri,
 )
 from nugpr_numba.backends.cpu.simd import lanes, load, prefetch, splat, store, total
@@ -66,14 +67,14 @@ def invert_factors(pieces: np.ndarray, data: np.ndarray) -> bool:
         if not factorise(block, size, size):
             return False
         # OpenBLAS inverts a small triangle one row at a time. Panels run at the speed of GEMM.
-        # They round a little worse, which a lone, nearly singular matrix cannot afford.
-        step = _PANEL_ROWS if size <= 16 * _PANEL_ROWS and len(data) > size * size else size
+        step = _PANEL_ROWS if size <= 16 * _PANEL_ROWS else size
         for first in range(0, size, step):
             rows = min(step, size - first)
             panel, corner = block[first * size :], block[first * (size + 1) :]
-            trtri(LOWER, PLAIN, rows, corner, size)
             trmm(LEFT, LOWER, PLAIN, PLAIN, first, rows, 1.0, block, size, panel, size)
-            trmm(RIGHT, LOWER, PLAIN, PLAIN, first, rows, -1.0, corner, size, panel, size)
+            # A solve, because a product with the corner's inverse would lose digits.
+            trsm(RIGHT, LOWER, PLAIN, PLAIN, first, rows, -1.0, corner, size, panel, size)
+            trtri(LOWER, PLAIN, rows, corner, size)
     return True
 
 
