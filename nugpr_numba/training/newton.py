@@ -14,6 +14,7 @@ from nugpr_numba.training.lbfgs import loss_and_gradient
 
 _PROBE = 1e-2  # Wide, so that the round-off of float32 gradients does not show
 _MOST_STEPS = 15
+_TRUSTED_STEP = 0.05  # So near, the loss is quadratic, and the last step needs no evaluation.
 
 
 def _hessian(guide: Objective, at: Optimum) -> np.ndarray:
@@ -44,7 +45,8 @@ def polish(
             step = np.zeros(len(gradient))
             step[free] = -np.linalg.solve(hessian[np.ix_(free, free)], gradient[free])
             if -len(objective.rows) * (gradient @ step) / 2 < tolerance:
-                return best, True
+                is_short = np.abs(step).max() < _TRUSTED_STEP
+                return replace(best, theta=parametrisation.clip(best.theta + is_short * step)), True
             theta = parametrisation.clip(best.theta + step / max(np.abs(step).max(), 1.0))
             loss, new_gradient = loss_and_gradient(objective, parametrisation, theta)
             step, change = theta - best.theta, new_gradient - gradient

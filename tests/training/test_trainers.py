@@ -96,4 +96,4 @@ def test_the_guided_exact_stage_ends_at_the_exact_optimum():
 
     kernel = model.kernel_
     best = minimize(loss, kernel.theta, jac=True, method="L-BFGS-B", bounds=kernel.bounds)
-    assert model.log_marginal_likelihood() > -best.fun - 0.5
+    assert model.log_marginal_likelihood() > -best.fun - 0.01
