@@ -1,6 +1,7 @@
 """The exact posterior: by a dense factor for few rows, and by PCG to a tolerance for many."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -115,8 +116,8 @@ class DensePosterior(_Exact):
         return _dense_solve(team.backend, self.on_device(team.backend, "factor"), targets)
 
     def explained(self, team: LocalTeam, system: System, targets: Array) -> Array:
-        whitened = _lower_product(team.backend, self.on_device(team.backend, "factor"), targets)
-        return team.backend.column_dots(whitened, whitened)
+        panels = _lower_panels(team.backend, self.on_device(team.backend, "factor"), targets)
+        return sum(team.backend.column_dots(whitened, whitened) for whitened in panels)
 
     def precisions(self, team: LocalTeam, system: System, rows: np.ndarray) -> np.ndarray:
         column_norms = partial(np.einsum, "ij,ij->j", self.factor, self.factor)
@@ -142,11 +143,14 @@ def require_room_for_factor(backend: Backend, rows: int, copies: int = 1) -> Non
     memory.require(8.0 * copies * rows**2, purpose, "Lower dense_limit.", backend.free_bytes)
 
 
+def _lower_panels(backend: Backend, lower: Array, vectors: Array) -> Iterator[Array]:
+    """``lower @ vectors``, some rows at a time, which skips most of the zeros."""
+    for rows in spans(len(lower), 384):
+        yield backend.matmul(lower[rows, : rows.stop], vectors[: rows.stop])
+
+
 def _lower_product(backend: Backend, lower: Array, vectors: Array) -> Array:
-    """By panels, which skips most of the zeros."""
-    panels = spans(len(lower), 512)
-    products = [backend.matmul(lower[rows, : rows.stop], vectors[: rows.stop]) for rows in panels]
-    return backend.xp.concatenate(products)
+    return backend.xp.concatenate(list(_lower_panels(backend, lower, vectors)))
 
 
 def _dense_solve(backend: Backend, factor: Array, targets: Array) -> Array:

@@ -115,8 +115,13 @@ class CpuBackend:
 
     def matmul(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
-        tasks = split_evenly(len(left), 2.0 * right.size, at_least=128)
-        self._run(lambda rows: np.matmul(left[rows], right, out=out[rows]), tasks)
+        # Each task repacks the operand that is not cut, so that should be the smaller one.
+        if len(left) >= right.shape[1]:
+            tasks = split_evenly(len(left), 2.0 * right.size, at_least=128)
+            self._run(lambda rows: np.matmul(left[rows], right, out=out[rows]), tasks)
+        else:
+            tasks = split_evenly(right.shape[1], 2.0 * left.size, at_least=256)
+            self._run(lambda some: np.matmul(left, right[:, some], out=out[:, some]), tasks)
         return out
 
     def column_dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
