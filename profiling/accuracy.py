@@ -7,6 +7,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,9 @@ from profiling import problems, report
 from profiling.runs import Problem
 
 _SETS = ("pol", "elevators", "protein", "kin40k")
-_SAMPLES = 400
+_SAMPLES = 2000
+
+Figures = dict[str, Any]
 
 
 def _rms(values: np.ndarray) -> float:
@@ -28,46 +31,76 @@ def _correlations(covariance: np.ndarray) -> np.ndarray:
     return covariance / np.outer(std, std)
 
 
-def _answers(model: NuGPR, problem: Problem) -> dict[str, Any]:
-    few = problem.X_test[:300]
+def _relative_error(actual: np.ndarray, expected: np.ndarray) -> float:
+    return _rms(actual - expected) / _rms(expected)
+
+
+def _predictions(model: NuGPR, dense: NuGPR, X: np.ndarray) -> Figures:
+    (mean, std), (exact_mean, exact_std) = (gp.predict(X, return_std=True) for gp in (model, dense))
+    slopes, exact_slopes = (gp.predict_gradient(X[:300], return_std=True) for gp in (model, dense))
     return {
-        "moments": model.predict(problem.X_test, return_std=True),
-        "latent": model.predict(few, return_cov=True, include_noise=False)[1],
-        "gradients": model.predict_gradient(few, return_std=True),
-        "loo": model.predict_loo(return_std=True),
-        "likelihood": model.log_marginal_likelihood() / len(problem.X),
+        "Mean: RMS error": _rms(mean - exact_mean),
+        "Std over the exact one: median": np.median(std / exact_std),
+        "Gradient of the mean: relative RMS error": _relative_error(slopes[0], exact_slopes[0]),
+        "Gradient of the std: the same": _relative_error(slopes[1], exact_slopes[1]),
     }
 
 
-def compare(problem: Problem) -> dict[str, float]:
+def _joint_answers(model: NuGPR, dense: NuGPR, X: np.ndarray) -> Figures:
+    ours, exact = (gp.predict(X, return_cov=True, include_noise=False)[1] for gp in (model, dense))
+    draws = model.sample_y(X, _SAMPLES, include_noise=False)
+    exact_std, correlations = np.sqrt(exact.diagonal()), _correlations(exact)
+    # Sampling noise would hide an error in the many pairs that are all but independent.
+    pairs = np.arange(len(X)), np.abs(correlations - np.eye(len(X))).argmax(axis=1)
+    return {
+        "`return_cov`: std over the exact one, median": np.median(
+            ours.diagonal() ** 0.5 / exact_std
+        ),
+        "Correlations of `return_cov`: RMS error": _rms(
+            (_correlations(ours) - correlations)[pairs]
+        ),
+        "`sample_y`: std over the exact one, median": np.median(draws.std(axis=1) / exact_std),
+        "The same for the average of all points": draws.mean(axis=0).std() / np.sqrt(exact.mean()),
+        "Correlations of the draws: RMS error": _rms((np.corrcoef(draws) - correlations)[pairs]),
+    }
+
+
+def _training_rows(model: NuGPR, dense: NuGPR) -> Figures:
+    y = model.y_train_
+    (mean, std), (exact_mean, exact_std) = (gp.predict_loo(True) for gp in (model, dense))
+    gap = model.log_marginal_likelihood() - dense.log_marginal_likelihood()
+    return {
+        "`predict_loo`: RMS error": _rms(mean - exact_mean),
+        "Its RMSE on y over the exact one": _rms(mean - y) / _rms(exact_mean - y),
+        "Its std over the exact one: median": np.median(std / exact_std),
+        "Log likelihood a row, less the exact one": gap / len(y),
+    }
+
+
+def _update(dense: NuGPR, problem: Problem) -> Figures:
+    X, y, first = problem.X, problem.y, len(problem.X) * 99 // 100
+    grown, fresh = (NuGPR(dense.kernel_, optimizer=None, dense_limit=0) for _ in range(2))
+    grown.fit(X[:first], y[:first])
+    update_seconds = timeit(lambda: grown.update(X[first:], y[first:]), number=1)
+    fresh_seconds = timeit(lambda: fresh.fit(X, y), number=1)
+    error = _rms(grown.predict(problem.X_test) - dense.predict(problem.X_test))
+    return {
+        "`update` with the last 1%: RMS error of the mean": error,
+        "Its time over that of a fit with the same kernel": update_seconds / fresh_seconds,
+    }
+
+
+def compare(problem: Problem) -> Figures:
     """y is standardised, so distances are in its standard deviations."""
     X, y, X_test = problem.X, problem.y, problem.X_test
     model = NuGPR(dense_limit=0).fit(X, y)
     dense = NuGPR(model.kernel_, optimizer=None, dense_limit=len(X)).fit(X, y)
-    ours, exact = _answers(model, problem), _answers(dense, problem)
-    (mean, std), (exact_mean, exact_std) = ours["moments"], exact["moments"]
-    most = len(X) * 19 // 20
-    grown = NuGPR(model.kernel_, optimizer=None, dense_limit=0).fit(X[:most], y[:most])
-    grown.update(X[most:], y[most:])
-    draws = model.sample_y(X_test, _SAMPLES, include_noise=False)
-    latent_std = model.predict(X_test, return_std=True, include_noise=False)[1]
-    pairs = list(zip(ours["gradients"], exact["gradients"], strict=True))
-    correlation_gaps = _correlations(ours["latent"]) - _correlations(exact["latent"])
     return {
         "rows": len(X),
-        "Mean: RMS error": _rms(mean - exact_mean),
-        "Mean after `update` with the last 5%": _rms(grown.predict(X_test) - exact_mean),
-        "Std over the exact one: median": np.median(std / exact_std),
-        "The same without noise": np.sqrt(np.median((ours["latent"] / exact["latent"]).diagonal())),
-        "Correlations without noise: largest error": np.abs(correlation_gaps).max(),
-        "`sample_y`: spread over our std, median": np.median(draws.std(axis=1) / latent_std),
-        "Gradient of the mean: relative RMS error": _rms(np.subtract(*pairs[0]))
-        / _rms(pairs[0][1]),
-        "Gradient of the std: the same": _rms(np.subtract(*pairs[1])) / _rms(pairs[1][1]),
-        "`predict_loo`: RMS error": _rms(ours["loo"][0] - exact["loo"][0]),
-        "Its RMSE on y over the exact one": _rms(ours["loo"][0] - y) / _rms(exact["loo"][0] - y),
-        "Its std over the exact one: median": np.median(ours["loo"][1] / exact["loo"][1]),
-        "Log likelihood a row, less the exact one": ours["likelihood"] - exact["likelihood"],
+        **_predictions(model, dense, X_test),
+        **_joint_answers(model, dense, X_test),
+        **_training_rows(model, dense),
+        **_update(dense, problem),
     }
 
 
