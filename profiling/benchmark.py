@@ -17,8 +17,7 @@ _QUICK_TIME_LIMIT = 120
 _LEGEND = (
     "Seconds are the fit plus the prediction with std, after a warm-up, each in its own process. "
     "RMSE and NLL are in standard deviations of y, but in degrees on satellite, in ppm on co2, "
-    "and in y's own "
-    "units on the synthetic sets."
+    "and in y's own units on the synthetic sets."
 )
 
 

@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from profiling.problems import SMOOTH_NOISE_STD
+from nugpr_numba.settings import REFINEMENT_BUDGET
+from profiling.problems import SYNTHETIC_NOISE_STD
 from profiling.runs import FINISHED, STOPPED, Result, Run, algorithm1_and_gpytorch
 
 PAPER_EPOCHS = 50
@@ -129,7 +130,8 @@ def _table(name: str, epochs: int | None) -> Case:
 
 def _satellite() -> Case:
     ours = Run("satellite", 'NuGPR("matern12")', "nugpr", {"kernel": "matern12"})
-    peer = Run("satellite", "GPBoost", "gpboost", {"family": "matern12"})
+    # Both columns are degrees, and one lengthscale for the two is far quicker for the peer.
+    peer = Run("satellite", "GPBoost", "gpboost", {"family": "matern12", "one_lengthscale": True})
     rmse = Check("RMSE in degrees", (ours, "rmse"), high=1.60)
     return Case("satellite", (ours, peer), (_faster(ours, peer, 15), rmse, _coverage(ours)))
 
@@ -169,7 +171,7 @@ def _million() -> Case:
     checks = (
         Check("time over that of 100,000 rows", (large, "seconds"), (small, "seconds"), high=12),
         _process_memory(large, 2000),
-        Check("RMSE over the noise", (large, "rmse"), high=1.03, scale=1 / SMOOTH_NOISE_STD),
+        Check("RMSE over the noise", (large, "rmse"), high=1.03, scale=1 / SYNTHETIC_NOISE_STD),
     )
     return Case("million", (small, large), checks)
 
@@ -183,11 +185,10 @@ def _start_up() -> Case:
 
 
 def _dask() -> Case:
-    rows = 100_000
-    # A set budget gives both runs the same work.
-    settings = {"kernel": "matern12", "refinement_budget": 1000 * rows**2}
+    # The default of two workers, for both, so that they do the same work.
+    settings = {"refinement_budget": 2 * REFINEMENT_BUDGET}
     one, two = (
-        Run(f"smooth/{rows}", label, "dask", {"workers": workers, **settings})
+        Run("wavy/100000", label, "dask", {"workers": workers, **settings})
         for workers, label in ((1, "one Dask worker"), (2, "two Dask workers"))
     )
     seconds, work = "refinement_seconds", "refinement_evaluations"

@@ -64,6 +64,8 @@ class Ours(Contestant):
             self.warm_up_rows = 300
 
     def fit(self, problem: Problem, brief: bool = False) -> None:
+        if brief:  # Only a larger problem would reach the float32 kernels unasked.
+            self.estimator(**self.settings, dtype="float32").fit(problem.X, problem.y)
         self.model = self.estimator(**self.settings).fit(problem.X, problem.y)
 
     def predict(self, X: np.ndarray) -> Prediction:
@@ -73,8 +75,10 @@ class Ours(Contestant):
         refinement = self.model.refinement_
         parameters = self.model.kernel_.get_params()
         nu = next((value for name, value in parameters.items() if name.endswith("nu")), math.inf)
+        is_exact = refinement.method == "dense"
         return {
             "kernel": str(self.model.kernel_),
+            "log_likelihood": float(self.model.log_marginal_likelihood()) if is_exact else math.nan,
             "family": next(name for name, value in _SMOOTHNESS.items() if value == nu),
             "noise_variance": float(self.model.noise_variance_),
             "posterior": refinement.method,
@@ -141,23 +145,24 @@ class ScikitLearn(Contestant):
         return self.model.predict(X, return_std=True)
 
     def details(self) -> Result:
-        return {"kernel": str(self.model.kernel_)}
+        likelihood = float(self.model.log_marginal_likelihood_value_)
+        return {"kernel": str(self.model.kernel_), "log_likelihood": likelihood}
 
 
 class GPBoost(Contestant):
-    """GPBoost's Vecchia approximation, with a Matern kernel and a lengthscale a column."""
+    """GPBoost's Vecchia approximation, with a Matern kernel."""
 
-    def __init__(self, family: str) -> None:
+    def __init__(self, family: str, one_lengthscale: bool = False) -> None:
         import gpboost
 
         self.library = gpboost
-        self.nu = _SMOOTHNESS[family]
+        self.nu, self.function = _SMOOTHNESS[family], "matern" if one_lengthscale else "matern_ard"
 
     def fit(self, problem: Problem, brief: bool = False) -> None:
         self.varies = np.ptp(problem.X, axis=0) > 0  # It refuses a constant column.
         self.model = self.library.GPModel(
             gp_coords=problem.X[:, self.varies],
-            cov_function="matern_ard",
+            cov_function=self.function,
             cov_fct_shape=self.nu,
             gp_approx="vecchia",
         )

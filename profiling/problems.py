@@ -3,9 +3,10 @@
 The data folder holds NAME.npz files with the arrays ``X``, ``y`` and the boolean ``is_test``;
 gas.npz also has ``gas`` and ``batch``, and mnist.npz has each image as a row of 784 bytes.
 co2.csv has the columns date, as YYYYMMDD, and co2.
-Other real inputs and targets are standardised on the training rows, for every contestant alike.
+Real tables and their targets are standardised on the training rows, for every contestant alike.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,14 +18,16 @@ from sklearn.preprocessing import StandardScaler
 from nugpr_numba.datasets import make_1d, make_3d
 from profiling.runs import Problem
 
-SMOOTH_NOISE_STD = 0.1
+SYNTHETIC_NOISE_STD = 0.1
 
 
 def build(name: str, data: Path | None, cache: Path) -> Problem:
     """``name`` is a set, and for some a number of training rows after a slash: ``1d/4000``."""
     kind, _, size = name.partition("/")
     if kind == "smooth":
-        return _smooth(int(size))
+        return _synthetic(_smooth, 3, int(size))
+    if kind == "wavy":
+        return _synthetic(_wavy, 8, int(size))
     if kind in ("1d", "3d"):
         return Problem(**vars((make_1d if kind == "1d" else make_3d)(int(size))))
     if kind == "co2":
@@ -36,11 +39,9 @@ def build(name: str, data: Path | None, cache: Path) -> Problem:
         return _paper_gas(arrays)
     if kind == "mnist-paper":
         return _paper_mnist(arrays, cache)
-    problem = _table(arrays, size=int(size) if size else None)
-    if kind == "satellite":
-        # The published competition scores it in degrees.
-        return replace(problem, y_unit=float(arrays["y"][~arrays["is_test"]].std()))
-    return problem
+    return (
+        _satellite(arrays) if kind == "satellite" else _table(arrays, int(size) if size else None)
+    )
 
 
 def _read(data: Path | None, name: str) -> dict[str, np.ndarray]:
@@ -67,14 +68,29 @@ def _table(arrays: dict[str, np.ndarray], size: int | None) -> Problem:
     return _problem(_standardised(arrays["X"], train), arrays["y"], train, arrays["is_test"])
 
 
-def _smooth(rows: int) -> Problem:
-    """A smooth 3-D function with noise. Every size has the same 20,000 test rows."""
+def _satellite(arrays: dict[str, np.ndarray]) -> Problem:
+    """The map keeps its shape, and is scored in degrees, as in the published competition."""
+    X, train = arrays["X"].astype(float), ~arrays["is_test"]
+    problem = _problem(X - X[train].mean(axis=0), arrays["y"], train, ~train)
+    return replace(problem, y_unit=float(arrays["y"][train].std()))
+
+
+def _smooth(X: np.ndarray) -> np.ndarray:
+    return np.sin(2 * X[:, 0]) * np.cos(X[:, 1]) + np.tanh(X[:, 1] * X[:, 2])
+
+
+def _wavy(X: np.ndarray) -> np.ndarray:
+    """In eight columns, neighbours are too far apart to leave refinement nothing to do."""
+    return np.sin(X + np.roll(X, 1, axis=1) - np.roll(X, 3, axis=1)).sum(axis=1) / 2
+
+
+def _synthetic(function: Callable[[np.ndarray], np.ndarray], columns: int, rows: int) -> Problem:
+    """A function with noise. Every size has the same 20,000 test rows."""
 
     def draw(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(seed)
-        X = rng.uniform(-2, 2, (count, 3))
-        signal = np.sin(2 * X[:, 0]) * np.cos(X[:, 1]) + np.tanh(X[:, 1] * X[:, 2])
-        return X, signal + rng.normal(scale=SMOOTH_NOISE_STD, size=count)
+        X = rng.uniform(-2, 2, (count, columns))
+        return X, function(X) + rng.normal(scale=SYNTHETIC_NOISE_STD, size=count)
 
     return Problem(*draw(rows, seed=0), *draw(20_000, seed=1))
 
