@@ -23,7 +23,7 @@ _ROWS_A_TASK = 8192
 # iterations in many dimensions, which pays once an iteration is dear.
 _NARROW, _WIDE = (BLOCK_ROWS, NEIGHBOURS), (128, 256)
 _WIDE_ROWS = 20_000
-_QUIET = 1e-6  # Noise, as a share of the signal
+_QUIET = (1e-6, 1e-8)  # Noise as a share of the signal. Under each, `solve` takes one more pass.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +44,9 @@ class Preconditioner:
         """Also returns ``M^-1 V^T G vectors``: the coefficients of the features in them."""
         backend, system, landmarks = self.backend, self.system, self.landmarks
         solved, coefficients = self._remainder_solve(vectors), 0.0
-        # With next to no noise, the two terms cancel to round-off and the result is indefinite. A
-        # second pass mends that: at the true coefficients, U^T solved is equal to them.
-        for _ in range(2 if system.least_noise < _QUIET * system.signal else 1):
+        # With next to no noise, the two terms cancel to round-off and the result is indefinite.
+        # More passes mend that: at the true coefficients, U^T solved is equal to them.
+        for _ in range(1 + sum(system.least_noise < share * system.signal for share in _QUIET)):
             gap = landmarks.project(backend, system, solved) - coefficients
             step = backend.matmul(self.root.T, backend.matmul(self.root, gap))
             solved = solved - self._remainder_solve(landmarks.expand(backend, system, step))

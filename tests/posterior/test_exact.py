@@ -65,6 +65,17 @@ def test_without_noise_the_iterative_posteriors_are_still_the_dense_one(method, 
     assert ((least * expected[1] < actual[1]) & (actual[1] < most * expected[1])).all()
 
 
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_without_noise_round_off_does_not_break_the_preconditioner(seed):
+    X = np.random.default_rng(seed).normal(size=(600, 2))
+    y, queries = np.sin(X[:, 0]), np.vstack([X[:2], X[:2] + 0.05])
+    actual, expected = (
+        fixed(Matern(10.0, nu=2.5), each).fit(X, y).predict(queries, True)[1]
+        for each in ("exact", "dense")
+    )
+    assert_close(actual, expected, 0.01, expected)
+
+
 @pytest.fixture(scope="module")
 def hard():
     """Little noise in many columns, where near rows do not tell all."""
