@@ -107,15 +107,35 @@ def numbers(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
     return np.asarray(checked)
 
 
+class _ColumnNames:
+    """A frame's names by the interchange protocol, which polars 2 has dropped.
+
+    Older scikit-learn reads them in no other way, and would let reordered columns pass.
+    """
+
+    def __init__(self, frame: Any) -> None:
+        self.shape, self._names = frame.shape, list(frame.columns)
+
+    def __dataframe__(self) -> "_ColumnNames":
+        return self
+
+    def column_names(self) -> list[Any]:
+        return self._names
+
+
+def _with_readable_names(frame: Any) -> Any:
+    reader = BaseEstimator()
+    validate_data(reader, frame, skip_check_array=True)
+    return frame if hasattr(reader, "feature_names_in_") else _ColumnNames(frame)
+
+
 def check_X(estimator: BaseEstimator, X: Any, reset: bool) -> np.ndarray:
     """With ``reset``, notes the columns on the estimator; otherwise holds X to them."""
-    if not reset and hasattr(X, "columns"):  # Wrong names say more than the NaN they may bring.
-        validate_data(estimator, X, reset=False, skip_check_array=True)
+    if hasattr(X, "columns"):  # Wrong names say more than the NaN they may bring.
+        validate_data(estimator, _with_readable_names(X), reset=reset, skip_check_array=True)
         return numbers("X", X, ensure_2d=True)
     checked = numbers("X", X, ensure_2d=True)
-    validate_data(
-        estimator, X if hasattr(X, "columns") else checked, reset=reset, skip_check_array=True
-    )
+    validate_data(estimator, checked, reset=reset, skip_check_array=True)
     return checked
 
 
