@@ -229,7 +229,7 @@ class CpuBackend:
     def invert_cholesky_blocks(self, blocks: CpuBlocks) -> CpuBlocks:
         layout, data = blocks.layout, blocks.data
         if _is_large(layout):
-            succeeded = [large.invert_cholesky(self._run, data.reshape(layout.sizes[0], -1))]
+            succeeded = [large.invert_cholesky(self.threads, data.reshape(layout.sizes[0], -1))]
         else:
             succeeded = self._run_lapack(
                 lambda task: block_kernels.invert_factors(task, data), layout
@@ -241,7 +241,7 @@ class CpuBackend:
     def gram_blocks(self, factor: CpuBlocks, keep: np.ndarray | None = None) -> CpuBlocks:
         layout, data = factor.layout, factor.data
         if keep is None and _is_large(layout):
-            large.form_gram(self._run, data.reshape(layout.sizes[0], -1))
+            large.form_gram(self.threads, data.reshape(layout.sizes[0], -1))
             return CpuBlocks(layout, data)
         kept = np.ones(layout.offsets[-1], bool) if keep is None else _plain(keep, bool)
         spare_size = 0 if keep is None else layout.sizes.max() ** 2

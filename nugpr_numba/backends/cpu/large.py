@@ -4,21 +4,20 @@ LAPACK's threads wait by spinning, which made these several times slower wheneve
 wanted a core. Tiles also let Ctrl-C in, and give the same bits on any number of threads.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from nugpr_numba.backends.cpu.blocks import factorise
 from nugpr_numba.backends.cpu.compiler import compiled
-from nugpr_numba.backends.cpu.lapack import LEFT, LOWER, PLAIN, TRANSPOSED, gemm, trsm, trtri
+from nugpr_numba.backends.cpu.lapack import LEFT, LOWER, PLAIN, TRANSPOSED, gemm, trsm
+from nugpr_numba.backends.cpu.threads import ordered_map
 from nugpr_numba.slicing import fixed_spans
 
 _TILE = 160
 
-Run = Callable[[Callable[[Any], Any], Sequence[Any]], Any]
 _Operand = tuple[np.ndarray, int]
 
 
@@ -43,19 +42,14 @@ def _gemm(
 
 
 @compiled
-def _divide(size: int, rows: int, factor: _Operand, out: _Operand) -> None:
-    """``out = out factor^-T``."""
-    trsm(LEFT, LOWER, TRANSPOSED, PLAIN, size, rows, 1.0, *(factor + out))
+def _divide(mode: int, size: int, rows: int, factor: _Operand, out: _Operand) -> None:
+    """``out = out factor^-1``, with the factor transposed if ``mode`` says so."""
+    trsm(LEFT, LOWER, mode, PLAIN, size, rows, 1.0, *(factor + out))
 
 
 @compiled
 def _factorise(size: int, tile: _Operand) -> bool:
     return factorise(tile[0], size, tile[1])
-
-
-@compiled
-def _invert(size: int, tile: _Operand) -> None:
-    trtri(LOWER, PLAIN, size, *tile)
 
 
 def _multiply(
@@ -71,18 +65,39 @@ def _cholesky_tile(matrix: np.ndarray, columns: slice, rows: slice) -> None:
     """Also brings its row's diagonal tile up to date, so that little is left to do alone."""
     tile, done = matrix[rows, columns], slice(columns.start)
     _multiply("NT", -1.0, matrix[rows, done], matrix[columns, done], 1.0, tile)
-    _divide(tile.shape[1], len(tile), _operand(matrix[columns, columns]), _operand(tile))
+    _divide(
+        TRANSPOSED, tile.shape[1], len(tile), _operand(matrix[columns, columns]), _operand(tile)
+    )
     _multiply("NT", -1.0, tile, tile, 1.0, matrix[rows, rows])
 
 
-def _inverse_tile(matrix: np.ndarray, panel: np.ndarray, columns: slice, rows: slice) -> None:
-    """``panel`` is the factor's own, from below the diagonal."""
-    moved = np.empty_like(matrix[rows, columns])
-    _multiply("NN", 1.0, matrix[rows, columns.stop : rows.stop], panel, 0.0, moved)
-    _multiply("NN", -1.0, moved, matrix[columns, columns], 0.0, matrix[rows, columns])
+def _inverse_rows(factor: np.ndarray, rows: slice) -> np.ndarray:
+    """Reads no row past its own."""
+    panel = np.eye(rows.stop - rows.start, rows.stop, rows.start, factor.dtype)
+    _divide(PLAIN, rows.stop, len(panel), _operand(factor), _operand(panel))
+    return panel
 
 
-def invert_cholesky(run: Run, matrix: np.ndarray) -> bool:
+def _gram_rows(lower: np.ndarray, rows: slice) -> np.ndarray:
+    """Reads no row before its own."""
+    panel, below = np.empty_like(lower[rows, : rows.stop]), lower[rows.start :]
+    _multiply("TN", 1.0, below[:, rows], below[:, : rows.stop], 0.0, panel)
+    return panel
+
+
+def _replace_rows(
+    threads: int,
+    function: Callable[[np.ndarray, slice], np.ndarray],
+    matrix: np.ndarray,
+    tiles: list[slice],
+) -> None:
+    """Panels are stored in order, so no task need wait, if none reads an earlier task's rows."""
+    panels = ordered_map(threads, partial(function, matrix), tiles)
+    for rows, panel in zip(tiles, panels, strict=True):
+        matrix[rows, : rows.stop] = panel
+
+
+def invert_cholesky(threads: int, matrix: np.ndarray) -> bool:
     """Turn the lower triangle into that of the inverse Cholesky factor, if there is one."""
     tiles = fixed_spans(len(matrix), _TILE)
     for own in tiles:  # What lies above the diagonal may be anything, NaN included.
@@ -90,22 +105,11 @@ def invert_cholesky(run: Run, matrix: np.ndarray) -> bool:
     for at, own in enumerate(tiles):
         if not _factorise(own.stop - own.start, _operand(matrix[own, own])):
             return False
-        run(partial(_cholesky_tile, matrix, own), tiles[at + 1 :])
-    for at, own in reversed(list(enumerate(tiles))):
-        matrix[own, own] = np.tril(matrix[own, own])
-        _invert(own.stop - own.start, _operand(matrix[own, own]))
-        run(partial(_inverse_tile, matrix, matrix[own.stop :, own].copy(), own), tiles[:at:-1])
+        list(ordered_map(threads, partial(_cholesky_tile, matrix, own), tiles[at + 1 :]))
+    _replace_rows(threads, _inverse_rows, matrix, tiles[::-1])
     return True
 
 
-def _gram_tile(matrix: np.ndarray, panel: np.ndarray, rows: slice, columns: slice) -> None:
-    product = np.empty_like(matrix[rows, columns])
-    _multiply("TN", 1.0, panel, matrix[rows.start :, columns], 0.0, product)
-    matrix[rows, columns] = product
-
-
-def form_gram(run: Run, matrix: np.ndarray) -> None:
+def form_gram(threads: int, matrix: np.ndarray) -> None:
     """Turn the ``W`` that `invert_cholesky` left into the lower triangle of ``W^T W``."""
-    tiles = fixed_spans(len(matrix), _TILE)
-    for at, own in enumerate(tiles):
-        run(partial(_gram_tile, matrix, matrix[own.start :, own].copy(), own), tiles[: at + 1])
+    _replace_rows(threads, _gram_rows, matrix, fixed_spans(len(matrix), _TILE))
