@@ -107,7 +107,10 @@ class Algorithm1(Ours):
 
 
 class OursOnDask(Ours):
-    """``NuGPR`` on a local cluster of one-thread workers, whose memory is not counted."""
+    """``NuGPR`` on a local cluster of one-thread workers, whose memory is not counted.
+
+    The caller has all the cores, as by default. It computes only while the workers are idle.
+    """
 
     def __init__(self, workers: int, **settings: Any) -> None:
         from dask.distributed import Client
@@ -115,7 +118,7 @@ class OursOnDask(Ours):
         self.client = Client(
             n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
         )
-        super().__init__(client=self.client, n_jobs=1, **settings)
+        super().__init__(client=self.client, **settings)
 
     def close(self) -> None:
         self.client.close()

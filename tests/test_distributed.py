@@ -9,10 +9,10 @@ from itertools import count
 
 import numpy as np
 import pytest
+from joblib import cpu_count
 from sklearn.base import clone
 
 from nugpr_numba import ClusterError, NotConvergedWarning, NotPositiveDefiniteError, NuGPR
-from nugpr_numba.backends import thread_count
 from nugpr_numba.posterior import build
 from nugpr_numba.posterior.system import System
 from tests.dask_cluster import (
@@ -184,11 +184,11 @@ def test_shares_are_summed_in_a_fixed_order(client):
 
 
 def test_a_worker_gives_all_its_threads_to_one_task_at_a_time():
-    with connected(1, threads_per_worker=2, processes=False) as client:
+    with connected(1, threads_per_worker=2) as client:
         with team_of(client) as team:
             began, ended, *threads = np.array(sorted(team.map(occupy, (), range(4)))).T
         assert (began[1:] >= ended[:-1]).all()
-        assert np.unique(threads).tolist() == [min(2, thread_count(None))]
+        assert np.unique(threads).tolist() == [min(2, cpu_count())]
         with team_of(client, n_jobs=1) as team:
             assert next(team.map(occupy, (), [0]))[2:] == (1, 1)
 

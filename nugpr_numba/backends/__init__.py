@@ -7,15 +7,17 @@ from joblib import cpu_count
 from nugpr_numba.backends.interface import Backend
 from nugpr_numba.errors import DeviceError
 
+# Set by joblib in its workers and by batch schedulers, so that processes do not fight. It is read
+# once, as OpenMP reads it: a local Dask cluster later sets it to 1 in the process that starts it.
+_ALLOWED_THREADS = os.environ.get("OMP_NUM_THREADS", "")
+
 
 def thread_count(n_jobs: int | None) -> int:
     """All the cores that this process may use by default; -2 leaves one free, as in joblib."""
     if n_jobs is not None and n_jobs > 0:
         return n_jobs
-    # Set by joblib in its workers and by batch schedulers, so that processes do not fight.
-    allowed = os.environ.get("OMP_NUM_THREADS", "")
-    if n_jobs is None and allowed.isdigit() and int(allowed):
-        return min(int(allowed), cpu_count())
+    if n_jobs is None and _ALLOWED_THREADS.isdigit() and int(_ALLOWED_THREADS):
+        return min(int(_ALLOWED_THREADS), cpu_count())
     return max(cpu_count() + 1 + (n_jobs or -1), 1)
 
 

@@ -25,7 +25,8 @@ class Call:
 
 def nugpr_task(call: Call, threads: int, *shared: Any) -> tuple[Any, list[tuple[Any, str]]]:
     """What a worker runs. Returns the result, and the warnings that were raised."""
-    threads = min(threads, thread_count(call.n_jobs))
+    # Not the default of n_jobs, since Dask gives every worker OMP_NUM_THREADS=1.
+    threads = min(threads, thread_count(call.n_jobs or -1))
     with _one_task_at_a_time:
         team = LocalTeam(select_backend(call.device, threads), threads)
         with warnings.catch_warnings(record=True) as caught, team.backend.session():

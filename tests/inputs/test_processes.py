@@ -1,6 +1,7 @@
 """A model among other code: pickles, pipelines, worker processes, threads, forks and Ctrl-C."""
 
 import multiprocessing
+import os
 import pickle
 import signal
 import subprocess
@@ -11,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from joblib import cpu_count
 from joblib.externals.loky import get_reusable_executor
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -35,6 +37,11 @@ _PREDICT = """
 import pickle, sys
 models, X = pickle.load(sys.stdin.buffer)
 pickle.dump([model.predict(X, return_std=True) for model in models], sys.stdout.buffer)
+"""
+_COUNT_THREADS = """
+import os, nugpr_numba
+os.environ["OMP_NUM_THREADS"] = "1"  # As starting a local Dask cluster does
+print(*map(nugpr_numba.backends.thread_count, (None, -1, 3)))
 """
 
 
@@ -75,6 +82,17 @@ def test_a_grid_search_in_two_processes():
     scores = [search.cv_results_["mean_test_score"] for search in (one, two)]
     np.testing.assert_allclose(*scores, rtol=1e-9)
     assert two.best_params_["kernel"] == "rbf"
+
+
+@pytest.mark.parametrize(("allowed", "expected"), [("", cpu_count()), ("1", 1)])
+def test_the_limit_on_threads_is_the_one_at_import(allowed, expected):
+    counts = subprocess.check_output(
+        [sys.executable, "-c", _COUNT_THREADS],
+        env=os.environ | {"OMP_NUM_THREADS": allowed},
+        cwd=Path(__file__).parents[2],
+        timeout=HANG_SECONDS,
+    )
+    assert list(map(int, counts.split())) == [expected, cpu_count(), 3]
 
 
 @across(SMALL, LARGE, ITERATIVE)
