@@ -185,6 +185,8 @@ def test_shares_are_summed_in_a_fixed_order(client):
 
 def test_a_worker_gives_all_its_threads_to_one_task_at_a_time():
     with connected(1, threads_per_worker=2) as client:
+        # First, while the worker has yet to import the package, and both threads may try to.
+        assert_same_predictions(model(client=client).fit(X, Y), fitted_alone())
         with team_of(client) as team:
             began, ended, *threads = np.array(sorted(team.map(occupy, (), range(4)))).T
         assert (began[1:] >= ended[:-1]).all()

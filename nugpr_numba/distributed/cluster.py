@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from nugpr_numba.distributed.tasks import Call, nugpr_task
+from nugpr_numba.distributed.tasks import Call, nugpr_task, unpack
 from nugpr_numba.errors import ClusterError
 from nugpr_numba.posterior.caching import Remembers
 
@@ -138,7 +138,7 @@ class Cluster:
         parcel.copies = {at: copy for at, copy in parcel.copies.items() if at in self.workers}
         copy = parcel.copies.get(worker)
         if _is_gone(copy):
-            copy = self._submit(pickle.loads, parcel.packed, workers=[worker])
+            copy = self._submit(unpack, parcel.packed, workers=[worker])
             parcel.copies[worker] = copy
         return copy
 

@@ -1,5 +1,6 @@
 """What a Dask worker runs."""
 
+import pickle
 import threading
 import warnings
 from collections.abc import Callable
@@ -21,6 +22,15 @@ class Call:
     task: Any
     device: str
     n_jobs: int | None
+
+
+def unpack(packed: bytes) -> Any:
+    """Naming this function imports the whole package first.
+
+    With `pickle.loads` itself as the task, two threads of a new worker would import different
+    modules of it at once, and deadlock.
+    """
+    return pickle.loads(packed)
 
 
 def nugpr_task(call: Call, threads: int, *shared: Any) -> tuple[Any, list[tuple[Any, str]]]:
