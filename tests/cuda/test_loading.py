@@ -1,8 +1,10 @@
 """Choosing the device on a machine that lacks the driver, a GPU, a package or a library."""
 
+import gc
 import os
 import subprocess
 import sys
+import weakref
 from types import SimpleNamespace
 from unittest import mock
 
@@ -69,6 +71,12 @@ def test_without_a_driver_auto_fits_on_the_cpu_and_cuda_says_what_to_install(no_
     assert NuGPR("rbf").fit(X, y).device_ == "cpu"
     with pytest.raises(DeviceError, match=r'NVIDIA driver.*pip install "\.\[gpu\]"'):
         NuGPR(device="cuda").fit(X, y)
+
+
+def test_the_remembered_failure_does_not_keep_the_first_model_alive(no_driver):
+    model = weakref.ref(NuGPR("rbf").fit(X, y))
+    gc.collect()
+    assert model() is None
 
 
 def test_a_missing_package_is_named_and_the_driver_is_left_asleep(driver, monkeypatch):

@@ -22,22 +22,24 @@ def load_backend() -> Backend:
     """The backend of the first visible GPU, or a `DeviceError` that says what is missing."""
     with _lock:
         outcome = _load_once()
-    if isinstance(outcome, DeviceError):
-        message = f'No GPU can be used: {outcome} Or pass device="cpu".'
-        raise DeviceError(message) from outcome.__cause__
+    if isinstance(outcome, str):
+        raise DeviceError(f'No GPU can be used: {outcome} Or pass device="cpu".')
     return outcome
 
 
 @cache
-def _load_once() -> Backend | DeviceError:
-    """A failure is remembered too, because ``device="auto"`` asks on every fit."""
+def _load_once() -> Backend | str:
+    """A failure is remembered too, because ``device="auto"`` asks on every fit.
+
+    Only its text is, since a traceback would keep the caller's model and data alive.
+    """
     try:
         driver = _load_driver()
         _require_packages()  # First, because waking the driver is slow, and cannot be undone.
         _require_device(driver)
         return _start_backend()
     except DeviceError as error:
-        return error
+        return str(error)
 
 
 if sys.platform != "win32":
