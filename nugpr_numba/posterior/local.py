@@ -110,7 +110,8 @@ class LocalPosterior(Remembers):
         """Of the unrefined predictor, since ``alpha`` has seen every row.
 
         ``b`` has seen it too, and dividing by one less the row's leverage takes it out again. Where
-        that would magnify the error in ``M``, the neighbours predict alone.
+        that would magnify the error in ``M``, the neighbours predict alone. So they do at a
+        landmark with more detail than noise: a feature peaks there, and would give its y away.
         """
         backend, xp = team.backend, team.backend.xp
         nearest = system.nearest(system.data.X[rows], self.neighbours + 1, team.threads)
@@ -129,12 +130,15 @@ class LocalPosterior(Remembers):
             )
             variance[patch.sets] = backend.to_host(innovations.variance / kept)
 
-            heavy = np.flatnonzero(backend.to_host(leverage) > 0.5)
-            if len(heavy):
-                sets, no_features = patch.index[backend.to_device(heavy)], patch.features[:, :0]
+            is_heavy = backend.to_host(leverage) > 0.5
+            doubtful = np.flatnonzero(is_heavy | np.isin(rows[patch.sets], self.landmarks.rows))
+            if len(doubtful):
+                sets, no_features = patch.index[backend.to_device(doubtful)], patch.features[:, :0]
                 alone = Innovations.of(replace(patch, index=sets, features=no_features))
-                error[patch.sets][heavy] = backend.to_host(alone.filtered(y))
-                variance[patch.sets][heavy] = backend.to_host(alone.variance)
+                at, spread = patch.sets.start + doubtful, backend.to_host(alone.variance)
+                is_taken = is_heavy[doubtful] | (spread > 2 * system.diagonal[rows[at]])
+                error[at[is_taken]] = backend.to_host(alone.filtered(y))[is_taken]
+                variance[at[is_taken]] = spread[is_taken]
         return error, variance
 
     def covariance(self, team: LocalTeam, system: System, X: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 from nugpr_numba.conditioning import BLOCK_ROWS, conditioning_index
 from nugpr_numba.posterior.landmarks import Landmarks
@@ -15,6 +16,7 @@ from nugpr_numba.posterior.preconditioner import precondition
 from nugpr_numba.posterior.system import System
 from nugpr_numba.progress import Progress
 from tests import reference
+from tests.fits import fixed
 from tests.problems import BACKEND, TEAM, Problem, blocks_of, problems, share_of_examples
 from tests.strategies import seeds
 from tests.tolerances import assert_close
@@ -130,6 +132,18 @@ def test_with_every_row_as_a_neighbour_leave_one_out_is_exact(problem, seed):
     expected_mean, expected_variance = reference.leave_one_out(pair.K, y)
     assert_close(y - error, expected_mean, ROUND_OFF, 1.0)
     assert_close(variance, expected_variance, ROUND_OFF)
+
+
+@pytest.mark.parametrize("columns", [3, 5])
+def test_leave_one_out_is_no_surer_than_the_exact_one_even_at_a_landmark(columns):
+    rng, kernel = np.random.default_rng(0), Matern(1.0, nu=1.5) + WhiteKernel(0.002)
+    X = rng.uniform(-3, 3, (1500, columns))
+    y = np.linalg.cholesky(kernel(X)) @ rng.normal(size=1500)
+    mean, std = fixed(kernel, "local", normalize_y=False).fit(X, y).predict_loo(True)
+    exact_mean, exact_variance = reference.leave_one_out(kernel(X), y[:, None])
+    exact_std = np.sqrt(exact_variance)
+    assert (std > 0.95 * exact_std).all()
+    assert_close(mean, exact_mean[:, 0], 0.6, exact_std)
 
 
 @pytest.mark.parametrize("name", ["matern32", "sum"])
