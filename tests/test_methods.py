@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 from nugpr_numba import NuGPR
 from tests import reference
@@ -195,3 +196,20 @@ def test_every_answer_survives_saving(name, method, tmp_path):
     gp = fitted(name, method)
     for actual, expected in zip(answers(reloaded(gp, tmp_path)), answers(gp), strict=True):
         assert_close(actual, expected, 1e-12)
+
+
+def test_refinement_does_not_stop_at_one_step_when_a_few_rows_lie_far_from_the_rest():
+    rng, shape = np.random.default_rng(0), (5000, 2)
+    is_far = rng.random((5000, 1)) < 0.03
+    X = np.where(is_far, rng.uniform(-3, 3, shape), rng.normal(0, 0.05, shape))
+    y = np.sin(2 * X[:, 0]) * np.cos(X[:, 1]) + 0.05 * rng.normal(size=5000)
+    kernel = Matern(1.0, nu=1.5) + WhiteKernel(0.01)
+    refined, dense = (fixed(kernel, way).fit(X[:3000], y[:3000]) for way in ("refined", "dense"))
+    assert rms(refined.predict(X[3000:]) - dense.predict(X[3000:])) < 2e-3 * y.std()
+
+
+def test_a_constant_output_costs_refinement_no_steps():
+    case = CASES["two_outputs"]
+    y = np.column_stack([case.y[:, 0], np.ones(len(case.y))])
+    alone, both = (fixed(case.kernel, "refined").fit(case.X, each) for each in (y[:, 0], y))
+    assert both.refinement_.iterations == alone.refinement_.iterations

@@ -24,6 +24,7 @@ from nugpr_numba.team import Team
 
 _SPOT_CHECKS = 256
 _MOST_PRODUCTS = 120
+_MOST_EXTRA_STEPS = 20  # For the residual's sake alone. With no noise it may hardly shrink.
 
 
 def product_cost(system: System) -> float:
@@ -36,6 +37,11 @@ class Plan:
     products: float  # How many the budget pays for
     tolerance: float  # On the RMS distance from the exact GP's mean, in the kernel's units
     dtype: Any
+
+    def is_met(self, steps: int, distance: float, shrinkage: float) -> bool:
+        """The probes can miss a sparse region, so cheap steps must also shrink the residual."""
+        is_large = steps < _MOST_EXTRA_STEPS and shrinkage > max((100 / self.products) ** 2, 1e-3)
+        return steps > 0 and not (distance >= self.tolerance or is_large)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +67,11 @@ def _distance_left(means: list[np.ndarray], energies: list[np.ndarray]) -> float
     movement = np.sqrt(np.mean((means[-1] - means[half]) ** 2, axis=0))
     left = np.minimum(np.sqrt(energies[-1] / energies[half]), 0.99)
     return float((movement * left / (1.0 - left)).max())
+
+
+def _shrinkage(energy: np.ndarray, first_energy: np.ndarray) -> float:
+    """The largest relative residual. That of a constant output, which has none, counts as zero."""
+    return float(np.sqrt(energy / (first_energy + 1e-280)).max())
 
 
 def _drift(team: Team, system: System, state: _Average) -> float:
@@ -101,6 +112,7 @@ def refine(
     means: list[np.ndarray] = []
     energies: list[np.ndarray] = []
     average: Any = None
+    y_energy = None if start is None else energy(y)
     for state in cg.iterates(backend, partial(multiply, plan.dtype), precondition, y, 0.0, start):
         mean = monitor.mean(state.solution, state.residual, coefficients)
         latest = _Average(
@@ -109,18 +121,20 @@ def refine(
         average = latest if average is None else average.joined(latest)
         means.append(backend.to_host(average.mean))
         energies.append(backend.to_host(average.energy))
+        first_energy = energies[0] if y_energy is None else y_energy
         distance = _distance_left(means, energies)
         progress.step("refining", distance=distance)
         # One product is kept back, for the true residual.
         is_spent = products + 2 > min(plan.products, _MOST_PRODUCTS)
-        if is_spent or (len(means) > 1 and not distance >= plan.tolerance):
+        if is_spent or plan.is_met(
+            len(means) - 1, distance, _shrinkage(energies[-1], first_energy)
+        ):
             break
 
     residual = average.residual
     if not _drift(team, system, average) < 0.1 * plan.tolerance:
         residual = y - multiply(np.float64, average.solution)
-    first_energy = energies[0] if start is None else energy(y)
-    shrinkage = float(np.sqrt(energy(residual) / (first_energy + 1e-300)).max())
+    shrinkage = _shrinkage(energy(residual), first_energy)
     spent = (products * product_cost(system), time.perf_counter() - began)
     if not shrinkage < 1.0:  # Round-off has won, as it can with no noise at all.
         return local, Refinement("local", 0, 1.0, *spent)
