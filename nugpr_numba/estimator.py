@@ -69,7 +69,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, BaseEstimator):
     dtype : "auto", "float32" or "float64"
         Float32 is only ever used where it leaves the noise intact. Results are float64.
     n_jobs : int or None
-        CPU threads. All cores by default.
+        CPU threads. By default all cores, or ``OMP_NUM_THREADS`` if that was set at import.
     random_state : int, Generator, RandomState or None
     verbose : bool or None
         A progress bar. By default, only on a long fit in a terminal or a notebook.

@@ -46,6 +46,7 @@ class Model:
     clusters: Clusters
     history: list[dict[str, Any]]
     fit: Conditioned
+    learned_rows: int  # The kernel was learned on this many first rows. `extended` added the rest.
 
     @classmethod
     def learn(
@@ -61,7 +62,8 @@ class Model:
             require_room_for_factor(team.backend, len(data))
         training = train(team.backend, data, settings, request, progress)
         fit = condition(team, data, flatten(training.kernel, data.X.shape[1]), settings, progress)
-        return cls(settings, table, training.kernel, training.clusters, training.history, fit)
+        learned = (training.kernel, training.clusters, training.history)
+        return cls(settings, table, *learned, fit, len(data))
 
     def extended(
         self,
@@ -86,8 +88,10 @@ class Model:
 
     def _change(self, table: Table, data: Observations) -> str:
         """What in a longer table makes the learned kernel wrong for it, if anything."""
-        old, rows = self.fit.system.data, f"the first {len(self.table.X):,} rows"
-        growth = float((table.scale / self.table.scale).max())
+        X, y, noise = (a[: self.learned_rows] for a in (table.X, table.y, table.noise_variance))
+        first = Table.of(X, y, noise, self.settings.normalize_y)
+        old, rows = first.observations(), f"the first {self.learned_rows:,} rows"
+        growth = float((table.scale / first.scale).max())
         woken = np.flatnonzero(data.extent.varies & ~old.extent.varies)
         if data.y.any() and not old.y.any():
             return f"y was constant on {rows}"
@@ -159,7 +163,7 @@ class Model:
         self, team: Team, X: np.ndarray, count: int, seed: int, include_noise: bool
     ) -> np.ndarray:
         """Of shape (rows, outputs, count)."""
-        needed = 8.0 * len(X) * (4 * self.outputs * count + sampling.VALUES_A_POINT)
+        needed = 8.0 * len(X) * sampling.values_a_point(self.fit, self.outputs * count)
         purpose = f"Drawing {count:,} samples at {len(X):,} rows"
         memory.require(needed, purpose, "Lower n_samples, or ask for fewer rows.")
         rng = np.random.default_rng(seed)

@@ -194,6 +194,7 @@ def test_a_newer_file_says_so_whatever_it_holds(scratch):
         ({"labels": lambda labels: 1.0 * labels}, "labels holds float64"),
         ({"representatives": np.zeros((200, 1))}, "leaves a cluster empty"),
         ({"jitter": -1.0}, "jitter must be"),
+        ({"learned_rows": 10**6}, "learned_rows is more"),
         ({"feature_names": ["a", "b"]}, "feature_names must be 1 strings"),
         ({"posterior": {"kind": "sparse"}}, "posterior must be one of"),
         ({"posterior": {"kind": "dense"}}, "lacks 'inverse_factor'"),

@@ -64,6 +64,10 @@ def condition(
 
 def _warn_of_jitter(system: System, share: float) -> None:
     floor, spread = share * system.signal, float(system.data.y.var(axis=0).max())
+    # A large prior variance is natural for a smooth stationary kernel. For a dot product it only
+    # says that X is far from zero, which the user can mend.
+    notable, margin = (1e-3, 100) if system.kernel.is_stationary else (1e-6, 3)
+    is_floored = system.least_noise < margin * floor
     if share > 100 * NOISE_FLOOR:
         warn(
             JitterWarning,
@@ -71,7 +75,7 @@ def _warn_of_jitter(system: System, share: float) -> None:
             "variance, which acts as noise. Add a WhiteKernel, or check that the kernel is valid "
             "on this many columns.",
         )
-    elif floor > 1e-3 * spread > 1e-30 * system.data.variance and system.least_noise < 100 * floor:
+    elif is_floored and floor > notable * spread and spread > 1e-27 * system.data.variance:
         warn(
             JitterWarning,
             f"The signal variance is {system.signal / spread:.2g} times that of y, so the jitter "

@@ -19,7 +19,13 @@ from nugpr_numba.team import LocalTeam, Team
 
 DENSE_POINTS = 2048  # Up to here, draws come from the covariance matrix itself.
 _EARLIER_POINTS = 48
-VALUES_A_POINT = 4 * _EARLIER_POINTS  # Of working memory, in float64s
+_PILOTS = 256  # Extra draws, which measure the spread of the rest to about 4%
+
+
+def values_a_point(fit: Conditioned, count: int) -> int:
+    """The working memory of `deviations`, in float64s."""
+    pilots = 0 if isinstance(fit.posterior, LocalPosterior) else _PILOTS
+    return 4 * (_EARLIER_POINTS + count + pilots)
 
 
 def deviations(
@@ -33,14 +39,30 @@ def deviations(
     elif isinstance(fit.posterior, LocalPosterior):
         draws = _in_sequence(here, system, fit.posterior, X, count, rng)
     else:
-        # The correlations of the local predictor, with the spread of this posterior.
-        local = system.remember("local", lambda: local_posterior(team, system, 0))
-        exact, wider = (
-            queries.at_points(team, each, "moments", X, True)[1] + _nugget(system)
-            for each in (fit, replace(fit, posterior=local))
-        )
-        draws = _in_sequence(here, system, local, X, count, rng) * np.sqrt(exact / wider)[:, None]
+        draws = _rescaled(team, fit, X, count, rng)
     return draws[inverse.ravel()]
+
+
+def _rescaled(
+    team: Team, fit: Conditioned, X: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws with the correlations of the local predictor, and the spread of an exact posterior.
+
+    Draws in sequence mostly have the local variance. With little noise they have less, since the
+    earlier points pass on what far rows say. Pilot draws show that, and are believed as far as the
+    gap that they find is more than chance.
+    """
+    system, here = fit.system, LocalTeam(team.backend, team.threads)
+    local = system.remember("local", lambda: local_posterior(team, system, 0))
+    exact, wider = (
+        queries.at_points(team, each, "moments", X, True)[1] + _nugget(system)
+        for each in (fit, replace(fit, posterior=local))
+    )
+    draws, pilots = np.hsplit(_in_sequence(here, system, local, X, count + _PILOTS, rng), [count])
+    gap = np.log(np.einsum("ij,ij->i", pilots, pilots) / (_PILOTS * wider) + 1e-300)
+    chance = 2 / _PILOTS  # The variance of the log of a sample variance
+    belief = 1.0 - 2 * chance / max(np.mean(gap**2), 2 * chance)
+    return draws * np.sqrt(exact / wider * np.exp(-belief * gap))[:, None]
 
 
 def _nugget(system: System) -> float:

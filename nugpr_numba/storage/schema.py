@@ -120,6 +120,7 @@ def encode(saved: Saved) -> tuple[Record, Arrays]:
         "device": saved.device,
         "feature_names": None if names is None else list(names),
         "kernel": encode_kernel(model.kernel),
+        "learned_rows": model.learned_rows,
         "jitter": float(model.fit.system.jitter),
         "posterior": posterior,
         "refinement": {
@@ -245,9 +246,12 @@ def decode(header: Record, arrays: Arrays) -> Saved:
         refinement=_decode_refinement(header["refinement"]),
     )
     history = [_epoch(record, decode_numbers) for record in header["history"]]
+    learned_rows = check_count("learned_rows", header["learned_rows"], 1)
+    if learned_rows > len(table.X):
+        raise ValueError(f"learned_rows is more than the {len(table.X)} rows.")
     return Saved(
         parameters=_decode_parameters(header["parameters"]),
-        model=Model(settings, table, kernel, _decode_clusters(read), history, fit),
+        model=Model(settings, table, kernel, _decode_clusters(read), history, fit, learned_rows),
         device=check_choice("device", header["device"], ("cpu", "cuda")),
         feature_names=_decode_names(header["feature_names"], columns),
     )

@@ -39,7 +39,8 @@ class ClusteredRows:
         if representatives is not None and len(partition) > MOST_CLUSTERS:
             raise ValueError(
                 f"There are {len(partition):,} clusters, and the clustered covariance takes at "
-                f"most {MOST_CLUSTERS:,}. Use fewer labels, or a larger cluster_size."
+                f"most {MOST_CLUSTERS:,}. Use fewer labels, a lower n_clusters or a larger "
+                "cluster_size."
             )
         memory.require(
             8.0 * np.square(partition.sizes, dtype=np.float64).sum(),

@@ -6,7 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel, ExpSineSquared, WhiteKernel
+from sklearn.gaussian_process.kernels import (
+    RBF,
+    ConstantKernel,
+    DotProduct,
+    ExpSineSquared,
+    WhiteKernel,
+)
 
 from nugpr_numba import (
     AllNoiseWarning,
@@ -18,6 +24,7 @@ from nugpr_numba import (
     UpdateWarning,
 )
 from nugpr_numba.posterior import exact
+from tests.fits import reloaded
 from tests.inputs.regimes import LARGE, MEDIUM, PAPER, SMALL, across, moments, rms, sample, truth
 
 
@@ -94,6 +101,21 @@ def test_update_says_when_the_kernel_was_learned_from_a_constant():
     warned_once(
         UpdateWarning, r"constant on the first 1 rows.*Call fit", lambda: model.update(X, y)
     )
+
+
+def test_update_measures_growth_from_the_fit_and_not_from_the_last_update(tmp_path):
+    X = np.arange(250.0)[:, None]
+    y = X[:, 0] + np.random.default_rng(0).normal(size=250)
+    model = reloaded(NuGPR("rbf").fit(X[:100], y[:100]).update(X[100:160], y[100:160]), tmp_path)
+    warned_once(UpdateWarning, r"grew 2\.[45]", lambda: model.update(X[160:], y[160:]))
+
+
+def test_a_dot_product_of_calendar_years_hides_small_noise():
+    years = np.linspace(1990, 2010, 200)[:, None]
+    y = 0.3 * years[:, 0] + 0.003 * np.random.default_rng(0).normal(size=200)
+    model = NuGPR(DotProduct(1.0) + WhiteKernel(0.1, (1e-12, 1.0)))
+    warned_once(JitterWarning, "centre X", lambda: model.fit(years, y))
+    assert 0.7 < model.fit(years - 1990, y).noise_variance_ / 0.003**2 < 1.3
 
 
 def test_a_slightly_indefinite_kernel_gets_jitter():

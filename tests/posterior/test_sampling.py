@@ -62,6 +62,16 @@ def test_an_exact_posterior_is_drawn_with_its_own_spread_at_many_points(monkeypa
     assert_close(np.median(ratios), 1.0, 0.1)
 
 
+def test_a_dense_model_of_noiseless_data_keeps_its_spread_at_many_points():
+    # Here the earlier points narrow a draw, to well under the local predictor's spread.
+    X, queries = np.split(np.random.default_rng(0).uniform(-3, 3, (3100, 3)), [1000])
+    gp = fixed(RBF(1.5), "dense").fit(X, np.sin(X.sum(axis=1)))
+    std = gp.predict(queries, return_std=True, include_noise=False)[1]
+    ratios = gp.sample_y(queries, 1000, include_noise=False).std(axis=1) / std
+    chance = np.sqrt(1 / 2000 + 1 / 512)  # Of these draws, and of the pilots
+    assert np.abs(np.log(ratios)).max() < 5 * chance
+
+
 def line_case(signal, noise):
     """Rows on a short stretch, and more points than a matrix is used for, mostly far from them."""
     rng = np.random.default_rng(0)
