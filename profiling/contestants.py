@@ -113,8 +113,13 @@ class OursOnDask(Ours):
     """
 
     def __init__(self, workers: int, **settings: Any) -> None:
+        import dask
         from dask.distributed import Client
 
+        # These take a tenth of a core, which two workers on two cores do not have to spare.
+        dask.config.set(
+            {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
+        )
         self.client = Client(
             n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
         )
