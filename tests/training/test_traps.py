@@ -5,7 +5,7 @@ import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import DotProduct, WhiteKernel
 
-from nugpr_numba import NuGPR, PoorClustersWarning, UpdateWarning
+from nugpr_numba import JitterWarning, NuGPR, PoorClustersWarning, UpdateWarning
 
 
 def waves(rows, seed=0):
@@ -37,7 +37,9 @@ def test_a_dot_product_of_years_keeps_its_intervals():
     X = rng.uniform(2000, 2020, (1400, 1))
     y = 0.5 * X[:, 0] + 0.05 * rng.standard_normal(len(X))
     model = NuGPR(DotProduct(sigma_0_bounds="fixed") + DotProduct(1e3, "fixed") + WhiteKernel())
-    assert coverage(model.fit(X[:400], y[:400]), X[400:], y[400:]) > 0.92
+    with pytest.warns(JitterWarning, match="centre X"):  # The floor is three times the noise.
+        model.fit(X[:400], y[:400])
+    assert coverage(model, X[400:], y[400:]) > 0.92
 
 
 @pytest.mark.parametrize("size", [1, 2, 4])
