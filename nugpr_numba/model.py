@@ -62,8 +62,9 @@ class Model:
             require_room_for_factor(team.backend, len(data))
         training = train(team.backend, data, settings, request, progress)
         fit = condition(team, data, flatten(training.kernel, data.X.shape[1]), settings, progress)
-        learned = (training.kernel, training.clusters, training.history)
-        return cls(settings, table, *learned, fit, len(data))
+        return cls(
+            settings, table, training.kernel, training.clusters, training.history, fit, len(data)
+        )
 
     def extended(
         self,

@@ -112,7 +112,7 @@ def refine(
     means: list[np.ndarray] = []
     energies: list[np.ndarray] = []
     average: Any = None
-    y_energy = None if start is None else energy(y)
+    first_energy: Any = None if start is None else energy(y)
     for state in cg.iterates(backend, partial(multiply, plan.dtype), precondition, y, 0.0, start):
         mean = monitor.mean(state.solution, state.residual, coefficients)
         latest = _Average(
@@ -121,14 +121,13 @@ def refine(
         average = latest if average is None else average.joined(latest)
         means.append(backend.to_host(average.mean))
         energies.append(backend.to_host(average.energy))
-        first_energy = energies[0] if y_energy is None else y_energy
-        distance = _distance_left(means, energies)
+        if first_energy is None:  # From a cold start, the first residual is y.
+            first_energy = energies[0]
+        distance, left = _distance_left(means, energies), _shrinkage(energies[-1], first_energy)
         progress.step("refining", distance=distance)
         # One product is kept back, for the true residual.
         is_spent = products + 2 > min(plan.products, _MOST_PRODUCTS)
-        if is_spent or plan.is_met(
-            len(means) - 1, distance, _shrinkage(energies[-1], first_energy)
-        ):
+        if is_spent or plan.is_met(len(means) - 1, distance, left):
             break
 
     residual = average.residual

@@ -15,7 +15,7 @@ from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.patches import Innovations, patches
 from nugpr_numba.posterior.system import System
 from nugpr_numba.slicing import spans
-from nugpr_numba.team import LocalTeam, Team
+from nugpr_numba.team import Team
 
 DENSE_POINTS = 2048  # Up to here, draws come from the covariance matrix itself.
 _EARLIER_POINTS = 48
@@ -33,11 +33,11 @@ def deviations(
 ) -> np.ndarray:
     """Of shape (rows, count). Repeated rows get the very same values."""
     _, first, inverse = np.unique(X, axis=0, return_index=True, return_inverse=True)
-    X, system, here = X[first], fit.system, LocalTeam(team.backend, team.threads)
+    X = X[first]
     if len(X) <= DENSE_POINTS:
         draws = _from_matrix(queries.covariance(team, fit, X), count, rng)
     elif isinstance(fit.posterior, LocalPosterior):
-        draws = _in_sequence(here, system, fit.posterior, X, count, rng)
+        draws = _in_sequence(team, fit.system, fit.posterior, X, count, rng)
     else:
         draws = _rescaled(team, fit, X, count, rng)
     return draws[inverse.ravel()]
@@ -52,13 +52,13 @@ def _rescaled(
     earlier points pass on what far rows say. Pilot draws show that, and are believed as far as the
     gap that they find is more than chance.
     """
-    system, here = fit.system, LocalTeam(team.backend, team.threads)
+    system = fit.system
     local = system.remember("local", lambda: local_posterior(team, system, 0))
     exact, wider = (
         queries.at_points(team, each, "moments", X, True)[1] + _nugget(system)
         for each in (fit, replace(fit, posterior=local))
     )
-    draws, pilots = np.hsplit(_in_sequence(here, system, local, X, count + _PILOTS, rng), [count])
+    draws, pilots = np.hsplit(_in_sequence(team, system, local, X, count + _PILOTS, rng), [count])
     gap = np.log(np.einsum("ij,ij->i", pilots, pilots) / (_PILOTS * wider) + 1e-300)
     chance = 2 / _PILOTS  # The variance of the log of a sample variance
     belief = 1.0 - 2 * chance / max(np.mean(gap**2), 2 * chance)
@@ -89,7 +89,7 @@ def _rounds(count: int, rank: np.ndarray, step: int) -> Iterator[np.ndarray]:
 
 
 def _in_sequence(
-    team: LocalTeam,
+    team: Team,
     system: System,
     local: LocalPosterior,
     X: np.ndarray,
