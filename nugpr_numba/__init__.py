@@ -17,7 +17,10 @@ from nugpr_numba.errors import (
     UnsupportedKernelError,
     UpdateWarning,
 )
-from nugpr_numba.estimator import NuGPR
+from nugpr_numba.estimators.nugpr import NuGPR
+from nugpr_numba.storage import released_pickles
+
+released_pickles.register(NuGPR)
 
 __version__ = "0.1.0"
 __all__ = [

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from nugpr_numba import NuGPR
-from profiling import problems, report
-from profiling.runs import Problem
+from profiling.harness import problems, report
+from profiling.harness.runs import Problem
 
 _SETS = ("pol", "elevators", "protein", "kin40k")
 _SAMPLES = 2000

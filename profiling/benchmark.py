@@ -8,9 +8,9 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from profiling import report
-from profiling.cases import Case, all_cases
-from profiling.runner import Runner, add_options, machine
+from profiling.harness import report
+from profiling.harness.cases import Case, all_cases
+from profiling.harness.runner import Runner, add_options, machine
 
 _QUICK_EPOCHS = 3
 _QUICK_TIME_LIMIT = 120

@@ -16,11 +16,11 @@ from sklearn.gaussian_process.kernels import (
 )
 
 from nugpr_numba.backends.cpu import CpuBackend
-from nugpr_numba.clustering import Partition
+from nugpr_numba.geometry.clustering import Partition
 from nugpr_numba.kernels.parameters import flatten, parametrise
-from nugpr_numba.observations import Observations
-from nugpr_numba.team import LocalTeam
-from nugpr_numba.training.covariance import ClusteredRows
+from nugpr_numba.learning.covariance import DeviceRows
+from nugpr_numba.problem.data import ScaledData
+from nugpr_numba.teams.team import LocalTeam
 from tests import reference
 from tests.strategies import cluster_sizes, labels_of, seeds
 
@@ -47,7 +47,7 @@ def share_of_examples(share):
 @dataclass(frozen=True, eq=False)
 class Problem:
     kernel: Kernel
-    data: Observations
+    data: ScaledData
     labels: np.ndarray
     representatives: np.ndarray
 
@@ -63,7 +63,7 @@ class Problem:
         known = rng.uniform(0.0, 0.3, len(X)) * has_known_noise
         signal = SIGNALS[name](rng.uniform(0.6, 1.8, columns))
         kernel = signal + WhiteKernel(rng.uniform(0.1, 0.4))
-        return cls(kernel, Observations(X, y, known), labels, centres)
+        return cls(kernel, ScaledData(X, y, known), labels, centres)
 
     @property
     def flat(self):
@@ -81,7 +81,7 @@ class Problem:
     def rows(self, dtype=np.float64):
         partition = Partition.of_labels(self.labels)
         single = dtype == np.float32
-        return ClusteredRows(BACKEND, self.data, partition, self.representatives, single)
+        return DeviceRows(BACKEND, self.data, partition, self.representatives, single)
 
     def _at(self, theta):
         return self.kernel if theta is None else self.kernel.clone_with_theta(theta)

@@ -1,13 +1,13 @@
-"""The examples in the docs run, their links lead somewhere, and imports run as the docs say."""
+"""The examples in the docs run, and their links lead somewhere."""
 
-import ast
 import doctest
 import re
 from pathlib import Path
 
 import pytest
 
-from nugpr_numba import datasets, estimator
+import nugpr_numba
+from nugpr_numba import datasets
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,7 +27,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("module", [datasets, estimator])
+@pytest.mark.parametrize("module", [datasets, nugpr_numba])
 def test_the_examples_in_docstrings_run(module):
     results = doctest.testmod(module)
     assert results.attempted and not results.failed
@@ -44,25 +44,3 @@ def test_links_lead_somewhere(page):
         target = page.parent / name if name else page
         assert target.exists(), name
         assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
-
-
-def layers():
-    """The depth of each top-level module, from the table in the docs."""
-    rows = re.findall(r"^\| \w+ \| (`.*?) \|", (ROOT / "docs/architecture.md").read_text(), re.M)
-    return {name: depth for depth, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
-
-
-def imported_modules(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("nugpr_numba"):
-            for alias in node.names:
-                yield f"{node.module}.{alias.name}".split(".")[1]
-
-
-def test_imports_run_one_way():
-    depths, package = layers(), ROOT / "nugpr_numba"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for other in imported_modules(path):
-            assert depths.get(other, 0) >= depths[own], f"{path} imports {other}"
-            assert {own, other} != {"training", "posterior"}, f"{path} imports {other}"

@@ -8,12 +8,12 @@ import numpy as np
 
 from nugpr_numba.errors import JitterWarning, NotPositiveDefiniteError, warn
 from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.observations import Observations
+from nugpr_numba.linalg.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough, top_up
 from nugpr_numba.posterior.exact import DensePosterior, IterativePosterior, solve_to_tolerance
 from nugpr_numba.posterior.interface import Posterior, Refinement
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.local import LocalPosterior
-from nugpr_numba.posterior.preconditioner import Preconditioner, precondition
+from nugpr_numba.posterior.preconditioner import Preconditioner, build_preconditioner
 from nugpr_numba.posterior.probes import (
     USUAL_NEIGHBOURS,
     Monitor,
@@ -21,48 +21,48 @@ from nugpr_numba.posterior.probes import (
     with_enough_neighbours,
 )
 from nugpr_numba.posterior.refinement import Plan, product_cost, refine
-from nugpr_numba.posterior.system import System
-from nugpr_numba.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough, top_up
-from nugpr_numba.progress import Progress
-from nugpr_numba.settings import REFINEMENT_BUDGET, Settings
-from nugpr_numba.team import LocalTeam, Team
+from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.problem.data import ScaledData
+from nugpr_numba.problem.settings import REFINEMENT_BUDGET, Settings
+from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.teams.team import LocalTeam, Team
 
 _FEWEST_PRODUCTS = 6  # Fewer gain too little, unless the user has set the budget.
 _FLOAT32_ROWS = 10_000  # Below this, products are too quick for their precision to matter.
 
 
 @dataclass(frozen=True, eq=False)
-class Conditioned:
-    system: System
+class Solution:
+    system: KernelSystem
     posterior: Posterior
     refinement: Refinement
 
 
-def condition(
+def build_posterior(
     team: Team,
-    data: Observations,
+    data: ScaledData,
     kernel: FlatKernel,
     settings: Settings,
     progress: Progress,
-    earlier: Conditioned | None = None,
-) -> Conditioned:
+    earlier: Solution | None = None,
+) -> Solution:
     """``earlier`` is the result for the first rows of ``data``, under the same kernel."""
     signal, noise = data.signal(kernel), kernel.noise_variance + float(data.known_noise.min())
     for share in (NOISE_FLOOR, *JITTER_LADDER):
         # The first try only tops the noise up to the floor. The later ones add to it.
         jitter = top_up(noise, share * signal) if share == NOISE_FLOOR else share * signal
-        system = System(data, kernel, jitter)
+        system = KernelSystem(data, kernel, jitter)
         try:
             with team.backend.annotate("condition"):
                 posterior, refinement = _solve(team, system, settings, progress, earlier)
         except NotPositiveDefiniteError:
             continue
         _warn_of_jitter(system, share)
-        return Conditioned(system, posterior, refinement)
+        return Solution(system, posterior, refinement)
     raise NotPositiveDefiniteError.beyond_jitter(JITTER_LADDER[-1])
 
 
-def _warn_of_jitter(system: System, share: float) -> None:
+def _warn_of_jitter(system: KernelSystem, share: float) -> None:
     floor, spread = share * system.signal, float(system.data.y.var(axis=0).max())
     # A large prior variance is natural for a smooth stationary kernel. For a dot product it only
     # says that X is far from zero, which the user can mend.
@@ -85,7 +85,11 @@ def _warn_of_jitter(system: System, share: float) -> None:
 
 
 def _solve(
-    team: Team, system: System, settings: Settings, progress: Progress, earlier: Conditioned | None
+    team: Team,
+    system: KernelSystem,
+    settings: Settings,
+    progress: Progress,
+    earlier: Solution | None,
 ) -> tuple[Posterior, Refinement]:
     backend = team.backend
     if len(system) <= settings.dense_limit:
@@ -94,7 +98,9 @@ def _solve(
 
     products = _affordable_products(team, system, settings)
     landmarks = Landmarks.choose(backend, system)
-    preconditioner = precondition(team, system, landmarks, settings.seed, products > 0, progress)
+    preconditioner = build_preconditioner(
+        team, system, landmarks, settings.seed, products > 0, progress
+    )
     start = None if earlier is None or not products else _warm_start(team, system, earlier)
     if settings.posterior == "exact":
         began, y = time.perf_counter(), system.y(backend)
@@ -123,13 +129,13 @@ def _unrefined(preconditioner: Preconditioner) -> LocalPosterior:
     )
 
 
-def local_posterior(team: Team, system: System, seed: int) -> LocalPosterior:
+def local_posterior(team: Team, system: KernelSystem, seed: int) -> LocalPosterior:
     """The unrefined predictor, for a model that was solved in another way."""
     landmarks = Landmarks.choose(team.backend, system)
-    return _unrefined(precondition(team, system, landmarks, seed, False, Progress()))
+    return _unrefined(build_preconditioner(team, system, landmarks, seed, False, Progress()))
 
 
-def _affordable_products(team: Team, system: System, settings: Settings) -> float:
+def _affordable_products(team: Team, system: KernelSystem, settings: Settings) -> float:
     if settings.posterior == "exact":
         return math.inf
     if settings.posterior == "local" or not system.data.y.any():
@@ -141,7 +147,7 @@ def _affordable_products(team: Team, system: System, settings: Settings) -> floa
     return products if products >= fewest else 0.0
 
 
-def _tolerance(system: System, predictive_variance: float, products: float) -> float:
+def _tolerance(system: KernelSystem, predictive_variance: float, products: float) -> float:
     """The cheaper an iteration is beside the budget, the more digits are worth having.
 
     At its loosest, this adds 3% to the error of a prediction.
@@ -151,7 +157,7 @@ def _tolerance(system: System, predictive_variance: float, products: float) -> f
     return min(share * math.sqrt(system.data.variance), of_prediction)
 
 
-def _product_dtype(system: System, settings: Settings) -> type:
+def _product_dtype(system: KernelSystem, settings: Settings) -> type:
     is_wanted = settings.prefers_float32(len(system) > _FLOAT32_ROWS)
     is_safe = float32_is_enough(
         system.data, system.kernel, system.least_noise, math.sqrt(len(system))
@@ -159,7 +165,7 @@ def _product_dtype(system: System, settings: Settings) -> type:
     return np.float32 if is_wanted and is_safe else np.float64
 
 
-def _known_factor(system: System, earlier: Conditioned | None) -> np.ndarray:
+def _known_factor(system: KernelSystem, earlier: Solution | None) -> np.ndarray:
     if earlier is not None and isinstance(earlier.posterior, DensePosterior):
         old = earlier.system.diagonal
         # Appending magnifies round-off by the condition number, so a large one starts anew.
@@ -169,7 +175,7 @@ def _known_factor(system: System, earlier: Conditioned | None) -> np.ndarray:
     return np.empty((0, 0))
 
 
-def _warm_start(team: Team, system: System, earlier: Conditioned) -> np.ndarray | None:
+def _warm_start(team: Team, system: KernelSystem, earlier: Solution) -> np.ndarray | None:
     """The earlier solution, in the units that y has now, with zeros for the new rows."""
     old, alpha = earlier.system.data.y, earlier.posterior.alpha
     if not alpha.any():

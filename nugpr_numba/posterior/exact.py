@@ -7,16 +7,17 @@ from functools import partial
 
 import numpy as np
 
-from nugpr_numba import cg, memory
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.errors import NotConvergedWarning, warn
-from nugpr_numba.posterior.caching import Remembers
+from nugpr_numba.linalg import cg
 from nugpr_numba.posterior.landmarks import Landmarks
-from nugpr_numba.posterior.preconditioner import Preconditioner, precondition
-from nugpr_numba.posterior.system import System, product_share
-from nugpr_numba.progress import Progress
-from nugpr_numba.slicing import spans
-from nugpr_numba.team import LocalTeam, Team
+from nugpr_numba.posterior.preconditioner import Preconditioner, build_preconditioner
+from nugpr_numba.posterior.system import KernelSystem, product_share
+from nugpr_numba.runtime import memory
+from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.runtime.slicing import spans
+from nugpr_numba.teams.caching import Remembers
+from nugpr_numba.teams.team import LocalTeam, Team
 
 _TOLERANCE = 1e-8  # Of the preconditioned residual, relative to that of the target
 _MAX_ITERATIONS = 2000
@@ -28,28 +29,28 @@ class _Exact(Remembers, ABC):
     alpha: np.ndarray
 
     @abstractmethod
-    def solve(self, team: LocalTeam, system: System, targets: Array) -> Array:
+    def solve(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
         """``(K + D)^-1 targets``."""
 
     @abstractmethod
-    def explained(self, team: LocalTeam, system: System, targets: Array) -> Array:
+    def explained(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
         """The diagonal of ``targets^T (K + D)^-1 targets``."""
 
     @abstractmethod
-    def precisions(self, team: LocalTeam, system: System, rows: np.ndarray) -> np.ndarray:
+    def precisions(self, team: LocalTeam, system: KernelSystem, rows: np.ndarray) -> np.ndarray:
         """The diagonal of ``(K + D)^-1``, at these rows."""
 
     def _variance(
-        self, team: LocalTeam, system: System, X: np.ndarray, between: Array
+        self, team: LocalTeam, system: KernelSystem, X: np.ndarray, between: Array
     ) -> np.ndarray:
         explained = team.backend.to_host(self.explained(team, system, between))
         return np.maximum(system.kernel.prior_variance(X) - explained, 0.0)
 
-    def chunk_rows(self, system: System, with_variance: bool) -> int:
+    def chunk_rows(self, system: KernelSystem, with_variance: bool) -> int:
         return min(_CHUNK_ENTRIES // len(system) + 1, 16384) if with_variance else 16384
 
     def moments(
-        self, team: LocalTeam, system: System, with_variance: bool, X: np.ndarray
+        self, team: LocalTeam, system: KernelSystem, with_variance: bool, X: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         backend, kernel = team.backend, system.kernel
         queries, points = system.embed(backend, X), system.points(backend)
@@ -60,7 +61,7 @@ class _Exact(Remembers, ABC):
         return backend.to_host(mean), self._variance(team, system, X, between)
 
     def slopes(
-        self, team: LocalTeam, system: System, with_variance: bool, X: np.ndarray
+        self, team: LocalTeam, system: KernelSystem, with_variance: bool, X: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         backend = team.backend
         queries, points = system.embed(backend, X), system.points(backend)
@@ -75,7 +76,7 @@ class _Exact(Remembers, ABC):
         return of_mean, self._variance(team, system, X, between), of_variance
 
     def leave_one_out(
-        self, team: LocalTeam, system: System, rows: np.ndarray
+        self, team: LocalTeam, system: KernelSystem, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         variance = 1.0 / self.precisions(team, system, rows)
         return self.alpha[rows] * variance[:, None], variance
@@ -86,7 +87,7 @@ class DensePosterior(_Exact):
     factor: np.ndarray  # Lower triangular, with factor (K + D) factor^T = I
 
     @classmethod
-    def fit(cls, backend: Backend, system: System, known: np.ndarray) -> "DensePosterior":
+    def fit(cls, backend: Backend, system: KernelSystem, known: np.ndarray) -> "DensePosterior":
         """``known`` is the factor of the first rows, which may be none of them."""
         xp, points, first = backend.xp, system.points(backend), len(known)
         require_room_for_factor(backend, len(system), copies=2 if first else 1)
@@ -112,18 +113,18 @@ class DensePosterior(_Exact):
         alpha = alpha + _dense_solve(backend, factor, y - fitted)
         return cls(backend.to_host(alpha), backend.to_host(factor))
 
-    def solve(self, team: LocalTeam, system: System, targets: Array) -> Array:
+    def solve(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
         return _dense_solve(team.backend, self.on_device(team.backend, "factor"), targets)
 
-    def explained(self, team: LocalTeam, system: System, targets: Array) -> Array:
+    def explained(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
         panels = _lower_panels(team.backend, self.on_device(team.backend, "factor"), targets)
         return sum(team.backend.column_dots(whitened, whitened) for whitened in panels)
 
-    def precisions(self, team: LocalTeam, system: System, rows: np.ndarray) -> np.ndarray:
+    def precisions(self, team: LocalTeam, system: KernelSystem, rows: np.ndarray) -> np.ndarray:
         column_norms = partial(np.einsum, "ij,ij->j", self.factor, self.factor)
         return self.remember("precisions", column_norms)[rows]
 
-    def covariance(self, team: LocalTeam, system: System, X: np.ndarray) -> np.ndarray:
+    def covariance(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
         backend, kernel, queries = team.backend, system.kernel, system.embed(team.backend, X)
         purpose, remedy = f"The covariance of {len(X):,} rows", "Use return_std, or fewer rows."
         memory.require(24.0 * len(X) * len(system), purpose, remedy, backend.free_bytes)
@@ -162,24 +163,28 @@ class IterativePosterior(_Exact):
     landmarks: Landmarks
     seed: int
 
-    def _solve(self, team: LocalTeam, system: System, targets: Array, tolerance: float) -> cg.Solve:
-        make = partial(precondition, team, system, self.landmarks, self.seed, True, Progress())
+    def _solve(
+        self, team: LocalTeam, system: KernelSystem, targets: Array, tolerance: float
+    ) -> cg.Solve:
+        make = partial(
+            build_preconditioner, team, system, self.landmarks, self.seed, True, Progress()
+        )
         preconditioner = self.remember(("preconditioner", team.backend.name), make)
         return solve_to_tolerance(team, preconditioner, targets, tolerance=tolerance)[0]
 
-    def solve(self, team: LocalTeam, system: System, targets: Array) -> Array:
+    def solve(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
         return self._solve(team, system, targets, _TOLERANCE).solution
 
-    def explained(self, team: LocalTeam, system: System, targets: Array) -> Array:
+    def explained(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
         # With the residual added, the error is the square of the solve's, and only ever widens.
         solve = self._solve(team, system, targets, 30 * _TOLERANCE)
         return team.backend.column_dots(solve.solution, targets + solve.residual)
 
-    def precisions(self, team: LocalTeam, system: System, rows: np.ndarray) -> np.ndarray:
+    def precisions(self, team: LocalTeam, system: KernelSystem, rows: np.ndarray) -> np.ndarray:
         units = team.backend.to_device(np.arange(len(system))[:, None] == rows, np.float64)
         return team.backend.to_host(self.explained(team, system, units))
 
-    def covariance(self, team: LocalTeam, system: System, X: np.ndarray) -> np.ndarray:
+    def covariance(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
         backend, kernel = team.backend, system.kernel
         queries, points = system.embed(backend, X), system.points(backend)
         out = np.empty((len(X), len(X)))

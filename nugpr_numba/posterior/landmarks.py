@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nugpr_numba.backends.interface import Array, Backend
-from nugpr_numba.posterior.caching import Remembers
-from nugpr_numba.posterior.system import System
+from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.teams.caching import Remembers
 
 LANDMARKS = 384
 _LOW_RANK, _HIGH_RANK = 128, 256
@@ -20,7 +20,7 @@ class Landmarks(Remembers):
     basis: np.ndarray  # (landmarks, rank)
 
     @classmethod
-    def choose(cls, backend: Backend, system: System) -> "Landmarks":
+    def choose(cls, backend: Backend, system: KernelSystem) -> "Landmarks":
         """Rows spread evenly through the data, less the directions that carry nothing.
 
         Pivoting would pick better rows, but round-off would then decide between its ties.
@@ -42,21 +42,21 @@ class Landmarks(Remembers):
     def rank(self) -> int:
         return self.basis.shape[1]
 
-    def points(self, backend: Backend, system: System) -> Array:
+    def points(self, backend: Backend, system: KernelSystem) -> Array:
         key = ("points", backend.name)
         return self.remember(key, lambda: system.embed(backend, system.data.X[self.rows]))
 
-    def features(self, backend: Backend, system: System, points: Array) -> Array:
+    def features(self, backend: Backend, system: KernelSystem, points: Array) -> Array:
         between = backend.covariance(system.kernel, points, self.points(backend, system))
         return backend.matmul(between, self.on_device(backend, "basis"))
 
-    def project(self, backend: Backend, system: System, vectors: Array) -> Array:
+    def project(self, backend: Backend, system: KernelSystem, vectors: Array) -> Array:
         """``U^T vectors``, without ``U``."""
         own, points = self.points(backend, system), system.points(backend)
         sums = backend.kernel_product(system.kernel, own, points, vectors)
         return backend.matmul(self.on_device(backend, "basis").T, sums)
 
-    def expand(self, backend: Backend, system: System, coefficients: Array) -> Array:
+    def expand(self, backend: Backend, system: KernelSystem, coefficients: Array) -> Array:
         """``U coefficients``, without ``U``."""
         weights = backend.matmul(self.on_device(backend, "basis"), coefficients)
         own, points = self.points(backend, system), system.points(backend)

@@ -15,12 +15,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nugpr_numba.backends.interface import Array, Backend
-from nugpr_numba.posterior.caching import Remembers
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.patches import Innovations, Patch, patches, renumber
-from nugpr_numba.posterior.system import System
-from nugpr_numba.slicing import spans
-from nugpr_numba.team import LocalTeam
+from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.runtime.slicing import spans
+from nugpr_numba.teams.caching import Remembers
+from nugpr_numba.teams.team import LocalTeam
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +37,16 @@ class LocalPosterior(Remembers):
     def _is_refined(self) -> bool:
         return self.remember("is_refined", lambda: bool(self.alpha.any()))
 
-    def chunk_rows(self, system: System, with_variance: bool) -> int:
+    def chunk_rows(self, system: KernelSystem, with_variance: bool) -> int:
         return min(2**20 // self.neighbours, 8192)
 
-    def _sets(self, team: LocalTeam, system: System, X: np.ndarray) -> np.ndarray:
+    def _sets(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
         """Each point's neighbours, then the point itself."""
         nearest = system.nearest(X, self.neighbours, team.threads)
         return np.column_stack([nearest, len(system) + np.arange(len(X), dtype=np.int32)])
 
     def around(
-        self, team: LocalTeam, system: System, X: np.ndarray, most_sets: int | None = None
+        self, team: LocalTeam, system: KernelSystem, X: np.ndarray, most_sets: int | None = None
     ) -> Iterator[tuple[np.ndarray, Patch]]:
         """Patches of near points, which share rows in the cache, each with its rows of X."""
         index = self._sets(team, system, X)
@@ -66,7 +66,7 @@ class LocalPosterior(Remembers):
         return innovations.latent_variance + (whitened * whitened).sum(axis=1)
 
     def moments(
-        self, team: LocalTeam, system: System, with_variance: bool, X: np.ndarray
+        self, team: LocalTeam, system: KernelSystem, with_variance: bool, X: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         backend = team.backend
         mean, variance = np.empty((len(X), self.alpha.shape[1])), np.empty(len(X))
@@ -88,7 +88,7 @@ class LocalPosterior(Remembers):
         return (mean, variance) if with_variance else (mean,)
 
     def slopes(
-        self, team: LocalTeam, system: System, with_variance: bool, X: np.ndarray
+        self, team: LocalTeam, system: KernelSystem, with_variance: bool, X: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         backend, width = team.backend, self.neighbours + 1
         of_mean = np.empty((*X.shape, self.alpha.shape[1]))
@@ -105,7 +105,7 @@ class LocalPosterior(Remembers):
         return (of_mean, variance, of_variance) if with_variance else (of_mean,)
 
     def leave_one_out(
-        self, team: LocalTeam, system: System, rows: np.ndarray
+        self, team: LocalTeam, system: KernelSystem, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of the unrefined predictor, since ``alpha`` has seen every row.
 
@@ -141,7 +141,7 @@ class LocalPosterior(Remembers):
                 variance[at[is_taken]] = spread[is_taken]
         return error, variance
 
-    def covariance(self, team: LocalTeam, system: System, X: np.ndarray) -> np.ndarray:
+    def covariance(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
         """That of the predictor's errors: never indefinite, with the variance on its diagonal.
 
         With ``F`` the filters and ``H`` each ``h``: ``F (K + D) F^T - H H^T + H M^-1 H^T``.
@@ -169,7 +169,7 @@ class LocalPosterior(Remembers):
 
 
 def _filtered_columns(
-    backend: Backend, system: System, points: Array, noise: Array, F: Array, index: np.ndarray
+    backend: Backend, system: KernelSystem, points: Array, noise: Array, F: Array, index: np.ndarray
 ) -> Array:
     """``(k(points, points) + diag(noise)) F^T``, by tiles."""
     xp, out = backend.xp, backend.xp.empty((len(points), len(F)))

@@ -7,10 +7,10 @@ import numpy as np
 
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.errors import NotPositiveDefiniteError
+from nugpr_numba.linalg.precision import JITTER_LADDER, NOISE_FLOOR
 from nugpr_numba.posterior.landmarks import Landmarks
-from nugpr_numba.posterior.system import System
-from nugpr_numba.precision import JITTER_LADDER, NOISE_FLOOR
-from nugpr_numba.slicing import spans
+from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.runtime.slicing import spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class Patch:
     """The points that some sets use, on the device: training rows first, then new points."""
 
     backend: Backend
-    system: System
+    system: KernelSystem
     sets: slice  # Which of the caller's sets these are
     rows: Array  # The training rows
     index: Array  # The sets, numbered within the patch
@@ -67,7 +67,7 @@ def most_points(backend: Backend, landmarks: Landmarks) -> int:
 
 def patches(
     backend: Backend,
-    system: System,
+    system: KernelSystem,
     landmarks: Landmarks,
     index: np.ndarray,
     X: np.ndarray | None = None,

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nugpr_numba import memory
 from nugpr_numba.backends.interface import Array, Backend
-from nugpr_numba.conditioning import BLOCK_ROWS, NEIGHBOURS, conditioning_index
+from nugpr_numba.geometry.ordering import BLOCK_ROWS, NEIGHBOURS, ordered_blocks
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.patches import patches
-from nugpr_numba.posterior.system import System
-from nugpr_numba.progress import Progress
-from nugpr_numba.slicing import spans
-from nugpr_numba.team import LocalTeam, Team
+from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.runtime import memory
+from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.runtime.slicing import spans
+from nugpr_numba.teams.team import LocalTeam, Team
 
 _ROWS_A_TASK = 8192
 # Rows in a block, and its neighbours. Wide blocks cost twice as much, and nearly halve the
@@ -29,7 +29,7 @@ _QUIET = (1e-6, 1e-8)  # Noise as a share of the signal. Under each, `solve` tak
 @dataclass(frozen=True, eq=False)
 class Preconditioner:
     backend: Backend
-    system: System
+    system: KernelSystem
     landmarks: Landmarks
     root: Array  # M^-1 = root^T root
     y_coefficients: Array  # As `solve` gives them
@@ -58,7 +58,12 @@ class Preconditioner:
 
 
 def _factorise_blocks(
-    team: LocalTeam, system: System, landmarks: Landmarks, tail: int, keep: bool, index: np.ndarray
+    team: LocalTeam,
+    system: KernelSystem,
+    landmarks: Landmarks,
+    tail: int,
+    keep: bool,
+    index: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Some blocks' shares of ``V^T V`` and ``V^T G y``, and their rows of ``G`` if kept."""
     backend, gram, projected, kept = team.backend, 0.0, 0.0, []
@@ -76,13 +81,18 @@ def _factorise_blocks(
     return backend.to_host(gram), backend.to_host(projected), np.concatenate(kept) if keep else None
 
 
-def precondition(
-    team: Team, system: System, landmarks: Landmarks, seed: int, keep: bool, progress: Progress
+def build_preconditioner(
+    team: Team,
+    system: KernelSystem,
+    landmarks: Landmarks,
+    seed: int,
+    keep: bool,
+    progress: Progress,
 ) -> Preconditioner:
     """Without ``keep``, ``G`` is streamed and dropped, and the result cannot be applied."""
     backend = team.backend
     tail, neighbours = _WIDE if keep and len(system) >= _WIDE_ROWS else _NARROW
-    index = conditioning_index(system.search.places, seed, team.threads, None, tail, neighbours)
+    index = ordered_blocks(system.search.places, seed, team.threads, None, tail, neighbours)
     shape = (len(index) * keep, tail, index.shape[1])
     purpose = f"The preconditioner of {len(system):,} rows"
     memory.require(8.0 * np.prod(shape), purpose, "Use posterior='local'.", backend.free_bytes)

@@ -7,8 +7,8 @@ import numpy as np
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.patches import Innovations
-from nugpr_numba.posterior.system import System
-from nugpr_numba.team import LocalTeam
+from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.teams.team import LocalTeam
 
 _PROBES = 192
 USUAL_NEIGHBOURS = 64
@@ -16,7 +16,7 @@ _NEIGHBOUR_COUNTS = (USUAL_NEIGHBOURS // 2, USUAL_NEIGHBOURS, 2 * USUAL_NEIGHBOU
 _WORTHWHILE = 0.02  # The share of the predictive variance that twice the neighbours must remove
 
 
-def probe_points(team: LocalTeam, system: System, seed: int) -> np.ndarray:
+def probe_points(team: LocalTeam, system: KernelSystem, seed: int) -> np.ndarray:
     """Random rows, each moved by the gap between two of its neighbours, to lie as new rows do."""
     X, rng = system.data.X, np.random.default_rng(seed)
     rows = rng.integers(len(X), size=_PROBES)
@@ -26,7 +26,7 @@ def probe_points(team: LocalTeam, system: System, seed: int) -> np.ndarray:
 
 
 def with_enough_neighbours(
-    team: LocalTeam, system: System, posterior: LocalPosterior, probes: np.ndarray
+    team: LocalTeam, system: KernelSystem, posterior: LocalPosterior, probes: np.ndarray
 ) -> tuple[LocalPosterior, float]:
     """Double the neighbours while that pays. Also returns the mean predictive variance."""
     noise, previous = float(np.median(system.diagonal)), None
@@ -44,12 +44,12 @@ class Monitor:
     """The mean at the probes under any solution, for next to no work."""
 
     team: LocalTeam
-    system: System
+    system: KernelSystem
     parts: list[tuple[Innovations, Array]]
 
     @classmethod
     def of(
-        cls, team: LocalTeam, system: System, posterior: LocalPosterior, probes: np.ndarray
+        cls, team: LocalTeam, system: KernelSystem, posterior: LocalPosterior, probes: np.ndarray
     ) -> "Monitor":
         parts = []
         for _, patch in posterior.around(team, system, probes):

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from nugpr_numba.posterior.build import Conditioned
+from nugpr_numba.posterior.build import Solution
 from nugpr_numba.posterior.interface import Posterior
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.patches import most_points
-from nugpr_numba.slicing import spans
-from nugpr_numba.team import LocalTeam, Team
+from nugpr_numba.runtime.slicing import spans
+from nugpr_numba.teams.team import LocalTeam, Team
 
 
 def _answer(team: LocalTeam, posterior: Posterior, question: str, *arguments: Any) -> Any:
@@ -38,9 +38,9 @@ def _gather(
     return results
 
 
-def _local_order(team: Team, fit: Conditioned, X: np.ndarray) -> np.ndarray | None:
+def _local_order(team: Team, solution: Solution, X: np.ndarray) -> np.ndarray | None:
     """With many training rows, a chunk from all over would need the features of most of them."""
-    system, posterior = fit.system, fit.posterior
+    system, posterior = solution.system, solution.posterior
     if not isinstance(posterior, LocalPosterior) or len(X) <= posterior.chunk_rows(system, True):
         return None
     if len(system) <= most_points(team.backend, posterior.landmarks) // 2:
@@ -50,24 +50,24 @@ def _local_order(team: Team, fit: Conditioned, X: np.ndarray) -> np.ndarray | No
 
 
 def at_points(
-    team: Team, fit: Conditioned, question: str, X: np.ndarray, with_variance: bool
+    team: Team, solution: Solution, question: str, X: np.ndarray, with_variance: bool
 ) -> list[np.ndarray]:
     """`Posterior.moments` or `Posterior.slopes`, as ``question`` says."""
-    shared = (fit.posterior, question, fit.system, with_variance)
-    step = fit.posterior.chunk_rows(fit.system, with_variance)
-    return _gather(team, shared, len(X), step, _local_order(team, fit, X), X.__getitem__)
+    shared = (solution.posterior, question, solution.system, with_variance)
+    step = solution.posterior.chunk_rows(solution.system, with_variance)
+    return _gather(team, shared, len(X), step, _local_order(team, solution, X), X.__getitem__)
 
 
-def leave_one_out(team: Team, fit: Conditioned) -> list[np.ndarray]:
-    system, shared = fit.system, (fit.posterior, "leave_one_out", fit.system)
-    step = fit.posterior.chunk_rows(system, True)
+def leave_one_out(team: Team, solution: Solution) -> list[np.ndarray]:
+    system, shared = solution.system, (solution.posterior, "leave_one_out", solution.system)
+    step = solution.posterior.chunk_rows(system, True)
     return _gather(team, shared, len(system), step, system.search.path, np.asarray)
 
 
-def covariance(team: Team, fit: Conditioned, X: np.ndarray) -> np.ndarray:
+def covariance(team: Team, solution: Solution, X: np.ndarray) -> np.ndarray:
     """Exactly symmetric, with no negative variance."""
     matrix = _answer(
-        LocalTeam(team.backend, team.threads), fit.posterior, "covariance", fit.system, X
+        LocalTeam(team.backend, team.threads), solution.posterior, "covariance", solution.system, X
     )
     for rows in spans(len(X), 256):  # In place, since the matrix may fill most of the memory.
         mean = (matrix[rows, : rows.stop] + matrix[: rows.stop, rows].T) / 2

@@ -12,22 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from nugpr_numba import cg
 from nugpr_numba.backends.interface import Array
+from nugpr_numba.linalg import cg
 from nugpr_numba.posterior.interface import Refinement
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.preconditioner import Preconditioner
 from nugpr_numba.posterior.probes import Monitor
-from nugpr_numba.posterior.system import System, product_share
-from nugpr_numba.progress import Progress
-from nugpr_numba.team import Team
+from nugpr_numba.posterior.system import KernelSystem, product_share
+from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.teams.team import Team
 
 _SPOT_CHECKS = 256
 _MOST_PRODUCTS = 120
 _MOST_EXTRA_STEPS = 20  # For the residual's sake alone. With no noise it may hardly shrink.
 
 
-def product_cost(system: System) -> float:
+def product_cost(system: KernelSystem) -> float:
     """In kernel evaluations."""
     return len(system) * (len(system) + 1) / 2
 
@@ -74,7 +74,7 @@ def _shrinkage(energy: np.ndarray, first_energy: np.ndarray) -> float:
     return float(np.sqrt(energy / (first_energy + 1e-280)).max())
 
 
-def _drift(team: Team, system: System, state: _Average) -> float:
+def _drift(team: Team, system: KernelSystem, state: _Average) -> float:
     """How far CG's own residual is from the true one, on a sample of rows."""
     backend, points = team.backend, system.points(team.backend)
     rows = slice(None, None, len(system) // _SPOT_CHECKS + 1)

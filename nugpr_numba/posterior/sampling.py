@@ -8,43 +8,43 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import spsolve_triangular
 
-from nugpr_numba.geometry import earlier_neighbours
+from nugpr_numba.geometry.neighbours import earlier_neighbours
 from nugpr_numba.posterior import queries
-from nugpr_numba.posterior.build import Conditioned, local_posterior
+from nugpr_numba.posterior.build import Solution, local_posterior
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.patches import Innovations, patches
-from nugpr_numba.posterior.system import System
-from nugpr_numba.slicing import spans
-from nugpr_numba.team import Team
+from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.runtime.slicing import spans
+from nugpr_numba.teams.team import Team
 
 DENSE_POINTS = 2048  # Up to here, draws come from the covariance matrix itself.
 _EARLIER_POINTS = 48
 _PILOTS = 256  # Extra draws, which measure the spread of the rest to about 4%
 
 
-def values_a_point(fit: Conditioned, count: int) -> int:
+def values_a_point(solution: Solution, count: int) -> int:
     """The working memory of `deviations`, in float64s."""
-    pilots = 0 if isinstance(fit.posterior, LocalPosterior) else _PILOTS
+    pilots = 0 if isinstance(solution.posterior, LocalPosterior) else _PILOTS
     return 4 * (_EARLIER_POINTS + count + pilots)
 
 
 def deviations(
-    team: Team, fit: Conditioned, X: np.ndarray, count: int, rng: np.random.Generator
+    team: Team, solution: Solution, X: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Of shape (rows, count). Repeated rows get the very same values."""
     _, first, inverse = np.unique(X, axis=0, return_index=True, return_inverse=True)
     X = X[first]
     if len(X) <= DENSE_POINTS:
-        draws = _from_matrix(queries.covariance(team, fit, X), count, rng)
-    elif isinstance(fit.posterior, LocalPosterior):
-        draws = _in_sequence(team, fit.system, fit.posterior, X, count, rng)
+        draws = _from_matrix(queries.covariance(team, solution, X), count, rng)
+    elif isinstance(solution.posterior, LocalPosterior):
+        draws = _in_sequence(team, solution.system, solution.posterior, X, count, rng)
     else:
-        draws = _rescaled(team, fit, X, count, rng)
+        draws = _rescaled(team, solution, X, count, rng)
     return draws[inverse.ravel()]
 
 
 def _rescaled(
-    team: Team, fit: Conditioned, X: np.ndarray, count: int, rng: np.random.Generator
+    team: Team, solution: Solution, X: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Draws with the correlations of the local predictor, and the spread of an exact posterior.
 
@@ -52,11 +52,11 @@ def _rescaled(
     earlier points pass on what far rows say. Pilot draws show that, and are believed as far as the
     gap that they find is more than chance.
     """
-    system = fit.system
+    system = solution.system
     local = system.remember("local", lambda: local_posterior(team, system, 0))
     exact, wider = (
         queries.at_points(team, each, "moments", X, True)[1] + _nugget(system)
-        for each in (fit, replace(fit, posterior=local))
+        for each in (solution, replace(solution, posterior=local))
     )
     draws, pilots = np.hsplit(_in_sequence(team, system, local, X, count + _PILOTS, rng), [count])
     gap = np.log(np.einsum("ij,ij->i", pilots, pilots) / (_PILOTS * wider) + 1e-300)
@@ -65,7 +65,7 @@ def _rescaled(
     return draws * np.sqrt(exact / wider * np.exp(-belief * gap))[:, None]
 
 
-def _nugget(system: System) -> float:
+def _nugget(system: KernelSystem) -> float:
     """A smooth function is all but determined by its neighbours, whose weights would explode."""
     return 1e-6 * min(system.least_noise, system.signal) + 1e-300
 
@@ -90,7 +90,7 @@ def _rounds(count: int, rank: np.ndarray, step: int) -> Iterator[np.ndarray]:
 
 def _in_sequence(
     team: Team,
-    system: System,
+    system: KernelSystem,
     local: LocalPosterior,
     X: np.ndarray,
     count: int,

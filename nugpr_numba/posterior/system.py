@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from nugpr_numba.backends.interface import Array, Backend
-from nugpr_numba.geometry import NeighbourSearch, SearchSpace
+from nugpr_numba.geometry.neighbours import NeighbourSearch
+from nugpr_numba.geometry.space import SearchSpace
 from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.observations import Observations
-from nugpr_numba.posterior.caching import Remembers
-from nugpr_numba.team import LocalTeam
+from nugpr_numba.problem.data import ScaledData
+from nugpr_numba.teams.caching import Remembers
+from nugpr_numba.teams.team import LocalTeam
 
 
 @dataclass(frozen=True, eq=False)
-class System(Remembers):
-    data: Observations
+class KernelSystem(Remembers):
+    data: ScaledData
     kernel: FlatKernel
     jitter: float
 
@@ -79,7 +80,7 @@ class System(Remembers):
 
 
 def product_share(
-    team: LocalTeam, system: System, dtype: Any, vectors: Array, part: int, parts: int
+    team: LocalTeam, system: KernelSystem, dtype: Any, vectors: Array, part: int, parts: int
 ) -> Array:
     """A share of ``(K + D) vectors``, with the kernel evaluated in ``dtype``."""
     backend = team.backend

@@ -1,12 +1,13 @@
-"""Saved models: one ``.npz`` file with no pickle inside. docs/file-format.md describes it."""
+"""Saved models, as one ``.npz`` file or inside a pickle. docs/file-format.md describes both."""
 
 import os
+from typing import Any
 
 from nugpr_numba.errors import ModelFileError
-from nugpr_numba.storage import archive
-from nugpr_numba.storage.schema import Saved, decode, encode
+from nugpr_numba.storage import archive, released_pickles
+from nugpr_numba.storage.schema import Arrays, Record, Saved, decode, encode, fit_parameters
 
-__all__ = ["Saved", "load", "save"]
+__all__ = ["Saved", "for_pickle", "from_pickle", "load", "save"]
 
 
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
@@ -14,9 +15,33 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Saved:
-    header, arrays = archive.read(path)
+    return _decoded(os.fspath(path), *archive.read(path))
+
+
+def for_pickle(saved: Saved) -> dict[str, Any]:
+    """The state that stands for a model in a pickle: the saved format, which names no class.
+
+    An estimator pickles its own parameters, since `set_params` may have given them any value.
+    """
+    placed = {"device": "auto", "n_jobs": None, "random_state": None, "verbose": None}
+    parameters = placed | fit_parameters(saved.model.settings)
+    return {"_saved": encode(Saved(parameters, saved.model, saved.device, saved.feature_names))}
+
+
+def from_pickle(state: dict[str, Any]) -> Saved | None:
+    """Take the model, if there is one, out of the pickled state of an estimator."""
+    if "_model" in state:
+        state["_saved"] = released_pickles.as_format_1(state)
+    if "_saved" not in state:
+        return None
+    header, arrays = state.pop("_saved")
+    archive.require_known_format("The pickled model", header)
+    return _decoded("The pickled model", header, arrays)
+
+
+def _decoded(name: str, header: Record, arrays: Arrays) -> Saved:
     try:
         return decode(header, arrays)
     except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
         cause = f"it lacks {error}." if isinstance(error, KeyError) else error
-        raise ModelFileError(f"{os.fspath(path)} is inconsistent: {cause}") from error
+        raise ModelFileError(f"{name} is inconsistent: {cause}") from error

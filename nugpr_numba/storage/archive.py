@@ -15,8 +15,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from nugpr_numba import memory
 from nugpr_numba.errors import ModelFileError
+from nugpr_numba.runtime import memory
 
 FORMAT_VERSION = 1
 _HEADER = "nugpr_numba"  # The first member, so that even a stump of a file can be recognised
@@ -71,7 +71,7 @@ def _replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 def write(
     path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, np.ndarray]
 ) -> None:
-    text = json.dumps({"format_version": FORMAT_VERSION} | header, allow_nan=False)
+    text = json.dumps(header, allow_nan=False)
     members = {_HEADER: np.frombuffer(text.encode(), np.uint8)} | arrays
     with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in members.items():
@@ -128,14 +128,20 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
                 raise ValueError("an entry of its directory runs over the next")
             memory.require(needed, f"Loading {name}", "Load it where there is more.")
             header = _read_header(archive)
-            if header["format_version"] <= FORMAT_VERSION:
-                return header, {
-                    info.filename.removesuffix(".npy"): _read_array(archive, info)
-                    for info in members
-                }
+            is_known = header["format_version"] <= FORMAT_VERSION
+            arrays = {
+                info.filename.removesuffix(".npy"): _read_array(archive, info)
+                for info in (members if is_known else ())
+            }
         except _ZIP_ERRORS as error:
             raise ModelFileError(f"{name} is damaged: {error}. Save or copy it again.") from error
-    raise ModelFileError(
-        f"{name} is from a newer version: it has format {header['format_version']}, and this "
-        f"nugpr_numba reads up to {FORMAT_VERSION}. Upgrade nugpr_numba."
-    )
+    require_known_format(name, header)
+    return header, arrays
+
+
+def require_known_format(name: str, header: dict[str, Any]) -> None:
+    if header["format_version"] > FORMAT_VERSION:
+        raise ModelFileError(
+            f"{name} is from a newer version: it has format {header['format_version']}, and this "
+            f"nugpr_numba reads up to {FORMAT_VERSION}. Upgrade nugpr_numba."
+        )

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from nugpr_numba.clustering import Partition
+from nugpr_numba.engine.model import Model
+from nugpr_numba.geometry.clustering import Partition
 from nugpr_numba.kernels.parameters import flatten
-from nugpr_numba.model import Model
-from nugpr_numba.posterior.build import Conditioned
+from nugpr_numba.learning.grouping import Clusters
+from nugpr_numba.posterior.build import Solution
 from nugpr_numba.posterior.exact import DensePosterior, IterativePosterior
 from nugpr_numba.posterior.interface import Posterior, Refinement
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.local import LocalPosterior
-from nugpr_numba.posterior.system import System
-from nugpr_numba.settings import Settings, check_choice, check_count, check_device
+from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.problem.data import RawData
+from nugpr_numba.problem.settings import Settings, check_choice, check_count, check_device
+from nugpr_numba.storage.archive import FORMAT_VERSION
 from nugpr_numba.storage.values import decode_kernel, decode_numbers, encode_kernel, encode_numbers
-from nugpr_numba.table import Table
-from nugpr_numba.training.grouping import Clusters
 
 Record = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -62,7 +63,7 @@ def _decode_parameters(record: Record) -> Record:
     return parameters
 
 
-def _as_parameters(settings: Settings) -> Record:
+def fit_parameters(settings: Settings) -> Record:
     """The parameters that the fit ran with."""
     return {
         "kernel": settings.kernel,
@@ -109,19 +110,20 @@ def _encode_posterior(posterior: Posterior) -> tuple[Record, Arrays]:
 
 def encode(saved: Saved) -> tuple[Record, Arrays]:
     model, parameters = saved.model, dict(saved.parameters)
-    table, report, names = model.table, model.fit.refinement, saved.feature_names
+    raw, report, names = model.raw, model.solution.refinement, saved.feature_names
     if isinstance(parameters["random_state"], np.random.Generator | np.random.RandomState):
         parameters["random_state"] = model.settings.seed
-    posterior, arrays = _encode_posterior(model.fit.posterior)
+    posterior, arrays = _encode_posterior(model.solution.posterior)
     header = {
+        "format_version": FORMAT_VERSION,
         "parameters": _encode_parameters(parameters),
-        "fit_parameters": _encode_parameters(parameters | _as_parameters(model.settings)),
+        "fit_parameters": _encode_parameters(parameters | fit_parameters(model.settings)),
         "seed": model.settings.seed,
         "device": saved.device,
         "feature_names": None if names is None else list(names),
         "kernel": encode_kernel(model.kernel),
         "learned_rows": model.learned_rows,
-        "jitter": float(model.fit.system.jitter),
+        "jitter": float(model.solution.system.jitter),
         "posterior": posterior,
         "refinement": {
             "method": report.method,
@@ -133,11 +135,11 @@ def encode(saved: Saved) -> tuple[Record, Arrays]:
         "history": [_epoch(record, encode_numbers) for record in model.history],
     }
     return header, {
-        "X": table.X,
-        "y": table.y,
-        "noise_variance": table.noise_variance,
-        "y_offset": table.offset,
-        "y_scale": table.scale,
+        "X": raw.X,
+        "y": raw.y,
+        "noise_variance": raw.noise_variance,
+        "y_offset": raw.offset,
+        "y_scale": raw.scale,
         "labels": model.clusters.partition.labels().astype(np.int64),
         "representatives": model.clusters.representatives,
     } | arrays
@@ -228,7 +230,7 @@ def _decode_names(names: Any, columns: int) -> np.ndarray | None:
 
 def decode(header: Record, arrays: Arrays) -> Saved:
     read = _Reader(arrays)
-    table = Table(
+    raw = RawData(
         X=read.floats("X", "rows", "columns"),
         y=read.floats("y", "rows", "outputs"),
         noise_variance=read.floats("noise_variance", "rows", least=0.0),
@@ -240,18 +242,18 @@ def decode(header: Record, arrays: Arrays) -> Saved:
         raise ValueError(f"jitter must be finite and at least 0, not {jitter}.")
     settings = replace(Settings.check(_decode_parameters(header["fit_parameters"])), seed=seed)
     kernel, columns = decode_kernel(header["kernel"]), read.sizes["columns"]
-    fit = Conditioned(
-        system=System(table.observations(), flatten(kernel, columns), jitter),
+    solution = Solution(
+        system=KernelSystem(raw.scaled(), flatten(kernel, columns), jitter),
         posterior=_decode_posterior(header["posterior"], read, seed),
         refinement=_decode_refinement(header["refinement"]),
     )
     history = [_epoch(record, decode_numbers) for record in header["history"]]
     learned_rows = check_count("learned_rows", header["learned_rows"], 1)
-    if learned_rows > len(table.X):
-        raise ValueError(f"learned_rows is more than the {len(table.X)} rows.")
+    if learned_rows > len(raw.X):
+        raise ValueError(f"learned_rows is more than the {len(raw.X)} rows.")
     return Saved(
         parameters=_decode_parameters(header["parameters"]),
-        model=Model(settings, table, kernel, _decode_clusters(read), history, fit, learned_rows),
+        model=Model(settings, raw, kernel, _decode_clusters(read), history, solution, learned_rows),
         device=check_choice("device", header["device"], ("cpu", "cuda")),
         feature_names=_decode_names(header["feature_names"], columns),
     )

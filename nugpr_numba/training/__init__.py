@@ -1,1 +1,1 @@
-"""Learning the hyperparameters on the clustered covariance: Algorithm 1, or the closed form."""
+"""The default trainer, which runs L-BFGS on closed-form likelihoods in a few stages."""

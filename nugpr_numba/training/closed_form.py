@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nugpr_numba.backends.interface import Array, Backend, Blocks
-from nugpr_numba.clustering import Partition
-from nugpr_numba.conditioning import NEIGHBOURS
+from nugpr_numba.geometry.clustering import Partition
+from nugpr_numba.geometry.ordering import NEIGHBOURS
 from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.observations import Observations
-from nugpr_numba.training.covariance import ClusteredCovariance, ClusteredRows, factorise
+from nugpr_numba.learning.covariance import ClusteredCovariance, DeviceRows, factorise
+from nugpr_numba.problem.data import ScaledData
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ def _log_pivots(backend: Backend, factor: Blocks) -> Array:
     return -2.0 * backend.xp.log(backend.block_diagonal(factor).astype(np.float64))
 
 
-def clustered_evaluation(rows: ClusteredRows, kernel: FlatKernel) -> Evaluation:
+def clustered_evaluation(rows: DeviceRows, kernel: FlatKernel) -> Evaluation:
     """Under ``K'' = B + E C E^T``, by Woodbury's identity.
 
     With ``u = B^-1 1``, ``w = B^-1 y``, ``D = diag(E^T u)``, ``t = E^T w``, ``P = (C + D^-1)^-1``,
@@ -119,7 +119,7 @@ def clustered_evaluation(rows: ClusteredRows, kernel: FlatKernel) -> Evaluation:
 
 
 def conditional_evaluation(
-    rows: ClusteredRows, is_own: Array, count: int, kernel: FlatKernel
+    rows: DeviceRows, is_own: Array, count: int, kernel: FlatKernel
 ) -> Evaluation:
     """Of the ``count`` rows that ``is_own`` marks, given the rows before them in their cluster.
 
@@ -139,23 +139,23 @@ def conditional_evaluation(
     )
 
 
-def clustered_objective(rows: ClusteredRows) -> Objective:
+def clustered_objective(rows: DeviceRows) -> Objective:
     return Objective(lambda kernel: clustered_evaluation(rows, kernel), rows.partition.rows)
 
 
-def exact_objective(backend: Backend, data: Observations, **options: bool) -> Objective:
-    """One cluster of all the rows. The options are those of `ClusteredRows`."""
+def exact_objective(backend: Backend, data: ScaledData, **options: bool) -> Objective:
+    """One cluster of all the rows. The options are those of `DeviceRows`."""
     whole = Partition.of_groups([np.arange(len(data))])
-    return clustered_objective(ClusteredRows(backend, data, whole, None, **options))
+    return clustered_objective(DeviceRows(backend, data, whole, None, **options))
 
 
 def conditional_objective(
-    backend: Backend, data: Observations, index: np.ndarray, **options: bool
+    backend: Backend, data: ScaledData, index: np.ndarray, **options: bool
 ) -> Objective:
-    """Over the blocks of a `conditioning_index`."""
+    """Over the blocks of a `ordered_blocks`."""
     is_row = index >= 0
     partition = Partition(index[is_row], np.cumsum(np.append(0, is_row.sum(axis=1))))
     is_own = np.nonzero(is_row)[1] >= NEIGHBOURS
-    rows = ClusteredRows(backend, data, partition, None, **options)
+    rows = DeviceRows(backend, data, partition, None, **options)
     own, marks = partition.rows[is_own], backend.to_device(is_own)
     return Objective(lambda kernel: conditional_evaluation(rows, marks, len(own), kernel), own)

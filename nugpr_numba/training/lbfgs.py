@@ -7,8 +7,8 @@ from scipy.optimize import minimize
 
 from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.kernels.parameters import Parametrisation
+from nugpr_numba.learning.history import History, Optimum
 from nugpr_numba.training.closed_form import Objective
-from nugpr_numba.training.history import History, Optimum
 
 _PATIENCE = 3  # One short step often comes just before a long one.
 

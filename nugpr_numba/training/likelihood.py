@@ -5,21 +5,21 @@ from collections.abc import Iterator
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from nugpr_numba import memory
 from nugpr_numba.backends.interface import Backend
-from nugpr_numba.conditioning import conditioning_index
+from nugpr_numba.geometry.ordering import ordered_blocks
 from nugpr_numba.kernels.parameters import Parametrisation, parametrise
-from nugpr_numba.observations import Observations
-from nugpr_numba.settings import Settings, check_choice
-from nugpr_numba.slicing import fixed_spans
+from nugpr_numba.learning.covariance import DeviceRows
+from nugpr_numba.learning.grouping import Clusters
+from nugpr_numba.problem.data import ScaledData
+from nugpr_numba.problem.settings import Settings, check_choice
+from nugpr_numba.runtime import memory
+from nugpr_numba.runtime.slicing import fixed_spans
 from nugpr_numba.training.closed_form import (
     Objective,
     clustered_objective,
     conditional_objective,
     exact_objective,
 )
-from nugpr_numba.training.covariance import ClusteredRows
-from nugpr_numba.training.grouping import Clusters
 from nugpr_numba.training.lbfgs import loss_and_gradient
 
 COVARIANCES = ("auto", "exact", "clustered", "conditional")
@@ -46,7 +46,7 @@ class LogLikelihood(float):
 
 def _objectives(
     backend: Backend,
-    data: Observations,
+    data: ScaledData,
     settings: Settings,
     clusters: Clusters,
     fitted: Parametrisation,
@@ -54,7 +54,7 @@ def _objectives(
 ) -> Iterator[Objective]:
     """Objectives whose rows make up the data."""
     if covariance == "clustered":
-        rows = ClusteredRows(
+        rows = DeviceRows(
             backend, data, clusters.partition, clusters.representatives, is_training=False
         )
         yield clustered_objective(rows)
@@ -65,14 +65,14 @@ def _objectives(
         yield exact_objective(backend, data, is_training=False)
     else:
         places = data.places(fitted.flat(fitted.start))
-        index = conditioning_index(places, settings.seed, settings.threads)
+        index = ordered_blocks(places, settings.seed, settings.threads)
         for some in fixed_spans(len(index), _BLOCKS_AT_ONCE):
             yield conditional_objective(backend, data, index[some], is_training=False)
 
 
 def log_likelihood(
     backend: Backend,
-    data: Observations,
+    data: ScaledData,
     settings: Settings,
     clusters: Clusters,
     kernel: Kernel,

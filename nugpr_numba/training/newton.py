@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from nugpr_numba.errors import NotPositiveDefiniteError
+from nugpr_numba.learning.history import History, Optimum
 from nugpr_numba.training.closed_form import Objective
-from nugpr_numba.training.history import History, Optimum
 from nugpr_numba.training.lbfgs import loss_and_gradient
 
 _PROBE = 1e-2  # Wide, so that the round-off of float32 gradients does not show

@@ -5,15 +5,46 @@ from collections import Counter
 from itertools import product
 
 import numpy as np
+from sklearn.base import clone
 
-from nugpr_numba.geometry import Extent
-from nugpr_numba.kernels.parameters import Parametrisation
+from nugpr_numba.geometry.space import Extent
+from nugpr_numba.kernels.named import SMOOTHNESS, named_kernel, with_noise
+from nugpr_numba.kernels.parameters import Parametrisation, parametrise
+from nugpr_numba.learning.history import Optimum, likeliest
+from nugpr_numba.learning.job import Job
+from nugpr_numba.training import samples
 from nugpr_numba.training.closed_form import Objective
-from nugpr_numba.training.history import Optimum, likeliest
 from nugpr_numba.training.lbfgs import loss_and_gradient
 
 _SHRINKAGES = (1.0, 4.0, 16.0, 64.0, 512.0, 4096.0)
 _NOISE_RATIOS = (0.03, 1.0)
+
+
+def named(job: Job, name: str) -> Parametrisation:
+    """The kernel of this name, with values and bounds in the units of the data."""
+    data, extent = job.data, job.data.extent
+    kernel = named_kernel(name, extent.spread, extent.inner_spread, data.variance)
+    return parametrise(kernel, data.X.shape[1])
+
+
+def starting_point(job: Job) -> Optimum:
+    """A kernel object starts at its own values, and a named kernel at the best of a scan."""
+    kernel, optimizer = job.settings.kernel, job.settings.optimizer
+    if not isinstance(kernel, str):
+        kernel = clone(kernel)
+        if optimizer is not None:
+            kernel = with_noise(kernel, job.data.variance)
+        given = parametrise(kernel, job.data.X.shape[1])
+        return Optimum(given, given.start, math.inf, np.arange(0))
+    names = [kernel]
+    if kernel == "auto":  # L-BFGS compares the families later, each at its own optimum.
+        names = ["matern32"] if optimizer == "lbfgs" else list(SMOOTHNESS)
+    candidates = [named(job, name) for name in names]
+    first = Optimum(candidates[0], candidates[0].start, math.inf, np.arange(0))
+    if len(job.data) == 1:
+        return first
+    objective = samples.clustered(job, first, *samples.SCOUT)
+    return likeliest([scan(objective, each, job.data.extent) for each in candidates])
 
 
 def scan(objective: Objective, named: Parametrisation, extent: Extent) -> Optimum:

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import settings
 
 from nugpr_numba import NuGPR
-from nugpr_numba.training import grouping, schedule
+from nugpr_numba.learning import grouping
+from nugpr_numba.training import samples, stages
 from tests import reference
 from tests.tolerances import assert_close
 
@@ -27,13 +28,17 @@ class Regime:
     def fit(self, X, y, overrides=(), **arguments):
         make = NuGPR.paper if self.is_paper else NuGPR
         with ExitStack() as stack:
-            for name, value in self.switches.items():
-                stack.enter_context(patch.object(schedule, name, value))
+            for (module, name), value in self.switches.items():
+                stack.enter_context(patch.object(module, name, value))
             return make(**self.parameters | dict(overrides)).fit(X, y, **arguments)
 
 
 _FEW, _MORE = min(grouping.CLUSTER_ROWS, 100), grouping.CLUSTER_ROWS + 24
-_AS_IF_LARGE = {"_EXACT_ROWS": 0, "_SCOUT": (32, 4), "_SURVEY": (32, 4)}
+_AS_IF_LARGE = {
+    (stages, "_EXACT_ROWS"): 0,
+    (samples, "SCOUT"): (32, 4),
+    (samples, "SURVEY"): (32, 4),
+}
 
 SMALL = Regime("one_cluster", _FEW)
 MEDIUM = Regime("clusters_then_exact", _MORE)

@@ -5,8 +5,9 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from nugpr_numba import ClusterSplitWarning, NuGPR, memory
-from nugpr_numba.training import grouping
+from nugpr_numba import ClusterSplitWarning, NuGPR
+from nugpr_numba.learning import grouping
+from nugpr_numba.runtime import memory
 from tests.inputs.regimes import (
     LARGE,
     NOISE_STD,

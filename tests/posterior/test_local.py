@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
-from nugpr_numba.conditioning import BLOCK_ROWS, conditioning_index
+from nugpr_numba.geometry.ordering import BLOCK_ROWS, ordered_blocks
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.local import LocalPosterior
-from nugpr_numba.posterior.preconditioner import precondition
-from nugpr_numba.posterior.system import System
-from nugpr_numba.progress import Progress
+from nugpr_numba.posterior.preconditioner import build_preconditioner
+from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.runtime.progress import Progress
 from tests import reference
 from tests.fits import fixed
 from tests.problems import BACKEND, TEAM, Problem, blocks_of, problems, share_of_examples
@@ -31,19 +31,21 @@ class Pair:
 
     def __init__(self, problem, seed, neighbours=7, is_refined=True):
         rng, X, y = np.random.default_rng(seed), problem.data.X, problem.data.y
-        self.problem, self.system = problem, System(problem.data, problem.flat, 0.0)
+        self.problem, self.system = problem, KernelSystem(problem.data, problem.flat, 0.0)
         self.queries = X[:9] + rng.choice([0.1, 1.0], (9, 1)) * rng.normal(size=X[:9].shape)
         rows = rng.permutation(len(X))[:5]
         basis = reference.inverse_cholesky(self.k(X[rows], X[rows]) + 0.01 * np.eye(5)).T
         self.features = lambda points: self.k(points, X[rows]) @ basis
         self.K, self.U = problem.covariance(), self.features(X)
         self.T = self.K - self.U @ self.U.T
-        blocks = blocks_of(conditioning_index(self.system.search.places, seed, 1), BLOCK_ROWS)
+        blocks = blocks_of(ordered_blocks(self.system.search.places, seed, 1), BLOCK_ROWS)
         self.GG = reference.block_precision(self.T, blocks)
         self.M_inverse = np.linalg.inv(np.eye(5) + self.U.T @ self.GG @ self.U)
 
         landmarks = Landmarks(rows, basis)
-        self.preconditioner = precondition(TEAM, self.system, landmarks, seed, True, Progress())
+        self.preconditioner = build_preconditioner(
+            TEAM, self.system, landmarks, seed, True, Progress()
+        )
         self.alpha = 0.1 * rng.normal(size=y.shape) * is_refined
         self.residual = y - self.K @ self.alpha
         self.local = LocalPosterior(
@@ -168,7 +170,7 @@ def test_no_answer_depends_on_how_the_work_is_cut_up(monkeypatch, name):
 @few_examples
 @given(problems(st.sampled_from([[1], [40, 9], [300, 30]])))
 def test_the_landmarks_never_explain_more_than_the_kernel_holds(problem):
-    system, X = System(problem.data, problem.flat, 0.0), problem.data.X
+    system, X = KernelSystem(problem.data, problem.flat, 0.0), problem.data.X
     landmarks = Landmarks.choose(BACKEND, system)
     U = landmarks.features(BACKEND, system, system.points(BACKEND))
     remainder = problem.kernel(X, X) - U @ U.T

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, WhiteKernel
 
+from nugpr_numba.linalg.precision import NOISE_FLOOR
 from nugpr_numba.posterior import sampling
-from nugpr_numba.precision import NOISE_FLOOR
 from tests.fits import CASES, METHODS, Case, fitted, fixed, reloaded
 from tests.tolerances import assert_close
 

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
-from nugpr_numba import NuGPR
+from nugpr_numba import ModelFileError, NuGPR
 from tests.models import make
 from tests.tolerances import assert_close
 
@@ -46,3 +46,20 @@ def test_a_released_pickle_can_be_updated_and_saved(tmp_path):
 def test_a_released_pickle_that_was_never_fitted_keeps_its_settings():
     model = opened(make.FOLDER / "v1-unfitted.pkl")
     assert model.get_params() == NuGPR.paper(max_iter=7).get_params()
+
+
+@pytest.mark.parametrize("kind", ["dense", "refined", "paper", "iterative"])
+def test_a_new_pickle_names_no_inner_module(kind):
+    model = opened(make.FOLDER / f"v1-{kind}.pkl").set_params(n_clusters="not yet checked")
+    packed = pickle.dumps(model)
+    assert b"nugpr_numba." not in packed
+    twin, X = pickle.loads(packed), 0.9 * model.X_train_[:4]
+    assert twin.get_params() == model.get_params()
+    assert make.answers(twin, X) == make.answers(model, X)
+
+
+def test_a_pickle_of_a_newer_format_says_so():
+    state = opened(make.FOLDER / "v1-dense.npz").__getstate__()
+    state["_saved"][0]["format_version"] += 1
+    with pytest.raises(ModelFileError, match="newer version"):
+        NuGPR().__setstate__(state)

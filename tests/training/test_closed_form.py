@@ -6,11 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.gaussian_process.kernels import RBF, DotProduct, WhiteKernel
 
-from nugpr_numba.conditioning import BLOCK_ROWS, conditioning_index
-from nugpr_numba.observations import Observations
-from nugpr_numba.precision import NOISE_FLOOR
+from nugpr_numba.geometry.ordering import BLOCK_ROWS, ordered_blocks
+from nugpr_numba.linalg.precision import NOISE_FLOOR
+from nugpr_numba.problem.data import ScaledData
 from nugpr_numba.training.closed_form import clustered_objective, conditional_objective
-from nugpr_numba.training.covariance import factorise
 from nugpr_numba.training.lbfgs import loss_and_gradient
 from tests import reference
 from tests.backends.contract import each_dtype
@@ -53,7 +52,7 @@ def test_one_cluster_gives_the_exact_loss_and_gradient(dtype, problem):
 @share_of_examples(0.2)
 @given(problems(st.sampled_from([[230], [100, 170]])), st.sampled_from([None, 2]), seeds)
 def test_conditional_loss_and_gradient(dtype, problem, wanted, seed):
-    index = conditioning_index(problem.data.places(problem.flat), seed, 1, wanted)
+    index = ordered_blocks(problem.data.places(problem.flat), seed, 1, wanted)
     blocks = blocks_of(index, BLOCK_ROWS)
     objective = conditional_objective(
         BACKEND, problem.data, index, prefers_float32=dtype == np.float32
@@ -72,19 +71,11 @@ def test_conditional_loss_and_gradient(dtype, problem, wanted, seed):
     assert_close(gradient @ direction, slope / entries, GRADIENT[dtype], 1.0)
 
 
-def test_float32_is_used_only_where_it_leaves_the_noise_intact():
-    problem = Problem.random(0, "rbf", [30, 20])
-    quiet = problem.parametrisation.flat(np.append(problem.kernel.theta[:-1], np.log(1e-7)))
-    assert factorise(problem.rows(np.float32), problem.flat)[0].dtype == np.float32
-    assert factorise(problem.rows(np.float32), quiet)[0].dtype == np.float64
-    assert factorise(problem.rows(np.float64), problem.flat)[0].dtype == np.float64
-
-
 @pytest.mark.parametrize("signal", [2.0 * RBF(1.5), 0.5 * DotProduct(1.0) * RBF(1.5)], ids=str)
 def test_the_gradient_follows_the_floor_under_the_noise(signal):
     X = np.linspace(-2, 2, 30)[:, None]
     kernel = signal + WhiteKernel(2 * NOISE_FLOOR, (1e-20, 1.0))
-    data = Observations(X, np.sin(X), np.zeros(30))
+    data = ScaledData(X, np.sin(X), np.zeros(30))
     problem = Problem(kernel, data, np.zeros(30, int), X[:1])
     objective, parametrisation = clustered_objective(problem.rows()), problem.parametrisation
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from nugpr_numba import memory
 from nugpr_numba.backends.cpu import blocks as block_kernels
 from nugpr_numba.backends.cpu import large, neighbourhoods, tiles
 from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
@@ -18,7 +17,8 @@ from nugpr_numba.backends.cpu.strips import aligned, new_strip
 from nugpr_numba.backends.cpu.threads import blas_limit, ordered_map, split_evenly
 from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.slicing import fixed_spans
+from nugpr_numba.runtime import memory
+from nugpr_numba.runtime.slicing import fixed_spans
 
 _MOST_FUSED_VECTORS = 6  # With more, storing a tile for GEMM is faster.
 _SMALLEST_SHARED_BLOCK = 600  # A lone block of this many rows is worth cutting into tiles.

@@ -14,7 +14,7 @@ from nugpr_numba.backends.cpu.blocks import factorise
 from nugpr_numba.backends.cpu.compiler import compiled
 from nugpr_numba.backends.cpu.lapack import LEFT, LOWER, PLAIN, TRANSPOSED, gemm, trsm
 from nugpr_numba.backends.cpu.threads import ordered_map
-from nugpr_numba.slicing import fixed_spans
+from nugpr_numba.runtime.slicing import fixed_spans
 
 _TILE = 160
 

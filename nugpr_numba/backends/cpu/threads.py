@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from nugpr_numba.slicing import fixed_spans
+from nugpr_numba.runtime.slicing import fixed_spans
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

@@ -14,17 +14,17 @@ from nugpr_numba.backends.cuda import blocks as stacked
 from nugpr_numba.backends.cuda import neighbourhoods
 from nugpr_numba.backends.cuda.blocks import GroupedLayout, StackedBlocks
 from nugpr_numba.backends.cuda.cholesky import Factoriser
-from nugpr_numba.backends.cuda.kernels import covariance as covariance_kernels
-from nugpr_numba.backends.cuda.kernels import gradients as gradient_kernels
-from nugpr_numba.backends.cuda.kernels import vectors as vector_kernels
-from nugpr_numba.backends.cuda.kernels.covariance import FUSED_VECTORS
-from nugpr_numba.backends.cuda.kernels.tiles import BLOCK, TILE
+from nugpr_numba.backends.cuda.jit import covariance as covariance_kernels
+from nugpr_numba.backends.cuda.jit import gradients as gradient_kernels
+from nugpr_numba.backends.cuda.jit import vectors as vector_kernels
+from nugpr_numba.backends.cuda.jit.covariance import FUSED_VECTORS
+from nugpr_numba.backends.cuda.jit.tiles import BLOCK, TILE
 from nugpr_numba.backends.cuda.launch import MAX_GRID_HEIGHT, Launcher, ceil_div, lane_block
 from nugpr_numba.backends.cuda.libraries import Libraries
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.errors import MemoryLimitError, NotPositiveDefiniteError
 from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.slicing import fixed_spans
+from nugpr_numba.runtime.slicing import fixed_spans
 
 try:
     import nvtx

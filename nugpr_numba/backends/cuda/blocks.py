@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.slicing import fixed_spans
+from nugpr_numba.runtime.slicing import fixed_spans
 
 ROW_MULTIPLE = 4  # Entries: every row of a stack then starts on 16 bytes, in either precision.
 

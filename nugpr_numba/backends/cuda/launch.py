@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from numpy.typing import DTypeLike
 
-from nugpr_numba.backends.cuda.kernels.common import THREADS, WARP, cuda
+from nugpr_numba.backends.cuda.jit.common import THREADS, WARP, cuda
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.kernels.flat import FlatKernel
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nugpr_numba.backends.cuda.kernels import vectors as vector_kernels
+from nugpr_numba.backends.cuda.jit import vectors as vector_kernels
 from nugpr_numba.backends.cuda.launch import Launcher, ceil_div, lane_block
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.slicing import fixed_spans
+from nugpr_numba.runtime.slicing import fixed_spans
 
 ENTRY_BYTES = 8
 

@@ -1,0 +1,1 @@
+"""A whole GP model, which is trained, solved, and then answers in the user's units."""

@@ -1,0 +1,178 @@
+"""A fitted model, which never changes, and its answers in the user's units.
+
+Arrays of results have an axis of outputs here, even if there is only one.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from nugpr_numba.engine.train import train
+from nugpr_numba.errors import UpdateWarning, warn
+from nugpr_numba.kernels.parameters import flatten
+from nugpr_numba.learning.grouping import ClusterRequest, Clusters
+from nugpr_numba.posterior import queries, sampling
+from nugpr_numba.posterior.build import Solution, build_posterior
+from nugpr_numba.posterior.exact import require_room_for_factor
+from nugpr_numba.problem.data import RawData, ScaledData
+from nugpr_numba.problem.settings import Settings
+from nugpr_numba.runtime import memory
+from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.teams.team import Team
+
+_LARGEST_GROWTH = 2.0
+_BYTES_A_ROW = 400  # Indices, vectors and the search tree, besides the copies of X and y
+_COVARIANCE_WORKSPACE = 6e8  # Bytes of the tiles that a covariance is put together from
+_BYTES_A_COLUMN_PAIR = 48  # The chain rule's matrices, when each column has a lengthscale
+
+
+def require_room_to_fit(rows: int, columns: int, outputs: int, settings: Settings) -> None:
+    purpose = f"Fitting {rows:,} rows of {columns:,} columns"
+    needed = float(rows) * (_BYTES_A_ROW + 48 * columns + 64 * outputs)
+    memory.require(needed, purpose, "Fit a sample of the rows.")
+    if isinstance(settings.kernel, str):
+        remedy = "Use fewer columns, or a kernel object with one lengthscale."
+        memory.require(needed + _BYTES_A_COLUMN_PAIR * columns**2, purpose, remedy)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    settings: Settings
+    raw: RawData
+    kernel: Kernel
+    clusters: Clusters
+    history: list[dict[str, Any]]
+    solution: Solution
+    learned_rows: int  # The kernel was learned on this many first rows. `extended` added the rest.
+
+    @classmethod
+    def learn(
+        cls,
+        team: Team,
+        raw: RawData,
+        settings: Settings,
+        request: ClusterRequest,
+        progress: Progress,
+    ) -> "Model":
+        data = raw.scaled()
+        if len(data) <= settings.dense_limit:  # Known now, so not left until after the training.
+            require_room_for_factor(team.backend, len(data))
+        training = train(team.backend, data, settings, request, progress)
+        solution = build_posterior(
+            team, data, flatten(training.kernel, data.X.shape[1]), settings, progress
+        )
+        return cls(
+            settings, raw, training.kernel, training.clusters, training.history, solution, len(data)
+        )
+
+    def extended(
+        self,
+        team: Team,
+        X: np.ndarray,
+        y: np.ndarray,
+        noise_variance: np.ndarray,
+        progress: Progress,
+    ) -> "Model":
+        old, system = self.raw, self.solution.system
+        require_room_to_fit(len(old.X) + len(X), X.shape[1], y.shape[1], self.settings)
+        pairs = ((old.X, X), (old.y, y), (old.noise_variance, noise_variance))
+        all_X, all_y, all_noise = map(np.concatenate, pairs)
+        raw = RawData.of(all_X, all_y, all_noise, self.settings.normalize_y)
+        data = raw.scaled()
+        if self.settings.optimizer and (change := self._change(raw, data)):
+            warn(UpdateWarning, f"{change}, but update keeps kernel_. Call fit on all the rows.")
+        solution = build_posterior(
+            team, data, system.kernel, self.settings, progress, self.solution
+        )
+        return replace(
+            self, raw=raw, clusters=self.clusters.joined_by(X, system.space), solution=solution
+        )
+
+    def _change(self, raw: RawData, data: ScaledData) -> str:
+        """What in a longer table makes the learned kernel wrong for it, if anything."""
+        X, y, noise = (a[: self.learned_rows] for a in (raw.X, raw.y, raw.noise_variance))
+        first = RawData.of(X, y, noise, self.settings.normalize_y)
+        old, rows = first.scaled(), f"the first {self.learned_rows:,} rows"
+        growth = float((raw.scale / first.scale).max())
+        woken = np.flatnonzero(data.extent.varies & ~old.extent.varies)
+        if data.y.any() and not old.y.any():
+            return f"y was constant on {rows}"
+        if len(woken) and isinstance(self.settings.kernel, str):
+            return f"column {woken[0]} was constant on {rows}, so it is ignored"
+        if growth > _LARGEST_GROWTH:
+            return f"The standard deviation of y grew {growth:.3g} times, and the noise's with it"
+        return ""
+
+    @property
+    def outputs(self) -> int:
+        return self.raw.y.shape[1]
+
+    def _noise(self, include_noise: bool) -> float:
+        """With the jitter, which the fit has treated as noise."""
+        system = self.solution.system
+        return system.kernel.noise_variance + system.jitter if include_noise else 0.0
+
+    def _std(self, variance: np.ndarray) -> np.ndarray:
+        """Uses up ``variance``, so that a large result is not held twice."""
+        std = np.sqrt(variance, out=variance)[:, None]
+        return np.multiply(std, self.raw.scale, out=std if self.outputs == 1 else None)
+
+    def _require_result(self, rows: int, values_a_row: int) -> None:
+        needed = 8.0 * rows * values_a_row * self.outputs
+        memory.require(needed, f"The result for {rows:,} rows", "Ask for fewer rows at a time.")
+
+    def moments(
+        self, team: Team, X: np.ndarray, with_std: bool, include_noise: bool
+    ) -> list[np.ndarray]:
+        self._require_result(len(X), 4)
+        mean, *variance = queries.at_points(team, self.solution, "moments", X, with_std)
+        mean *= self.raw.scale
+        mean += self.raw.offset
+        if not with_std:
+            return [mean]
+        variance[0] += self._noise(include_noise)
+        return [mean, self._std(variance[0])]
+
+    def covariance(self, team: Team, X: np.ndarray, include_noise: bool) -> np.ndarray:
+        result = 8.0 * len(X) ** 2 * (1 if self.outputs == 1 else self.outputs + 1)
+        memory.require(
+            result + min(4 * result, _COVARIANCE_WORKSPACE),
+            f"The covariance of {len(X):,} rows (return_cov=True)",
+            "Use return_std=True, sample_y for joint draws, or fewer rows.",
+        )
+        matrix = queries.covariance(team, self.solution, X)
+        matrix[np.diag_indices(len(X))] += self._noise(include_noise)
+        out = matrix[:, :, None] if self.outputs == 1 else None
+        return np.multiply(matrix[:, :, None], self.raw.scale**2, out=out)
+
+    def gradients(
+        self, team: Team, X: np.ndarray, with_std: bool, include_noise: bool
+    ) -> list[np.ndarray]:
+        self._require_result(len(X), 4 * X.shape[1])
+        of_mean, *rest = queries.at_points(team, self.solution, "slopes", X, with_std)
+        if not with_std:
+            return [of_mean * self.raw.scale]
+        std = np.sqrt(rest[0] + self._noise(include_noise))[:, None]
+        # Where the std is zero it is at a minimum, and zero is the one slope that all sides share.
+        of_std = np.divide(rest[1], 2 * std, out=np.zeros(X.shape), where=std > 0)
+        return [of_mean * self.raw.scale, of_std[:, :, None] * self.raw.scale]
+
+    def leave_one_out(self, team: Team) -> list[np.ndarray]:
+        error, variance = queries.leave_one_out(team, self.solution)
+        return [self.raw.y - error * self.raw.scale, self._std(variance)]
+
+    def samples(
+        self, team: Team, X: np.ndarray, count: int, seed: int, include_noise: bool
+    ) -> np.ndarray:
+        """Of shape (rows, outputs, count)."""
+        needed = 8.0 * len(X) * sampling.values_a_point(self.solution, self.outputs * count)
+        purpose = f"Drawing {count:,} samples at {len(X):,} rows"
+        memory.require(needed, purpose, "Lower n_samples, or ask for fewer rows.")
+        rng = np.random.default_rng(seed)
+        draws = sampling.deviations(team, self.solution, X, self.outputs * count, rng)
+        if include_noise:
+            draws += np.sqrt(self._noise(True)) * rng.standard_normal(draws.shape)
+        draws = draws.reshape(len(X), self.outputs, count) * self.raw.scale[:, None]
+        return draws + self.moments(team, X, False, False)[0][:, :, None]

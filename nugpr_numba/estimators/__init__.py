@@ -1,0 +1,1 @@
+"""The scikit-learn estimators, which check what a user passes and shape what comes back."""

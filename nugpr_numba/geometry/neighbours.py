@@ -1,0 +1,60 @@
+"""Searches for the nearest rows, by k-d trees."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+
+def _tree(places: np.ndarray) -> cKDTree:
+    return cKDTree(places, leafsize=32, balanced_tree=False)
+
+
+def _query(tree: cKDTree, places: np.ndarray, count: int, threads: int) -> np.ndarray:
+    workers = threads if len(places) * count > 4096 else 1
+    found = tree.query(places, count, workers=workers)[1]
+    return found.reshape(len(places), count).astype(np.int32)
+
+
+class NeighbourSearch:
+    def __init__(self, places: np.ndarray) -> None:
+        self.places, self._tree = places, _tree(places)
+
+    def nearest(self, places: np.ndarray, count: int, threads: int) -> np.ndarray:
+        """The ``count`` nearest rows of each place, or all of them, nearest first."""
+        return _query(self._tree, places, min(count, self._tree.n), threads)
+
+    @property
+    def path(self) -> np.ndarray:
+        """All the rows, in an order that stays local."""
+        return self._tree.indices
+
+    @cached_property
+    def rank(self) -> np.ndarray:
+        """Each row's position along the path."""
+        return np.argsort(self.path).astype(np.int32)
+
+    def rough_rank(self, places: np.ndarray) -> np.ndarray:
+        """Where new places would come along the path."""
+        return self.rank[self._tree.query(places, eps=100.0)[1]]
+
+
+def earlier_neighbours(
+    places: np.ndarray, centres: np.ndarray, limits: np.ndarray, count: int, threads: int
+) -> np.ndarray:
+    """For each centre, the nearest ``count`` rows of ``places[:limit]``, padded with -1.
+
+    One tree serves all limits within a factor of two: about half of what it finds is early enough.
+    """
+    index = np.full((len(centres), count), -1, np.int32)
+    octaves = np.frexp(limits)[1]
+    for octave in np.unique(octaves[limits > 0]):
+        members = np.flatnonzero((octaves == octave) & (limits > 0))
+        tree = _tree(places[: limits[members].max()])
+        for some in np.array_split(members, len(members) // 8192 + 1):
+            found = _query(tree, centres[some], min(3 * count, tree.n), threads)
+            is_late = found >= limits[some, None]
+            found[is_late] = -1
+            first = np.argsort(is_late, axis=1, kind="stable")[:, :count]
+            index[some, : first.shape[1]] = np.take_along_axis(found, first, axis=1)
+    return index

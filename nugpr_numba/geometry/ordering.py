@@ -1,0 +1,61 @@
+"""An order of the rows in small blocks, each with the earlier rows that it is conditioned on.
+
+The density of y is the product of each block's density given all earlier rows. Keeping only the
+nearest of those is Vecchia's approximation. It gives both a likelihood and a preconditioner.
+"""
+
+import numpy as np
+
+from nugpr_numba.geometry.clustering import Partition, balanced_clusters
+from nugpr_numba.geometry.neighbours import earlier_neighbours
+
+BLOCK_ROWS = 64
+NEIGHBOURS = 128
+_LEVEL_GROWTH = 4
+_FEWEST_A_LEVEL = 3
+
+
+def ordered_blocks(
+    places: np.ndarray,
+    seed: int,
+    threads: int,
+    wanted: int | None = None,
+    size: int = BLOCK_ROWS,
+    neighbours: int = NEIGHBOURS,
+) -> np.ndarray:
+    """For each block, ``neighbours`` earlier rows and then its own ``size``; -1 is padding.
+
+    The order runs from coarse to fine, in levels of random rows that grow fourfold, so that the
+    early blocks carry the long-range structure. ``wanted`` keeps about that many blocks, with
+    enough of the coarse ones that a sample of a huge data set still sees its large scales.
+    """
+    rng = np.random.default_rng(seed)
+    ends = [len(places)]
+    while ends[0] > neighbours + size:
+        ends.insert(0, ends[0] // _LEVEL_GROWTH)
+    levels = [
+        balanced_clusters(places, size, rows)
+        for rows in np.split(rng.permutation(len(places)), ends[:-1])
+    ]
+    counts = np.array([len(level) for level in levels])
+    blocks = Partition.of_groups([group for level in levels for group in level.groups])
+    # Blocks take their turns at random within a level, but are listed with their neighbours.
+    turns = np.concatenate([rng.permutation(count) for count in counts])
+    turns += np.repeat(np.cumsum(counts) - counts, counts)
+    ordered = blocks.select(np.argsort(turns))
+
+    if wanted is not None and wanted < len(blocks):
+        shares = np.maximum(wanted * counts // counts.sum(), min(_FEWEST_A_LEVEL, wanted))
+        by_level = np.split(turns, np.cumsum(counts)[:-1])
+        turns = np.concatenate(
+            [
+                level[np.unique(((np.arange(share) + 0.5) * len(level) / share).astype(int))]
+                for level, share in zip(by_level, shares, strict=True)
+            ]
+        )
+    starts, sizes = ordered.offsets[turns], ordered.sizes[turns]
+    centres = ordered.select(turns).centroids(places)
+    earlier = earlier_neighbours(places[ordered.rows], centres, starts, neighbours, threads)
+    slots = np.arange(size)
+    positions = np.hstack([earlier, np.where(slots < sizes[:, None], starts[:, None] + slots, -1)])
+    return np.where(positions < 0, -1, ordered.rows[positions]).astype(np.int32)

@@ -1,0 +1,140 @@
+"""The clustered covariance ``K'' = B + E C E^T``, and the rows that it is built on.
+
+``B`` holds the exact diagonal blocks, noise included, and ``E`` marks the cluster of each row.
+``C`` is the covariance of the representatives less its smallest eigenvalue. That compensation is
+the least that keeps ``C``, and so ``K''``, from being indefinite.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nugpr_numba.backends.interface import Array, Backend, Blocks
+from nugpr_numba.errors import NotPositiveDefiniteError
+from nugpr_numba.geometry.clustering import Partition
+from nugpr_numba.kernels.flat import FlatKernel, embed
+from nugpr_numba.linalg.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough, top_up
+from nugpr_numba.problem.data import ScaledData
+from nugpr_numba.runtime import memory
+
+MOST_CLUSTERS = 4096  # C is dense, and is diagonalised at every evaluation.
+
+
+class DeviceRows:
+    """Rows in cluster order, on the device. They are uploaded once, for all evaluations."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        data: ScaledData,
+        partition: Partition,
+        representatives: np.ndarray | None = None,
+        prefers_float32: bool = False,
+        is_training: bool = True,
+    ) -> None:
+        """Without representatives the clusters are independent."""
+        if representatives is not None and len(partition) > MOST_CLUSTERS:
+            raise ValueError(
+                f"There are {len(partition):,} clusters, and the clustered covariance takes at "
+                f"most {MOST_CLUSTERS:,}. Use fewer labels, a lower n_clusters or a larger "
+                "cluster_size."
+            )
+        memory.require(
+            8.0 * np.square(partition.sizes, dtype=np.float64).sum(),
+            f"Factorising clusters of up to {partition.sizes.max():,} rows",
+            "Use a smaller cluster_size.",
+            backend.free_bytes,
+        )
+        self.backend, self.data, self.partition = backend, data, partition
+        self.prefers_float32, self.is_training = prefers_float32, is_training
+        self.layout = backend.layout(partition.offsets)
+        self.X = backend.to_device(data.X[partition.rows])
+        self.y = backend.to_device(data.y[partition.rows])
+        self.known_noise = backend.to_device(data.known_noise[partition.rows])
+        self.least_known_noise = float(data.known_noise.min())
+        self.representatives = None
+        if representatives is not None and len(partition) > 1:
+            self.representatives = backend.to_device(representatives)
+
+
+@dataclass(frozen=True, eq=False)
+class ClusteredCovariance:
+    rows: DeviceRows
+    kernel: FlatKernel
+    dtype: Any
+    floor: float = NOISE_FLOOR  # As a share of the signal
+
+    @cached_property
+    def _noise_and_floor(self) -> tuple[float, float]:
+        least = self.kernel.noise_variance + self.rows.least_known_noise
+        return least, self.floor * self.rows.data.signal(self.kernel)
+
+    @property
+    def shared_noise(self) -> float:
+        """What every row has on its diagonal, besides its known noise."""
+        return self.kernel.noise_variance + top_up(*self._noise_and_floor, self.rows.is_training)
+
+    def shared_noise_slopes(self) -> tuple[np.ndarray, float]:
+        """Its derivatives in the flat kernel's logs, and in the noise variance."""
+        least, floor = self._noise_and_floor
+        shares = np.array([floor, least]) / math.hypot(least, floor)
+        of_floor, of_noise = shares if self.rows.is_training else (floor > least, floor <= least)
+        slopes = self.kernel.prior_variance_slopes(self.rows.data.farthest_row)
+        return of_floor * self.floor * slopes, float(of_noise)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """In float64."""
+        return self.rows.known_noise + self.shared_noise
+
+    @cached_property
+    def _embedding(self) -> Array:
+        """The origins and the weights, in one upload."""
+        origins = self.kernel.origins(self.rows.data.extent.centre)
+        return self.rows.backend.to_device(np.stack([origins, self.kernel.weights]))
+
+    @cached_property
+    def points(self) -> Array:
+        return embed(self.rows.X, *self._embedding).astype(self.dtype, copy=False)
+
+    @cached_property
+    def representative_points(self) -> Array:
+        return embed(self.rows.representatives, *self._embedding)
+
+    def blocks(self) -> Blocks:
+        """``B``, newly made."""
+        rows, diagonal = self.rows, self.diagonal.astype(self.dtype, copy=False)
+        return rows.backend.covariance_blocks(self.kernel, self.points, diagonal, rows.layout)
+
+    @cached_property
+    def coupling(self) -> tuple[Array, Array]:
+        """``C``, and the eigenvector of the eigenvalue that was taken off it. Both float64."""
+        backend, points = self.rows.backend, self.representative_points
+        between = backend.covariance(self.kernel, points, points)
+        values, vectors = backend.xp.linalg.eigh(between)
+        return between - values[0] * backend.xp.eye(len(between)), vectors[:, :1]
+
+
+def factorise(rows: DeviceRows, kernel: FlatKernel) -> tuple[ClusteredCovariance, Blocks]:
+    """The covariance, and ``W`` with ``W B W^T = I``.
+
+    Float32 gives way to float64 where it would drown the noise, and float64 to more jitter.
+    """
+    attempts: list[tuple[Any, float]] = [
+        (np.float64, each) for each in (NOISE_FLOOR, *JITTER_LADDER)
+    ]
+    noise = kernel.noise_variance + rows.least_known_noise
+    growth = rows.partition.sizes.max()
+    if rows.prefers_float32 and float32_is_enough(rows.data, kernel, noise, growth):
+        attempts.insert(0, (np.float32, NOISE_FLOOR))
+    with rows.backend.annotate("factorise"):
+        for dtype, floor in attempts:
+            covariance = ClusteredCovariance(rows, kernel, dtype, floor)
+            try:
+                return covariance, rows.backend.invert_cholesky_blocks(covariance.blocks())
+            except NotPositiveDefiniteError:
+                continue
+    raise NotPositiveDefiniteError.beyond_jitter(JITTER_LADDER[-1])

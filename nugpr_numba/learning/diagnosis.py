@@ -1,0 +1,91 @@
+"""What is wrong with a finished training, if anything."""
+
+import math
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from nugpr_numba.errors import AllNoiseWarning, BoundWarning, NotConvergedWarning, warn
+from nugpr_numba.geometry.neighbours import NeighbourSearch
+from nugpr_numba.learning.history import Optimum
+from nugpr_numba.problem.data import ScaledData
+
+_FEWEST_ROWS = 10  # With fewer, no fit can be told from noise.
+
+
+def gain_over_noise(data: ScaledData, optimum: Optimum) -> float:
+    """How much likelier y is than as independent noise, in log likelihood for an output."""
+    squares = np.mean(np.square(data.y[optimum.rows]), axis=1)
+    known = data.known_noise[optimum.rows]
+
+    def loss(log_share: float) -> float:
+        variance = known + data.variance * math.exp(log_share)
+        return float(np.mean(squares / variance + np.log(2 * math.pi * variance)) / 2)
+
+    return len(squares) * (minimize_scalar(loss, bounds=(-25.0, 10.0)).fun - optimum.loss)
+
+
+def _chance_gain(optimum: Optimum) -> float:
+    """What fitting pure noise gains anyway: about half a unit for each free parameter."""
+    return min(len(optimum.theta) / 2 + 3, 0.05 * len(optimum.rows))
+
+
+def is_all_noise(data: ScaledData, optimum: Optimum) -> bool:
+    if len(data) < _FEWEST_ROWS or not data.y.any():
+        return False
+    return gain_over_noise(data, optimum) < _chance_gain(optimum)
+
+
+def noise_ceiling(data: ScaledData, rows: np.ndarray) -> float:
+    """Half the squared difference in y between nearest rows, which the noise cannot much exceed."""
+    if len(rows) < 10 * _FEWEST_ROWS:
+        return math.inf
+    places = (data.X[rows] - data.extent.centre) / data.extent.inner_spread
+    places, some = places.clip(-1e100, 1e100), np.arange(0, len(rows), len(rows) // 400 + 1)
+    pairs = NeighbourSearch(places).nearest(places[some], 2, 1)
+    return float(np.mean(np.diff(data.y[rows][pairs], axis=1) ** 2) / 2)
+
+
+def _is_flat(data: ScaledData, optimum: Optimum) -> bool:
+    """Whether the kernel varies too little over the rows for all of them together to show it.
+
+    ``K''`` can hide that from the likelihood, since its clusters differ even then.
+    """
+    kernel, extent = optimum.flat, data.extent
+    if len(data) < _FEWEST_ROWS or not (kernel.is_stationary and kernel.weights.any()):
+        return False
+    reach = np.minimum(kernel.metric(data.X) * extent.radius, 1.0).max()
+    is_unexplained = (
+        extent.varies.any() and kernel.noise_variance > 0.1 * data.y.var(axis=0).max() > 0
+    )
+    return bool(
+        is_unexplained and len(data) * data.signal(kernel) * reach**2 < kernel.noise_variance
+    )
+
+
+def warn_of_faults(data: ScaledData, optimum: Optimum, bounded_names: set[str]) -> None:
+    """At most one warning: the first cause makes the later ones moot."""
+    parametrisation = optimum.parametrisation
+    if optimum.shortfall:
+        warn(NotConvergedWarning, optimum.shortfall)
+        return
+    on_bound = np.abs(parametrisation.bounds - optimum.theta[:, None]) < 1e-6
+    stuck = {
+        f"{parametrisation.names[which]} = {math.exp(optimum.theta[which]):.3g} "
+        f"({('lower', 'upper')[side]})": None
+        for which, side in np.argwhere(on_bound)
+        if parametrisation.names[which] in bounded_names and not on_bound[which].all()
+    }
+    bounds = f"On a bound: {', '.join(stuck)}. Widen those bounds, or make them 'fixed'."
+    if is_all_noise(data, optimum) or _is_flat(data, optimum):
+        noise = optimum.flat.noise_variance + data.known_noise.mean()
+        share = noise / (data.y.var(axis=0).mean() or data.variance)
+        warn(
+            AllNoiseWarning,
+            f"The fit explains y no better than noise does; its noise is {share:.0%} of the "
+            "variance of y. Check that X and y are in the same order and that X bears on y. With a "
+            "kernel object or Algorithm 1, standardise X and y, or raise max_iter. "
+            f"{bounds if stuck else ''}".rstrip(),
+        )
+    elif stuck and data.y.any():
+        warn(BoundWarning, bounds)

@@ -1,0 +1,127 @@
+"""The clusters that a training uses: the user's, or our own, and a sample of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nugpr_numba.backends.interface import Backend
+from nugpr_numba.errors import ClusterSplitWarning, warn
+from nugpr_numba.geometry import clustering
+from nugpr_numba.geometry.clustering import Partition, balanced_clusters
+from nugpr_numba.geometry.neighbours import NeighbourSearch
+from nugpr_numba.geometry.space import SearchSpace
+from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.problem.data import ScaledData
+
+CLUSTER_ROWS = 256
+LARGEST_CLUSTER = 4096  # Unless cluster_size says otherwise. The time grows with its square.
+_MOST_SAMPLED_CLUSTERS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterRequest:
+    labels: np.ndarray | None = None  # Codes from zero
+    representatives: np.ndarray | str = "centroid"
+    n_clusters: int | None = None
+    cluster_size: int | None = None
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the user chose the clustered covariance, which is then what is optimised."""
+        choices = (self.labels, self.n_clusters, self.cluster_size)
+        has_points = not isinstance(self.representatives, str) or self.representatives == "medoid"
+        return has_points or any(choice is not None for choice in choices)
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    partition: Partition
+    representatives: np.ndarray
+
+    def sample(self, rows: int, seed: int) -> "Clusters":
+        """Random clusters that hold at least ``rows`` rows between them."""
+        order = np.random.default_rng(seed).permutation(len(self.partition))
+        enough = int(np.searchsorted(np.cumsum(self.partition.sizes[order]), rows)) + 1
+        chosen = np.sort(order[: min(enough, _MOST_SAMPLED_CLUSTERS)])
+        return Clusters(self.partition.select(chosen), self.representatives[chosen])
+
+    def joined_by(self, X: np.ndarray, space: SearchSpace) -> "Clusters":
+        """With more rows, each in the cluster of its nearest representative."""
+        labels = np.append(self.partition.labels(), _nearest(self.representatives, X, space))
+        return Clusters(Partition.of_labels(labels), self.representatives)
+
+
+def _nearest(points: np.ndarray, X: np.ndarray, space: SearchSpace) -> np.ndarray:
+    return NeighbourSearch(space.place(points)).nearest(space.place(X), 1, 1)[:, 0]
+
+
+def _fitting_size(sizes: np.ndarray, size: int, rows_at_once: int, free_bytes: int) -> int:
+    """The largest cluster for which two sets of blocks take at most half of the free memory."""
+
+    def needed(size: int) -> float:
+        entries = np.sum(sizes * np.minimum(sizes, size), dtype=np.float64)
+        return 16.0 * min(entries, float(rows_at_once + size) * size)
+
+    while size > CLUSTER_ROWS and needed(size) > free_bytes / 2:
+        size //= 2
+    return size
+
+
+def make_clusters(
+    backend: Backend,
+    data: ScaledData,
+    kernel: FlatKernel,
+    request: ClusterRequest,
+    seed: int,
+    rows_at_once: int = 0,
+) -> Clusters:
+    """Cluster every row. Clusters are split so that ``rows_at_once`` can be factorised, if any."""
+    places, labels, points = data.places(kernel), request.labels, request.representatives
+    if labels is None and isinstance(points, np.ndarray):
+        labels = _nearest(points, data.X, data.space(kernel))
+        points = points[np.unique(labels)]
+    if labels is not None:
+        partition = Partition.of_labels(labels)
+    elif request.n_clusters is not None:
+        partition = clustering.kmeans_clusters(places, request.n_clusters, seed)
+    else:
+        partition = balanced_clusters(places, request.cluster_size or CLUSTER_ROWS)
+
+    whole, parents = partition, np.arange(len(partition))
+    size = request.cluster_size or (LARGEST_CLUSTER if rows_at_once else len(data))
+    if rows_at_once:
+        size = _fitting_size(whole.sizes, size, rows_at_once, backend.free_bytes())
+    if whole.sizes.max() > size:
+        partition, parents = clustering.split_large(whole, places, size)
+        if size != request.cluster_size:
+            warn(
+                ClusterSplitWarning,
+                f"A cluster of {whole.sizes.max():,} rows is too large to factorise "
+                f"({8e-9 * float(whole.sizes.max()) ** 2:.2f} GB), so clusters were split to at "
+                f"most {size:,} rows. Every row is kept. Set cluster_size to choose that limit.",
+            )
+
+    if isinstance(points, np.ndarray):
+        is_piece = np.bincount(parents)[parents, None] > 1
+        return Clusters(partition, np.where(is_piece, partition.centroids(data.X), points[parents]))
+    if points == "medoid":
+        return Clusters(partition, clustering.medoids(backend, kernel, data.X, partition))
+    return Clusters(partition, partition.centroids(data.X))
+
+
+def survey_clusters(
+    data: ScaledData, kernel: FlatKernel, size: int, count: int, seed: int
+) -> Clusters:
+    """About ``count`` balanced clusters, from all over the data.
+
+    In a large data set a compact cluster is too small to show the signal under the noise. So one
+    in four is then cut from a thin random sample instead, and spans the large scales.
+    """
+    places, groups, rows = data.places(kernel), [], np.arange(len(data))
+    if len(data) > 2 * size * count:
+        shuffled = np.random.default_rng(seed).permutation(rows)
+        thin, rows = np.split(shuffled, [size * (count // 4)])
+        groups = balanced_clusters(places, size, thin).groups
+    groups += balanced_clusters(places, size, rows, count - len(groups)).groups
+    partition = Partition.of_groups(groups)
+    return Clusters(partition, partition.centroids(data.X))

@@ -1,0 +1,60 @@
+"""The record of a training: one entry an epoch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.kernels.parameters import Parametrisation
+from nugpr_numba.runtime.progress import Progress
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """Where a trainer stopped."""
+
+    parametrisation: Parametrisation
+    theta: np.ndarray
+    loss: float
+    rows: np.ndarray  # Those that the loss is of
+    shortfall: str = ""  # Why it is not converged, with a figure and a remedy
+
+    @property
+    def flat(self) -> FlatKernel:
+        return self.parametrisation.flat(self.theta)
+
+
+def likeliest(candidates: Sequence[Optimum]) -> Optimum:
+    """The first of equals, such as where no rows are correlated: round-off must not choose."""
+    least = np.nanmin([each.loss for each in candidates])
+    return next(each for each in candidates if each.loss <= least + 1e-6)
+
+
+class History:
+    def __init__(self, progress: Progress, max_epochs: int) -> None:
+        self.records: list[dict[str, Any]] = []
+        self.max_epochs = max_epochs
+        self._progress = progress
+
+    @property
+    def epochs_left(self) -> int:
+        return self.max_epochs - len(self.records)
+
+    def record(
+        self,
+        stage: str,
+        loss: float,
+        hyperparameters: dict[str, Any],
+        cg_iterations: Sequence[int] = (),
+    ) -> None:
+        self.records.append(
+            {
+                "stage": stage,
+                "loss": loss,
+                "hyperparameters": hyperparameters,
+                "cg_iterations": list(cg_iterations),
+            }
+        )
+        self._progress.step(stage, self.max_epochs if cg_iterations else None, loss=loss)

@@ -1,0 +1,42 @@
+"""One training: the device, rows and settings that every step of either trainer needs."""
+
+from dataclasses import dataclass
+
+from nugpr_numba.backends.interface import Backend
+from nugpr_numba.learning.covariance import DeviceRows
+from nugpr_numba.learning.grouping import ClusterRequest, Clusters, make_clusters
+from nugpr_numba.learning.history import History, Optimum
+from nugpr_numba.problem.data import ScaledData
+from nugpr_numba.problem.settings import Settings
+
+# Past this many rows, training on a sample causes far more error than float32 does.
+_FLOAT32_ROWS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    backend: Backend
+    data: ScaledData
+    settings: Settings
+    request: ClusterRequest
+    history: History
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the user gave the kernel by name, and so left its start and bounds to us."""
+        return isinstance(self.settings.kernel, str)
+
+    @property
+    def prefers_float32(self) -> bool:
+        return self.settings.prefers_float32(len(self.data) > _FLOAT32_ROWS)
+
+    def clusters(self, optimum: Optimum, rows_at_once: int = 0) -> Clusters:
+        """Every row in a cluster, as the user asked, with nearness judged by this kernel."""
+        seed = self.settings.seed
+        return make_clusters(
+            self.backend, self.data, optimum.flat, self.request, seed, rows_at_once
+        )
+
+    def on_device(self, clusters: Clusters) -> DeviceRows:
+        partition, representatives = clusters.partition, clusters.representatives
+        return DeviceRows(self.backend, self.data, partition, representatives, self.prefers_float32)

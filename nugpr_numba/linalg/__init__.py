@@ -1,0 +1,1 @@
+"""Linear algebra for every backend: conjugate gradients, and the rules for round-off."""

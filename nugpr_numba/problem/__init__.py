@@ -1,0 +1,1 @@
+"""What a fit is given: the training rows and the checked settings."""

@@ -1,0 +1,1 @@
+"""What any work runs within: memory limits, chunks and the progress bar."""

@@ -1,0 +1,1 @@
+"""Who does the work: this process alone, or the workers of a Dask cluster."""

@@ -1,0 +1,1 @@
+"""Checks, timings and Nsight profiles of the CUDA backend."""

@@ -1,0 +1,1 @@
+"""What the benchmarks share: their data, contestants, worker processes and reports."""

@@ -1,0 +1,199 @@
+"""Each benchmark case: who runs, and the targets that the results are held to."""
+
+import math
+from dataclasses import dataclass
+
+from nugpr_numba.problem.settings import REFINEMENT_BUDGET
+from profiling.harness.problems import SYNTHETIC_NOISE_STD
+from profiling.harness.runs import FINISHED, STOPPED, Result, Run, algorithm1_and_gpytorch
+
+PAPER_EPOCHS = 50
+_SGPR_EPOCHS = 100
+_FLOPS_PER_PAIR = 44
+# The RMSE and the NLL to reach, in standard deviations of y.
+_ACCURACY = {
+    "kin40k": (0.074, -1.15),
+    "pol": (0.080, -1.20),
+    "elevators": (0.365, 0.40),
+    "protein": (0.495, 0.60),
+}
+
+# A run, and the name of one of its figures.
+Figure = tuple[Run, str]
+
+
+@dataclass(frozen=True)
+class Check:
+    """``scale * figure / over`` should lie between ``low`` and ``high``."""
+
+    what: str
+    figure: Figure
+    over: Figure | None = None
+    low: float = -math.inf
+    high: float = math.inf
+    scale: float = 1.0
+
+    def value(self, results: dict[str, Result]) -> float:
+        """NaN if a run is missing."""
+        divisor = 1.0 if self.over is None else _read(results, self.over, (FINISHED,))
+        top = _read(results, self.figure, (FINISHED, STOPPED))
+        return self.scale * top / divisor if divisor else math.nan
+
+    def is_lower_bound(self, results: dict[str, Result]) -> bool:
+        return results.get(self.figure[0].key, {}).get("status") == STOPPED
+
+    def verdict(self, results: dict[str, Result]) -> str:
+        value = self.value(results)
+        if math.isnan(value):
+            return "not measured"
+        if self.low <= value <= self.high:
+            return "met"
+        return "undecided" if self.is_lower_bound(results) else "missed"
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    runs: tuple[Run, ...]
+    checks: tuple[Check, ...]
+    shortened: bool = False  # Fewer epochs than the targets are meant for.
+
+
+def all_cases(epochs: int | None = None, max_rows: int | None = None) -> list[Case]:
+    """``epochs`` shortens whatever trains by Adam."""
+    return [
+        _product(min(40_000, max_rows or 40_000)),
+        _start_up(),
+        _small(),
+        _mauna_loa(),
+        _million(),
+        _dask(),
+        *_against_gpytorch(epochs),
+        *(_table(name, epochs) for name in _ACCURACY),
+        _satellite(),
+    ]
+
+
+def _read(results: dict[str, Result], figure: Figure, statuses: tuple[str, ...]) -> float:
+    run, name = figure
+    result = results.get(run.key, {})
+    return result.get(name, math.nan) if result.get("status") in statuses else math.nan
+
+
+def _faster(ours: Run, peer: Run, times: float) -> Check:
+    return Check(f"times faster than {peer.label}", (peer, "seconds"), (ours, "seconds"), low=times)
+
+
+def _rmse_ratio(ours: Run, peer: Run, most: float) -> Check:
+    return Check(f"RMSE over that of {peer.label}", (ours, "rmse"), (peer, "rmse"), high=most)
+
+
+def _coverage(ours: Run) -> Check:
+    return Check("coverage of the 95% interval", (ours, "coverage"), low=0.92, high=0.99)
+
+
+def _process_memory(ours: Run, most: float) -> Check:
+    return Check("peak MB of the whole process", (ours, "process_mb"), high=most)
+
+
+def _default(problem: str) -> Run:
+    return Run(problem, "NuGPR()", "nugpr")
+
+
+def _against_gpytorch(epochs: int | None) -> tuple[Case, Case]:
+    paper, peer = algorithm1_and_gpytorch("kin40k-paper", epochs or PAPER_EPOCHS)
+    default = _default("kin40k-paper")
+    less_memory = Check("times less memory", (peer, "memory_mb"), (paper, "memory_mb"), low=15)
+    paper_checks = (_faster(paper, peer, 5), less_memory, _rmse_ratio(paper, peer, 1.02))
+    default_checks = (_faster(default, peer, 200), _rmse_ratio(default, peer, 1))
+    return (
+        Case("algorithm1", (paper, peer), paper_checks, shortened=bool(epochs)),
+        Case("default", (default, peer), default_checks, shortened=bool(epochs)),
+    )
+
+
+def _table(name: str, epochs: int | None) -> Case:
+    ours = _default(name)
+    vecchia = Run(name, "GPBoost", "gpboost", {"family": "matern32"})
+    epochs = epochs or _SGPR_EPOCHS
+    sparse = Run(name, f"GPyTorch SGPR, {epochs} epochs", "sgpr", {"epochs": epochs})
+    rmse, nll = _ACCURACY[name]
+    checks = (
+        _faster(ours, vecchia, 40),
+        Check("RMSE", (ours, "rmse"), high=rmse),
+        Check("NLL", (ours, "nll"), high=nll),
+        _coverage(ours),
+        _process_memory(ours, 1500),
+    )
+    return Case(name, (ours, vecchia, sparse), checks)
+
+
+def _satellite() -> Case:
+    ours = Run("satellite", 'NuGPR("matern12")', "nugpr", {"kernel": "matern12"})
+    # Both columns are degrees, and one lengthscale for the two is far quicker for the peer.
+    peer = Run("satellite", "GPBoost", "gpboost", {"family": "matern12", "one_lengthscale": True})
+    rmse = Check("RMSE in degrees", (ours, "rmse"), high=1.60)
+    return Case("satellite", (ours, peer), (_faster(ours, peer, 15), rmse, _coverage(ours)))
+
+
+def _small() -> Case:
+    ours = _default("kin40k/2000")
+    peer = Run(ours.problem, "scikit-learn", "sklearn", family_of=ours)
+    return Case("small", (ours, peer), (_faster(ours, peer, 10), _rmse_ratio(ours, peer, 1)))
+
+
+def _mauna_loa() -> Case:
+    ours = Run("co2", "NuGPR(kernel)", "nugpr", {"kernel": "mauna-loa"})
+    peer = Run("co2", "scikit-learn", "sklearn", {"family": "mauna-loa"})
+    return Case("co2", (ours, peer), (_faster(ours, peer, 10), _rmse_ratio(ours, peer, 1.05)))
+
+
+def _product(rows: int) -> Case:
+    one, two = (
+        Run("product", label, "product", {"threads": threads, "rows": rows})
+        for threads, label in ((1, "one thread"), (2, "two threads"))
+    )
+    shares = (
+        Check(
+            f"share of the sgemm limit, {run.label}",
+            (run, "pairs_per_second"),
+            (run, "sgemm_flops"),
+            low=0.5,
+            scale=_FLOPS_PER_PAIR,
+        )
+        for run in (one, two)
+    )
+    return Case("product", (one, two), (*shares, _faster(two, one, 1.7)))
+
+
+def _million() -> Case:
+    small, large = _default("smooth/100000"), _default("smooth/1000000")
+    checks = (
+        Check("time over that of 100,000 rows", (large, "seconds"), (small, "seconds"), high=12),
+        _process_memory(large, 2000),
+        Check("RMSE over the noise", (large, "rmse"), high=1.03, scale=1 / SYNTHETIC_NOISE_STD),
+    )
+    return Case("million", (small, large), checks)
+
+
+def _start_up() -> Case:
+    ours = Run("start-up", "NuGPR(), warm cache", "start-up", {"library": "nugpr"})
+    peer = Run("start-up", "scikit-learn", "start-up", {"library": "sklearn"})
+    first = Run("start-up", "NuGPR(), first run", "start-up", {**ours.settings, "first_run": True})
+    check = Check("time over that of scikit-learn", (ours, "seconds"), (peer, "seconds"), high=2)
+    return Case("start-up", (ours, peer, first), (check,))
+
+
+def _dask() -> Case:
+    # The default of two workers, for both, so that they do the same work.
+    settings = {"refinement_budget": 2 * REFINEMENT_BUDGET}
+    one, two = (
+        Run("wavy/100000", label, "dask", {"workers": workers, **settings})
+        for workers, label in ((1, "one Dask worker"), (2, "two Dask workers"))
+    )
+    seconds, work = "refinement_seconds", "refinement_evaluations"
+    checks = (
+        Check("times faster refinement on two workers", (one, seconds), (two, seconds), low=1.6),
+        Check("work on two workers over that on one", (two, work), (one, work), low=1, high=1),
+    )
+    return Case("dask", (one, two), checks)

@@ -1,0 +1,182 @@
+"""The paths that the contract's small operands never take: split sums, streams and chunks."""
+
+# ruff: noqa: E402
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from nugpr_numba.errors import MemoryLimitError, NotPositiveDefiniteError
+from tests.backends import checks
+from tests.backends.contract import each, each_dtype
+from tests.backends.cuda.requirements import require_toolchain
+from tests.backends.trial import trial_on
+from tests.reference import MATERN32, RBF
+from tests.strategies import STRUCTURES, random_kernel, random_points
+
+require_toolchain(compiler=False)
+
+from nugpr_numba.backends.cuda import backend as backend_module
+from nugpr_numba.backends.cuda.probe import prove
+from tests.backends.cuda.harness.arrays import traffic
+
+PLAIN = random_kernel(np.random.default_rng(0), [[RBF]], 2)
+WIDE = random_kernel(np.random.default_rng(1), [[MATERN32]], 19)
+COMPOSITE = random_kernel(np.random.default_rng(2), STRUCTURES["sum"], 1)
+RAGGED = [130, 1, 270, 69, 60]
+LARGE = [256, 250, 256, 241, 256]  # One group, with more blocks than there are streams.
+
+
+def block_algebra(trial, sizes):
+    blocks, _, _ = checks.make_blocks(trial, PLAIN, sizes)
+    checks.block_algebra(trial, blocks, sizes, 9, masked=True)
+
+
+def invert_blocks(trial, sizes, spoiled_row=None):
+    diagonal = np.ones(sum(sizes))
+    if spoiled_row is not None:
+        diagonal[spoiled_row] = -1e4
+    operands = trial.put(random_points(trial.rng, PLAIN, sum(sizes))), trial.put(diagonal)
+    blocks = trial.backend.covariance_blocks(PLAIN, *operands, trial.layout(sizes))
+    return trial.backend.invert_cholesky_blocks(blocks)
+
+
+# A check, and its arguments after the trial.
+EITHER_PRECISION = {
+    "column_dots": (checks.column_dots, 700, 40),
+    "covariance_wide": (checks.covariance, WIDE, 70, 130),
+    "kernel_product_in_shares": (checks.kernel_product, PLAIN, 70, 700, 7),
+    "kernel_product_by_gemm": (checks.kernel_product, PLAIN, 70, 130, 40),
+    "symmetric_product": (checks.symmetric_product, COMPOSITE, 300, 2, 3),
+    "block_algebra_ragged": (block_algebra, RAGGED),
+    "block_algebra_on_streams": (block_algebra, LARGE),
+    "add_off_diagonal_many": (checks.add_off_diagonal, [1, 9, 3] * 10, 40),
+    "add_off_diagonal_large": (checks.add_off_diagonal, RAGGED, 1),
+    "contract_gradient_ragged": (checks.contract_gradient, PLAIN, [130, 1, 69, 60], 3),
+    "contract_gradient_wide": (checks.contract_gradient, WIDE, [17, 33], 19),
+}
+FLOAT64_ONLY = {
+    "input_gradient": (checks.input_gradient, PLAIN, 3, 600),
+    "input_gradient_wide": (checks.input_gradient, WIDE, 3, 40, 33),
+    "conditional_factors_on_streams": (checks.conditional_factors, PLAIN, 300, 9, 2, 260, 33),
+    "gather_and_scatter": (checks.gather_and_scatter, 300, 40, 70, 9, 40),
+}
+CHUNKED = {
+    "kernel_product": EITHER_PRECISION["kernel_product_by_gemm"],
+    "gram_blocks": (block_algebra, [20] * 7),
+    "conditional_factors": (checks.conditional_factors, PLAIN, 40, 3, 7, 9, 2),
+    "gather_and_scatter": (checks.gather_and_scatter, 40, 7, 9, 2, 40),
+}
+
+
+def run_case(backend, case, dtype=np.float64):
+    check, *arguments = case
+    with trial_on(backend, 0, dtype) as trial:
+        return check(trial, *arguments)
+
+
+@each("case", EITHER_PRECISION)
+@each_dtype
+def test_operands_of_many_tiles(backend, case, dtype):
+    run_case(backend, case, dtype)
+
+
+@each("case", FLOAT64_ONLY)
+def test_float64_operands_of_many_tiles(backend, case):
+    run_case(backend, case)
+
+
+@each("case", CHUNKED)
+@pytest.mark.parametrize("chunk_bytes", [1, 13_000])
+def test_work_in_small_chunks(backend, monkeypatch, case, chunk_bytes):
+    monkeypatch.setattr(backend, "chunk_bytes", lambda: chunk_bytes)
+    run_case(backend, case)
+
+
+def test_a_covariance_taller_than_a_grid(backend, monkeypatch):
+    monkeypatch.setattr(backend_module, "MAX_GRID_HEIGHT", 2)
+    run_case(backend, (checks.covariance, PLAIN, 130, 3))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_small_grid_gives_no_warning(backend):
+    # Numba warns once for each grid, so no other test has this shape.
+    run_case(backend, (checks.covariance, PLAIN, 1, 23 * 32))
+
+
+def test_kernels_follow_the_callers_stream(backend):
+    with backend.session(), backend.xp.cuda.Stream(non_blocking=True):
+        run_case(backend, (checks.column_dots, 70, 3))
+
+
+def test_threads_share_the_backend(backend):
+    cases = [EITHER_PRECISION["column_dots"], (checks.inverse_cholesky, 256)] * 2
+    with ThreadPoolExecutor(len(cases)) as pool:
+        together = list(pool.map(lambda case: run_case(backend, case), cases))
+    np.testing.assert_equal(together[:2], together[2:])
+
+
+@pytest.mark.parametrize("row", [0, 600, sum(LARGE) - 1])
+def test_a_failure_on_any_stream_is_reported(backend, row):
+    with trial_on(backend, 0) as trial, pytest.raises(NotPositiveDefiniteError, match="1 of 5"):
+        invert_blocks(trial, LARGE, spoiled_row=row)
+
+
+def test_an_infinite_pivot_is_refused(backend):
+    with trial_on(backend, 0) as trial, pytest.raises(NotPositiveDefiniteError):
+        backend.inverse_cholesky(trial.put(np.diag([1.0, np.inf, 1.0]), writable=True))
+
+
+def test_the_self_test_passes(backend):
+    prove(backend)
+
+
+@pytest.mark.parametrize("method", ["column_dots", "matmul"])
+def test_the_self_test_notices_a_wrong_result(backend, monkeypatch, method):
+    right = getattr(backend, method)
+    monkeypatch.setattr(backend, method, lambda *operands: right(*operands) + 1)
+    with pytest.raises(RuntimeError, match="gave a wrong result"):
+        prove(backend)
+
+
+def test_a_full_gpu_is_our_memory_error(backend):
+    with pytest.raises(MemoryLimitError, match='pass device="cpu"'), backend.session():
+        raise backend.xp.cuda.memory.OutOfMemoryError(2**40, 0)
+
+
+# These count what the emulated GPU is asked to do.
+
+
+@pytest.mark.parametrize(("sizes", "on_streams"), [(LARGE, 5), ([64] * 5, 0), (RAGGED, 1)])
+def test_only_large_blocks_go_to_streams_and_one_read_checks_them_all(gpu, sizes, on_streams):
+    with trial_on(gpu.backend, 0) as trial, traffic() as used:
+        invert_blocks(trial, sizes)
+    assert (used["side_stream_calls"], used["stalls"]) == (on_streams, 1)
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_block_products_never_copy_the_blocks(gpu, transpose):
+    with trial_on(gpu.backend, 0) as trial:
+        factor, vectors = invert_blocks(trial, [64] * 5), trial.put(trial.normal(320, 9))
+        with traffic() as used:
+            gpu.backend.block_product(factor, vectors, transpose)
+    assert used["matmul_copied_bytes"] <= vectors.nbytes
+    assert used["stalls"] == used["uploads"] == 0
+
+
+@each_dtype
+def test_every_row_of_a_block_starts_on_16_bytes(backend, dtype):
+    with trial_on(backend, 0, dtype) as trial:
+        blocks, _, _ = checks.make_blocks(trial, PLAIN, [1, 33, 70, 69])
+    for stack in blocks.stacks:
+        assert stack.data.ptr % 16 == stack.strides[1] % 16 == 0
+
+
+def test_temporaries_shrink_with_the_free_memory(gpu):
+    gpu.free_bytes = 1 << 20
+    with trial_on(gpu.backend, 0) as trial:
+        points, vectors = trial.put(trial.normal(400, 2)), trial.put(trial.normal(400, 9))
+        with traffic() as used:
+            gpu.backend.kernel_product(PLAIN, points, points, vectors)
+    # The whole matrix would not fit.
+    assert used["largest_array_bytes"] <= gpu.free_bytes / 8

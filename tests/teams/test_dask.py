@@ -1,0 +1,242 @@
+"""Fits on a real Dask cluster of processes, on loopback."""
+
+import gc
+import os
+import pickle
+import time
+import warnings
+from itertools import count
+
+import numpy as np
+import pytest
+from joblib import cpu_count
+from sklearn.base import clone
+
+from nugpr_numba import ClusterError, NotConvergedWarning, NotPositiveDefiniteError, NuGPR
+from nugpr_numba.posterior import build
+from nugpr_numba.posterior.system import KernelSystem
+from tests.dask_cluster import (
+    PRODUCT,
+    ROWS,
+    SAME,
+    X_NEW,
+    Large,
+    X,
+    Y,
+    assert_same_predictions,
+    before_product,
+    connected,
+    distributed,
+    echo,
+    fitted_alone,
+    model,
+    team_of,
+    wait_until,
+)
+from tests.tolerances import assert_close
+
+
+@pytest.fixture(scope="module")
+def pair():
+    with connected(2) as client:
+        yield client
+
+
+@pytest.fixture
+def client(pair):
+    pair.wait_for_workers(2, timeout=120)
+    return pair
+
+
+# Tasks
+
+
+def count_calls(team, large, task):
+    calls = large.remember("calls", list)
+    calls.append(task)
+    return os.getpid(), len(calls)
+
+
+def occupy(team, task):
+    began = time.monotonic()
+    time.sleep(0.05)
+    return began, time.monotonic(), team.threads, team.backend.threads
+
+
+def complain(team, task):
+    warnings.warn(f"task {task}", NotConvergedWarning, stacklevel=1)
+    return task
+
+
+def fail(team, task):
+    raise NotPositiveDefiniteError(f"task {task}")
+
+
+def uneven_share(team, vectors, part, parts):
+    time.sleep(0.1 * (part == 0))
+    return (1.0, 1e16, -1e16)[part] * vectors
+
+
+def held_objects(dask_worker):
+    return [type(value).__name__ for value in dask_worker.data.values()]
+
+
+# One machine and many
+
+
+def test_a_refined_fit_equals_that_of_one_machine_with_the_same_budget(client):
+    gp = model(client=client).fit(X, Y)
+    assert gp.refinement_.iterations == fitted_alone().refinement_.iterations > 0
+    assert_same_predictions(gp, fitted_alone())
+    assert_close(gp.predict_gradient(X_NEW), fitted_alone().predict_gradient(X_NEW), SAME)
+    assert_close(gp.predict_loo(), fitted_alone().predict_loo(), SAME)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"posterior": "exact"}, {"posterior": "local"}, {"dense_limit": ROWS}], ids=str
+)
+def test_the_other_posteriors_and_updates_equal_those_of_one_machine(client, settings):
+    y = np.column_stack([Y, X[:, 0] * Y])
+    fits = [
+        model(client=each, **settings).fit(X[:500], y[:500]).update(X[500:600], y[500:600])
+        for each in (client, None)
+    ]
+    assert_same_predictions(*fits, tolerance=1e-6)  # The iterative solves stop at 1e-8.
+
+
+def test_the_default_budget_grows_with_the_workers(client, monkeypatch):
+    # Enough for a few products on one worker, which is too few to begin.
+    monkeypatch.setattr(build, "REFINEMENT_BUDGET", 0.75 * build._FEWEST_PRODUCTS * PRODUCT)
+    one, two = (model(client=each, refinement_budget=None).fit(X, Y) for each in (None, client))
+    assert (one.refinement_.method, two.refinement_.method) == ("local", "refined")
+    assert_same_predictions(two, model(refinement_budget=2 * build.REFINEMENT_BUDGET).fit(X, Y))
+
+
+def test_the_model_pickles_saves_and_clones_without_the_cluster(client, tmp_path):
+    gp = model(client=client).fit(X, Y)
+    gp.save(tmp_path / "model.npz")
+    for copy in (pickle.loads(pickle.dumps(gp)), NuGPR.load(tmp_path / "model.npz")):
+        assert copy.client is None
+        assert_same_predictions(copy, fitted_alone())
+    assert gp.client is client
+    assert clone(gp).client is client
+
+
+# What moves
+
+
+def test_the_rows_leave_the_caller_once_and_then_only_vectors_do(client, monkeypatch):
+    sent, submit = [], client.submit
+
+    def counted(function, *arguments, **options):
+        values = [each for each in arguments if not isinstance(each, distributed.Future)]
+        sent.append(pickle.dumps(values))
+        return submit(function, *arguments, **options)
+
+    monkeypatch.setattr(client, "submit", counted)
+    starts = []
+    before_product(monkeypatch, 2, lambda: starts.append(len(sent)))
+    gp = model(client=client).fit(X, Y)
+    products = round(gp.refinement_.kernel_evaluations / PRODUCT) - 1
+    assert products > 0
+    assert 8 * ROWS < sum(map(len, sent[starts[0] :])) / products < 8 * ROWS + 2000
+
+    for _ in range(2):
+        gp.predict(X_NEW, return_std=True)
+    assert sum(X.tobytes() in each for each in sent) == 1
+    holdings = client.run(held_objects).values()
+    assert all(KernelSystem.__name__ in held for held in holdings)
+
+
+def test_a_large_object_keeps_its_cache_on_each_worker_until_it_is_dropped(client):
+    large, calls = Large(), []
+    for _ in range(2):
+        with team_of(client) as team, warnings.catch_warnings(action="error"):
+            calls += team.map(count_calls, (large,), range(6))
+        client.amm.run_once()  # Drops every spare replica.
+    workers = {pid for pid, _ in calls}
+    assert len(workers) == 2
+    assert os.getpid() not in workers
+    for worker in workers:
+        counts = sorted(count for pid, count in calls if pid == worker)
+        assert counts == list(range(1, len(counts) + 1))
+
+    del large
+    gc.collect()
+    wait_until(lambda: not any("Large" in held for held in client.run(held_objects).values()))
+
+
+def test_results_come_in_order_with_few_in_flight(client):
+    taken = count()
+    tasks = (next(taken) for _ in range(20))
+    with team_of(client) as team:
+        assert list(team.map(echo, (), range(20))) == list(range(20))
+        results = team.map(echo, (), tasks)
+        assert next(results) == 0
+        assert next(taken) == 2 * team.size
+
+
+def test_shares_are_summed_in_a_fixed_order(client):
+    with team_of(client) as team:
+        team.size = 3
+        # The first share comes last. Added last, it would survive.
+        assert team.total(uneven_share, (), np.ones((1, 1))).tolist() == [[0.0]]
+
+
+def test_a_worker_gives_all_its_threads_to_one_task_at_a_time():
+    with connected(1, threads_per_worker=2) as client:
+        # First, while the worker has yet to import the package, and both threads may try to.
+        assert_same_predictions(model(client=client).fit(X, Y), fitted_alone())
+        with team_of(client) as team:
+            began, ended, *threads = np.array(sorted(team.map(occupy, (), range(4)))).T
+        assert (began[1:] >= ended[:-1]).all()
+        assert np.unique(threads).tolist() == [min(2, cpu_count())]
+        with team_of(client, n_jobs=1) as team:
+            assert next(team.map(occupy, (), [0]))[2:] == (1, 1)
+
+
+def test_a_single_threaded_worker_takes_one_core(client):
+    with team_of(client) as team:
+        assert next(team.map(occupy, (), [0]))[2:] == (1, 1)
+
+
+def test_warnings_and_errors_of_a_task_reach_the_caller(client):
+    with team_of(client) as team:
+        with pytest.warns(NotConvergedWarning) as caught:
+            assert list(team.map(complain, (), range(3))) == [0, 1, 2]
+        assert [str(each.message) for each in caught] == ["task 0", "task 1", "task 2"]
+        assert {each.filename for each in caught} == {__file__}
+        with pytest.raises(NotPositiveDefiniteError, match="task 0"):
+            list(team.map(fail, (), range(3)))
+
+
+def test_shares_from_different_devices_are_never_added(client):
+    def rename_backend(name):
+        from nugpr_numba.backends.cpu import CpuBackend
+
+        CpuBackend.name = name
+
+    first = list(client.nthreads())[:1]
+    client.run(rename_backend, "cuda", workers=first)
+    try:
+        with pytest.raises(ClusterError, match="Some Dask workers use a GPU"):
+            model(client=client).fit(X, Y)
+    finally:
+        client.run(rename_backend, "cpu", workers=first)
+
+
+def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, monkeypatch):
+    def die_in_next_share():
+        from nugpr_numba.backends.cpu import CpuBackend
+
+        CpuBackend.symmetric_product = lambda *_: os._exit(1)
+
+    victim = next(iter(client.nthreads()))
+    products = before_product(
+        monkeypatch, 2, lambda: client.run(die_in_next_share, workers=[victim])
+    )
+    gp = model(client=client).fit(X, Y)
+    assert len(products) > 2
+    assert victim not in client.nthreads()
+    assert gp.refinement_.iterations == fitted_alone().refinement_.iterations
+    assert_same_predictions(gp, fitted_alone())
