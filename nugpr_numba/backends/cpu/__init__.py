@@ -1,4 +1,4 @@
-"""The CPU backend: SIMD kernels from Numba, LAPACK for the blocks, and a pool of threads."""
+"""The CPU backend: SIMD loops compiled by Numba, LAPACK for the blocks, and a pool of threads."""
 
 from nugpr_numba.backends.cpu.backend import CpuBackend
 

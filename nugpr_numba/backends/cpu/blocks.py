@@ -1,8 +1,9 @@
-"""Kernels over a block-diagonal matrix.
+"""Compiled loops over a block-diagonal matrix.
 
-The blocks lie end to end in one flat array, each square and row-major, and only their lower
-triangles mean anything. Work comes as *pieces*: rows ``low`` to ``high`` of the block that begins
-at element ``base``, covers ``size`` rows of the data and starts at row ``first``.
+The blocks lie end to end in one flat array. Each is square and row-major, and only its lower
+triangle is meaningful. Work comes in *pieces*, each of five integers. A piece is the rows ``low``
+to ``high`` of one block. That block begins at element ``base`` of the flat array, and covers
+``size`` rows of the data, starting at row ``first``.
 """
 
 import numpy as np
@@ -29,7 +30,10 @@ _PANEL_ROWS = 32
 
 @subroutine
 def factorise(block: np.ndarray, size: int, stride: int) -> bool:
-    """Cholesky in place. Some LAPACKs report no failure on NaN, hence the look at the diagonal."""
+    """Replace a block by its Cholesky factor, and return whether that succeeded.
+
+    Some builds of LAPACK report no failure on NaN, so the diagonal is checked as well.
+    """
     succeeded = potrf(LOWER, size, block, stride) == 0
     for row in range(size):
         succeeded &= block.flat[row * (stride + 1)] < np.inf
@@ -62,17 +66,19 @@ def fill_blocks(
 
 @compiled
 def invert_factors(pieces: np.ndarray, data: np.ndarray) -> bool:
+    """Replace each block by the inverse of its Cholesky factor. Return False if one has none."""
     for piece in pieces:
         block, size = data[piece[BASE] :], piece[SIZE]
         if not factorise(block, size, size):
             return False
-        # OpenBLAS inverts a small triangle one row at a time. Panels run at the speed of GEMM.
+        # OpenBLAS inverts a small triangle one row at a time, which is slow. Working on panels of
+        # several rows runs at the speed of a matrix product.
         step = _PANEL_ROWS if size <= 16 * _PANEL_ROWS else size
         for first in range(0, size, step):
             rows = min(step, size - first)
             panel, corner = block[first * size :], block[first * (size + 1) :]
             trmm(LEFT, LOWER, PLAIN, PLAIN, first, rows, 1.0, block, size, panel, size)
-            # A solve, because a product with the corner's inverse would lose digits.
+            # This is a solve, because multiplying by the corner's inverse would lose digits.
             trsm(RIGHT, LOWER, PLAIN, PLAIN, first, rows, -1.0, corner, size, panel, size)
             trtri(LOWER, PLAIN, rows, corner, size)
     return True
@@ -80,7 +86,10 @@ def invert_factors(pieces: np.ndarray, data: np.ndarray) -> bool:
 
 @compiled
 def form_grams(pieces: np.ndarray, keep: np.ndarray, spare: np.ndarray, data: np.ndarray) -> None:
-    """``spare`` holds the kept rows of a block that drops some."""
+    """Replace each triangular block ``W`` by ``W^T W``, using only the rows that ``keep`` marks.
+
+    If a block drops some rows, the rest are first copied to the scratch array ``spare``.
+    """
     for piece in pieces:
         block, size, kept = data[piece[BASE] :], piece[SIZE], 0
         for row in range(size):
@@ -110,10 +119,11 @@ def multiply_blocks(
     edges: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Multiply by each block's lower triangle, its transpose, or both with the diagonal once.
+    """Multiply ``vectors`` by each block's lower triangle, by its transpose, or by both.
 
-    A block is read once, as it lies. BLAS would repack it, which for a few vectors is most of the
-    work. ``operands`` and ``results`` are (k, padded size).
+    Both together make the symmetric block, so the diagonal then counts only once. Each block is
+    read once, where it lies. BLAS would repack it first, and with only a few vectors that is most
+    of the work. ``operands`` and ``results`` are scratch arrays of shape (vectors, padded size).
     """
     width, count, stride = lanes(data), len(operands), operands.shape[1]
     for piece in pieces:
@@ -123,7 +133,8 @@ def multiply_blocks(
                 operands[vector, row] = vectors[first + row, vector] if row < size else 0.0
                 results[vector, row] = 0.0
 
-        # Two rows at a time. Their last entries go through ``edges``, zero past the diagonal.
+        # Rows are taken two at a time. The end of a row may not fill a SIMD vector, so it is copied
+        # to ``edges``, with zeros past the diagonal.
         for row in range(0, size, 2):
             one, whole = piece[BASE] + row * size, row // width * width
             other = one + size * (row + 1 < size)
@@ -136,7 +147,7 @@ def multiply_blocks(
 
             for vector in range(count):
                 at = vector * stride
-                # Each pass fetches a share of the next two rows.
+                # The pass for each vector prefetches a different part of the next two rows.
                 ahead = one + (2 + vector % 2) * size + vector // 2 % 2 * width // 2
                 if by_lower:
                     last = load(operands, at + whole)
@@ -179,7 +190,10 @@ def contract_blocks(
     sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add half of the gradient contraction to the flat ``out``. ``right`` is transposed."""
+    """Add half of what `Backend.contract_gradient` returns to the flat array ``out``.
+
+    It is half because only the lower triangles are read. ``right`` is given transposed.
+    """
     width = lanes(strip)
     for piece in pieces:
         base, first, size, high = piece[BASE], piece[FIRST], piece[SIZE], piece[HIGH]
@@ -196,7 +210,8 @@ def contract_blocks(
                     for column in range(count):
                         weights[column] -= amount * source[column]
                 if start + count > row:
-                    weights[count - 1] *= 0.5  # The diagonal has no mirror image.
+                    # The caller doubles the sum, but a diagonal entry must count only once.
+                    weights[count - 1] *= 0.5
                 add_slopes(table, points[first + row], strip, count, weights, False, parts, sums)
 
             for entry in range(len(out)):

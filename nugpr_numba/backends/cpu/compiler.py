@@ -1,4 +1,4 @@
-"""How the CPU kernels are compiled."""
+"""The decorators that compile the CPU backend's functions with Numba."""
 
 import zlib
 from collections.abc import Callable
@@ -8,12 +8,13 @@ from typing import Any
 
 import numba.extending
 
-# Untyped, since their stubs lack the options below and misread an intrinsic's first argument.
+# These are typed as Any, because Numba's stubs lack the options below and misread the first
+# argument of an intrinsic.
 njit: Any = numba.njit
 intrinsic: Any = numba.extending.intrinsic
 
-# Kernels allocate nothing, so they go without Numba's runtime, whose atomic reference counts
-# would make threads fight over a cache line each time they slice a shared array.
+# Our compiled functions allocate nothing, so Numba's runtime is switched off. Its atomic reference
+# counts would make threads fight over a cache line each time they slice a shared array.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _SUBROUTINE_FILES = ("blocks", "elementary", "lapack", "simd", "strips", "../../kernels/formulas")
 
@@ -26,8 +27,9 @@ def _subroutine_digest() -> str:
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """A kernel that Python calls: it releases the GIL, and is cached on disk."""
-    # Numba's cache watches only the kernel's own file, and is named after the kernel.
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
+    # Numba's cache notices changes to the function's own file, but not to the subroutines that it
+    # calls. The cache is named after the function, so a digest of their files goes into that name.
     function.__qualname__ += f"_{_subroutine_digest()}"
     try:
         return njit(function, nogil=True, cache=True, **_OPTIONS)
@@ -36,10 +38,10 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """A function that only kernels call."""
+    """Compile a function that only other compiled functions call."""
     return njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A subroutine on SIMD vectors, which must stay in registers."""
+    """Compile a subroutine that is always inlined, so that its SIMD vectors stay in registers."""
     return njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)

@@ -51,7 +51,7 @@ class _Emitter:
         return value
 
     def reduce(self, x: Any, period: float) -> tuple[Any, Any]:
-        """Split ``x = n period + r``. Returns an integer whose low bits are n's, and r."""
+        """Split ``x`` into ``n period + r``. Return an integer whose low bits are n's, and r."""
         # Adding this rounds to a whole number, and leaves it in the low bits of the mantissa.
         shifter = 1.5 * 2.0**self.mantissa_bits
         shifted = self.add(self.multiply(x, 1.0 / period), shifter)
@@ -60,6 +60,8 @@ class _Emitter:
 
 
 def _on_vectors(emit: Callable[[_Emitter, Any], Any]) -> Any:
+    """Turn a function that writes LLVM instructions into one that compiled code can call."""
+
     def typed(_: Any, x: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return emit(_Emitter(builder, arguments[0].type, x.dtype.bitwidth), arguments[0])
@@ -76,14 +78,16 @@ def exp(emit: _Emitter, x: Any) -> Any:
     series = emit.polynomial(rest, [1.0 / math.factorial(power) for power in range(terms)])
     exponent = emit.builder.shl(whole, emit.integers(emit.mantissa_bits))
     value = emit.builder.bitcast(emit.builder.add(emit.as_integers(series), exponent), emit.real)
-    # Far below round-off, and yet so large that products of two are not subnormal, which is slow.
+    # Tiny results become zero. The cut is far below round-off, yet high enough that the product of
+    # two results is never a subnormal number, on which processors are slow.
     return emit.where(x, "<", -36.0 if emit.is_single else -100.0, 0.0, value)
 
 
 @_on_vectors
 def sin(emit: _Emitter, x: Any) -> Any:
     whole, rest = emit.reduce(x, math.pi)
-    # The rest is only out of range once x has no digits left for the phase. Stay finite then.
+    # The remainder is out of range only when x is so large that it has no digits left for the
+    # phase. It is then set to zero, which keeps the result finite.
     rest = emit.where(rest, ">", 2.0, 0.0, emit.where(rest, "<", -2.0, 0.0, rest))
     terms = 7 if emit.is_single else 11
     coefficients = [(-1.0) ** term / math.factorial(2 * term + 1) for term in range(terms)]
@@ -94,12 +98,16 @@ def sin(emit: _Emitter, x: Any) -> Any:
 
 @_on_vectors
 def log1p(emit: _Emitter, x: Any) -> Any:
-    """With ``1 + x = 2^n m`` and m near one, ``n log 2 + 2 atanh((m - 1) / (m + 1))``."""
+    """Compute ``log(1 + x)`` as ``n log 2 + 2 atanh((m - 1) / (m + 1))``.
+
+    Here ``1 + x = 2^n m``, with m near one so that the series for atanh converges quickly.
+    """
     builder, shift = emit.builder, emit.integers(emit.mantissa_bits)
     bits = emit.as_integers(emit.add(x, 1.0))
     exponent = builder.ashr(builder.sub(bits, emit.as_integers(math.sqrt(0.5))), shift)
     mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), emit.real)
-    excess = emit.where(x, "<", 0.4, x, emit.add(mantissa, -1.0))  # Keeps a small x's digits.
+    # For a small x, m - 1 is x itself. Using x keeps the digits that 1 + x rounded away.
+    excess = emit.where(x, "<", 0.4, x, emit.add(mantissa, -1.0))
     ratio = builder.fdiv(excess, emit.add(excess, 2.0))
     coefficients = [2.0 / (2 * term + 1) for term in range(5 if emit.is_single else 11)]
     series = emit.multiply(ratio, emit.polynomial(emit.multiply(ratio, ratio), coefficients))

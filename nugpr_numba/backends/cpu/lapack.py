@@ -1,6 +1,7 @@
-"""SciPy's BLAS and LAPACK, called from compiled kernels with no GIL.
+"""SciPy's BLAS and LAPACK, made callable from compiled functions that do not hold the GIL.
 
-Routines are linked by name: a ctypes pointer would keep a kernel out of Numba's disk cache.
+The routines are linked by name, because Numba cannot cache a function on disk if it calls through a
+ctypes pointer.
 """
 
 import platform
@@ -17,7 +18,8 @@ from numba.extending import get_cython_function_address, intrinsic
 LOWER = ord("U")
 LEFT, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LRNT")
 
-_FLUSH_SUBNORMALS = 0x8040  # The flush-to-zero and denormals-are-zero bits of x86's MXCSR.
+# These are the flush-to-zero and denormals-are-zero bits of x86's MXCSR register.
+_FLUSH_SUBNORMALS = 0x8040
 _BYTES = ir.IntType(8).as_pointer()
 
 
@@ -29,7 +31,11 @@ def _call(builder: Any, name: str, pointers: list[Any]) -> None:
 
 @contextmanager
 def _subnormals_flushed(builder: Any) -> Iterator[None]:
-    """The factor of a decaying kernel is full of subnormals, and x86 is very slow on them."""
+    """Make the code that is emitted inside this context treat subnormal numbers as zero.
+
+    A kernel decays with distance, so its Cholesky factor is full of these tiny numbers, and x86 is
+    very slow on them.
+    """
     if platform.machine().lower() not in ("x86_64", "amd64"):
         yield
         return
@@ -42,7 +48,10 @@ def _subnormals_flushed(builder: Any) -> Iterator[None]:
 
 
 def _routine(library: str, name: str) -> Any:
-    """A routine that takes Fortran's arguments by value, bar LAPACK's info, which it returns."""
+    """Wrap a routine so that compiled code can pass its arguments by value, in Fortran's order.
+
+    LAPACK's ``info`` is not passed, but returned. The first array chooses the precision.
+    """
     for prefix in "sd":
         address = get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + name)
         binding.add_symbol(f"nugpr_{prefix}{name}", address)

@@ -1,7 +1,8 @@
 """One large matrix, factorised and inverted in place, tile by tile on our own threads.
 
-LAPACK's threads wait by spinning, which made these several times slower whenever another process
-wanted a core. Tiles also let Ctrl-C in, and give the same bits on any number of threads.
+LAPACK's own threads wait by spinning, which makes this work several times slower whenever another
+process wants a core. Tiles also let Ctrl-C interrupt the work, and give the same bits on any number
+of threads.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,7 @@ _Operand = tuple[np.ndarray, int]
 
 
 def _operand(view: np.ndarray) -> _Operand:
-    """The first element and the row stride, which is all that BLAS asks for."""
+    """Describe a matrix as BLAS wants it: by its first element and its row stride."""
     return as_strided(view, (1,), (view.itemsize,)), view.strides[0] // view.itemsize
 
 
@@ -62,7 +63,11 @@ def _multiply(
 
 
 def _cholesky_tile(matrix: np.ndarray, columns: slice, rows: slice) -> None:
-    """Also brings its row's diagonal tile up to date, so that little is left to do alone."""
+    """Compute one tile of the Cholesky factor, below the diagonal.
+
+    This also updates the diagonal tile of the same rows. Diagonal tiles are factorised on one
+    thread, so as little work as possible is left for that step.
+    """
     tile, done = matrix[rows, columns], slice(columns.start)
     _multiply("NT", -1.0, matrix[rows, done], matrix[columns, done], 1.0, tile)
     _divide(
@@ -72,14 +77,14 @@ def _cholesky_tile(matrix: np.ndarray, columns: slice, rows: slice) -> None:
 
 
 def _inverse_rows(factor: np.ndarray, rows: slice) -> np.ndarray:
-    """Reads no row past its own."""
+    """Return these rows of the factor's inverse. No later row of ``factor`` is read."""
     panel = np.eye(rows.stop - rows.start, rows.stop, rows.start, factor.dtype)
     _divide(PLAIN, rows.stop, len(panel), _operand(factor), _operand(panel))
     return panel
 
 
 def _gram_rows(lower: np.ndarray, rows: slice) -> np.ndarray:
-    """Reads no row before its own."""
+    """Return these rows of ``lower^T lower``, up to their diagonal tile. No earlier row is read."""
     panel, below = np.empty_like(lower[rows, : rows.stop]), lower[rows.start :]
     _multiply("TN", 1.0, below[:, rows], below[:, : rows.stop], 0.0, panel)
     return panel
@@ -91,14 +96,18 @@ def _replace_rows(
     matrix: np.ndarray,
     tiles: list[slice],
 ) -> None:
-    """Panels are stored in order, so no task need wait, if none reads an earlier task's rows."""
+    """Overwrite the rows of each tile with the panel that ``function`` computes for them.
+
+    A task must not read the rows of an earlier task. Panels are stored in the order of the tasks,
+    so each can then be stored while later tasks still run, and no task has to wait.
+    """
     panels = ordered_map(threads, partial(function, matrix), tiles)
     for rows, panel in zip(tiles, panels, strict=True):
         matrix[rows, : rows.stop] = panel
 
 
 def invert_cholesky(threads: int, matrix: np.ndarray) -> bool:
-    """Turn the lower triangle into that of the inverse Cholesky factor, if there is one."""
+    """Overwrite the lower triangle with the inverse Cholesky factor, or return False on failure."""
     tiles = fixed_spans(len(matrix), _TILE)
     for own in tiles:  # What lies above the diagonal may be anything, NaN included.
         matrix[own, own] = np.tril(matrix[own, own])

@@ -49,11 +49,11 @@ class CpuLayout:
         return pieces
 
     def block_tasks(self, cost_per_entry: np.ndarray | float) -> list[np.ndarray]:
-        """Tasks of whole blocks."""
+        """Cut the work into tasks that each hold whole blocks."""
         return [self._whole_blocks[task] for task in split(self.sizes**2 * cost_per_entry)]
 
     def row_tasks(self, cost_per_entry: float) -> list[np.ndarray]:
-        """Tasks that may cut a block by rows, so that one large block keeps all threads busy."""
+        """Cut the work into tasks by rows, so that even one large block keeps all threads busy."""
         pieces = self._row_pieces
         entries = (pieces[:, HIGH] ** 2 - pieces[:, LOW] ** 2) / 2
         return [pieces[task] for task in split(entries * cost_per_entry)]

@@ -1,4 +1,4 @@
-"""Kernels over many small, overlapping sets of rows."""
+"""Compiled loops over many small, overlapping sets of rows."""
 
 import numpy as np
 
@@ -22,7 +22,11 @@ def factorise_neighbourhoods(
     factors: np.ndarray,
     failed: np.ndarray,
 ) -> None:
-    """``factors`` comes zeroed. The rows of ``matrix`` are at least as long as the strip."""
+    """Fill ``factors`` and ``failed`` as `Backend.conditional_factors` describes.
+
+    ``factors`` must be zero on entry. The rows of the scratch array ``matrix`` must be at least as
+    long as the strip, because `fill_row` writes whole SIMD vectors.
+    """
     width, tail, rank, stride = index.shape[1], factors.shape[1], features.shape[1], matrix.shape[1]
     for batch in range(len(index)):
         rows = index[batch]

@@ -1,8 +1,9 @@
 """A SIMD vector type for Numba.
 
-LLVM will not vectorise a loop that holds a branch on the kernel family, or an inner loop over the
-columns. With explicit vectors it need not: one loop serves every kernel, at the speed of a loop
-written for just one. A vector spans four registers, which hides the latency of each instruction.
+LLVM will not vectorise a loop that branches on the kernel family, or that has an inner loop over
+the columns. So we write the vectors explicitly. One loop then serves every kernel, and is as fast
+as a loop written for just one. A vector spans four registers, so the processor can work on the
+others while one waits for a result. Each element of a vector is called a *lane*.
 """
 
 import operator
@@ -19,7 +20,8 @@ from nugpr_numba.backends.cpu.compiler import intrinsic
 MAX_LANES = 64
 
 _REGISTER_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
-# Fused multiply-add, and no other liberty: NaN and infinity keep their meaning.
+# LLVM may fuse a multiply with an add. No other fast-math flag is set, so NaN and infinity keep
+# their meaning.
 CONTRACT = ("contract",)
 
 
@@ -88,7 +90,8 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
         )
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *map(cgutils.int32_t, (0, 2, 1))])  # Read, L2, data
+        # The constants ask for a read (0), into the L2 cache (2), of data rather than code (1).
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 2, 1))])
 
     return types.void(array, offset), generate
 
@@ -109,7 +112,7 @@ def splat(_: Any, like: Any, scalar: Any) -> Any:
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes, by halves."""
+    """Sum the lanes, by adding one half of the vector to the other until one lane is left."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value, half = arguments[0], vector.lanes // 2

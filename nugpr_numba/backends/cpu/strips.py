@@ -1,4 +1,9 @@
-"""The inner loops: one point against a strip of points that is packed to stay in the L1 cache."""
+"""The inner loops, which evaluate the kernel between one point and a strip of points.
+
+A *strip* is a run of points that is rearranged for SIMD loads, and small enough to stay in the L1
+cache. The kernel comes as a ``table`` with a row for each factor: it is a sum of terms, and each
+term is a product of factors. See `nugpr_numba.kernels.flat`.
+"""
 
 import numpy as np
 
@@ -13,7 +18,7 @@ _CACHE_LINE_BYTES = 64
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
+    """Allocate zeros that start on a cache line, so that no SIMD load straddles two lines."""
     size = int(np.prod(shape)) * dtype.itemsize
     raw = np.zeros(size + _CACHE_LINE_BYTES, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE_BYTES
@@ -21,7 +26,7 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def new_strip(points: np.ndarray, rows: int | None = None) -> np.ndarray:
-    """Room for ``rows`` packed points; by default, for as many as suit the cache."""
+    """Allocate a strip for ``rows`` points, or by default for as many as suit the cache."""
     if rows is None:
         rows = min(max(_STRIP_BYTES // points.itemsize // points.shape[1], 128), 1024)
     return aligned((-(-rows // MAX_LANES) * MAX_LANES, points.shape[1]), points.dtype)
@@ -29,9 +34,13 @@ def new_strip(points: np.ndarray, rows: int | None = None) -> np.ndarray:
 
 @subroutine
 def pack(points: np.ndarray, first: int, count: int, strip: np.ndarray) -> None:
-    """Lay points out one vector a column. Lanes past the last point repeat it."""
+    """Copy ``count`` points into the strip, so that a SIMD vector holds one column of several.
+
+    Any lanes that are left over at the end repeat the last point.
+    """
     width, columns = lanes(strip), points.shape[1]
-    # One flat loop: LLVM would unroll a loop over the lanes, and take seconds to compile it.
+    # This is one flat loop, because LLVM would unroll an inner loop over the lanes and take seconds
+    # to compile it.
     for slot in range((count + width - 1) // width * width):
         source, lane = points[first + min(slot, count - 1)], slot % width
         for column in range(columns):
@@ -42,7 +51,11 @@ def pack(points: np.ndarray, first: int, count: int, strip: np.ndarray) -> None:
 def _argument(
     family: int, first: int, columns: int, point: np.ndarray, strip: np.ndarray, start: int
 ) -> Real:
-    """A family's ``q``, over the columns from ``first``, against the points at ``start``."""
+    """Compute ``q`` between ``point`` and the SIMD vector of points at ``start``.
+
+    ``q`` is the inner product for the dot-product family, and the squared distance for the rest. It
+    is taken over the ``columns`` columns that begin at ``first``.
+    """
     base, width = start * len(point), lanes(strip)
     q = splat(strip, 0.0)
     if family == DOT_PRODUCT:
@@ -59,7 +72,7 @@ def _argument(
 def _factor(
     table: np.ndarray, factor: int, columns: int, point: np.ndarray, strip: np.ndarray, start: int
 ) -> tuple[Real, Real, Real]:
-    """`evaluate` for one factor, scaled, against the vector of points at ``start``."""
+    """Return one factor's value and two slopes, times its scale, for the points at ``start``."""
     family = int(table[factor, FAMILY])
     q = _argument(family, factor * columns, columns, point, strip, start)
     value, slope, shape_slope = evaluate(family, q, splat(q, table[factor, SHAPE]))
@@ -71,7 +84,10 @@ def _factor(
 def fill_row(
     table: np.ndarray, point: np.ndarray, strip: np.ndarray, count: int, out: np.ndarray
 ) -> None:
-    """``k(point, strip[:count])``. Writes whole vectors, so ``out`` is as long as the strip."""
+    """Write ``k(point, strip[:count])`` to ``out``.
+
+    Whole SIMD vectors are written, so ``out`` must be as long as the strip.
+    """
     columns, width = len(point) // len(table), lanes(strip)
     if len(table) == 1:
         family = int(table[0, FAMILY])
@@ -104,14 +120,16 @@ def add_slopes(
 ) -> None:
     """Add the weighted derivatives of ``k(point, strip[:count])`` to ``sums``, lane by lane.
 
-    ``sums`` holds (factors, columns + 2) vectors: the derivatives in each log weight, or in each
-    coordinate if ``in_point``; then in the log shape and the log scale. ``parts`` is room for
-    (factors, 3) vectors. ``weights`` is zero from ``count`` to the end of its last vector.
+    ``sums`` holds (factors, columns + 2) SIMD vectors. For each factor, the first ``columns`` are
+    the derivatives in each log weight, or in each coordinate of the point if ``in_point`` is set.
+    The last two are the derivatives in the log shape and the log scale. ``parts`` is scratch space
+    for (factors, 3) vectors. ``weights`` must be zero from ``count`` to the end of its last vector.
     """
     factors, width = len(table), lanes(strip)
     columns = len(point) // factors
     for start in range(0, count, width):
-        # Forwards: each factor's derivatives, times the factors before it in its term.
+        # The product rule takes two passes. The forward pass multiplies each factor's derivatives
+        # by the factors before it in its term.
         before = load(weights, start)
         for factor in range(factors):
             value, slope, shape_slope = _factor(table, factor, columns, point, strip, start)
@@ -120,7 +138,8 @@ def add_slopes(
             store(parts, (3 * factor + 2) * width, before * shape_slope)
             before = load(weights, start) if table[factor, ENDS_TERM] else before * value
 
-        # Backwards: times the factors after it. No division, since a factor may be zero.
+        # The backward pass multiplies them by the factors after it. Dividing the whole term by the
+        # factor would be shorter, but a factor may be zero.
         after = splat(strip, 1.0)
         for factor in range(factors - 1, -1, -1):
             if table[factor, ENDS_TERM]:
@@ -130,7 +149,8 @@ def add_slopes(
             store(sums, at, load(sums, at) + after * load(parts, (3 * factor + 2) * width))
             after = after * load(parts, 3 * factor * width)
             if factor == 0 or table[factor - 1, ENDS_TERM]:
-                # The term's value, which is the derivative in the log scale of all its factors.
+                # `after` is now the value of the whole term, which is also its derivative in the
+                # log scale of any of its factors.
                 for member in range(factor, factors):
                     at = (member * (columns + 2) + columns + 1) * width
                     store(sums, at, load(sums, at) + after * load(weights, start))

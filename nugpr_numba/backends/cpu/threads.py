@@ -1,4 +1,4 @@
-"""A pool of threads for the kernels, with BLAS held to one thread while it works.
+"""A pool of threads for the compiled functions, with BLAS held to one thread while it works.
 
 Numba's own ``prange`` is not used: depending on its threading layer, it aborts when two threads
 call it, or after a fork. Results come back in order, so sums do not depend on timing.
@@ -22,8 +22,8 @@ from nugpr_numba.runtime.slicing import fixed_spans
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-# Work is costed in rough floating-point operations. A smaller task does not pay for its hand-over;
-# a larger one would delay Ctrl-C.
+# The cost of work is a rough count of floating-point operations. A task below this range is not
+# worth handing to another thread, and one above it would delay Ctrl-C.
 _SMALLEST_TASK, _LARGEST_TASK = 1e7, 2e9
 _TASKS_PER_JOB = 16
 
@@ -46,7 +46,10 @@ def split(costs: np.ndarray) -> list[slice]:
 
 
 def split_evenly(count: int, cost: float, at_least: int = 1) -> list[slice]:
-    """`split` for ``count`` items of one cost, with ``at_least`` so many in a task."""
+    """Like `split`, for ``count`` items of equal cost.
+
+    Every task but the last holds ``at_least`` items or more.
+    """
     grain = min(max(count * cost / _TASKS_PER_JOB, _SMALLEST_TASK), _LARGEST_TASK)
     return fixed_spans(count, max(int(np.ceil(grain / max(cost, 1.0))), at_least))
 
@@ -61,7 +64,7 @@ def ordered_map(
     try:
         for task in tasks:
             pending.append(_pool(threads).submit(function, task))
-            if len(pending) > 8 * threads:  # Bounds the memory of results that wait.
+            if len(pending) > 8 * threads:  # This bounds the memory of the waiting results.
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -71,10 +74,13 @@ def ordered_map(
 
 
 class _BlasLimit:
-    """BLAS's thread count mostly belongs to the process, so the last holder restores the user's.
+    """Holds BLAS to one thread while any caller, or *holder*, is inside `held`.
 
-    threadpoolctl lets only the thread that set OpenBLAS's limit lift it, and the last holder may
-    not be the first. So a thread that is kept for the purpose does both.
+    In most builds of BLAS the thread count belongs to the whole process, so the user's count is
+    restored only when the last holder leaves.
+
+    threadpoolctl lets only the thread that set OpenBLAS's limit lift it, but the last holder to
+    leave may not be the one that came first. So a dedicated thread both sets and lifts the limit.
     """
 
     def __init__(self) -> None:
@@ -86,7 +92,7 @@ class _BlasLimit:
 
     @cached_property
     def _libraries(self) -> Any:
-        """Finding them takes milliseconds, so it is done once."""
+        """The loaded BLAS libraries. Finding them takes milliseconds, so it is done only once."""
         return ThreadpoolController().select(user_api="blas")
 
     def _limit(self) -> AbstractContextManager[Any]:
@@ -94,7 +100,10 @@ class _BlasLimit:
         return nullcontext() if is_limited else self._libraries.limit(limits=1)
 
     def limit_pool_thread(self) -> None:
-        """For good, where each thread has a count of its own, as with a BLAS on OpenMP."""
+        """Limit a new thread of the pool for the rest of its life.
+
+        This matters where each thread has a count of its own, as with a BLAS built on OpenMP.
+        """
         if self._holders:
             self._limit()
 
@@ -105,7 +114,9 @@ class _BlasLimit:
                 self._holders += 1
                 if self._holders == 1:
                     self._keeper.submit(lambda: self._undo.enter_context(self._limit())).result()
-            with self._limit():  # The count may be this thread's own, or the user may hold it.
+            # The keeper's limit may not have reached this thread: the count may be per thread, or
+            # the user may hold a limit of their own.
+            with self._limit():
                 yield
         finally:
             with self._lock:
@@ -116,6 +127,7 @@ class _BlasLimit:
 
 blas_limit = _BlasLimit()
 
-if hasattr(os, "register_at_fork"):  # A child inherits the pools and the lock, but no threads.
+# A forked child inherits the pools and the lock but none of the threads, so it starts afresh.
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
     os.register_at_fork(after_in_child=blas_limit.forget_holders)

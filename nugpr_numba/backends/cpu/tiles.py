@@ -1,4 +1,4 @@
-"""Kernels over two sets of points: the covariance, its product with vectors, its slope."""
+"""Compiled loops over two sets of points: their covariance, its products and its gradient."""
 
 import numpy as np
 
@@ -41,9 +41,10 @@ def add_product(
 ) -> None:
     """Add ``K right_vectors`` to ``left_out``, and ``K^T left_vectors`` to ``right_out``.
 
-    ``K = k(left, right)``. The second product is left out if ``right_out`` is empty. On a diagonal
-    tile, the two products cover one triangle each. ``buffers`` is (1 + 2 k, strip). Sums run in the
-    points' precision over a few hundred terms, and in float64 beyond.
+    Here ``K = k(left, right)``. The second product is skipped if ``right_out`` is empty. On a
+    diagonal tile, where ``left`` is ``right``, the two products cover one triangle each. For ``k``
+    vectors, ``buffers`` is scratch space of shape (1 + 2 k, strip length). To limit round-off, only
+    a few hundred terms are summed in the points' precision before they join a float64 total.
     """
     width, vectors = lanes(strip), right_vectors.shape[1]
     values, operands, mirrored = buffers[0], buffers[1 : 1 + vectors], buffers[1 + vectors :]
@@ -90,7 +91,11 @@ def add_input_gradient(
     sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """``points`` is (1, n, columns) or has a set for each query; ``weights`` likewise."""
+    """Add to ``out`` the gradient, in each query, of its weighted sum of kernel values.
+
+    ``points`` has shape (1, n, columns) if all queries share one set of points, and otherwise has a
+    set for each query. In the same way, ``weights`` has one row, or a row for each query.
+    """
     width, columns = lanes(strip), queries.shape[1] // len(table)
     for first in range(0, points.shape[1], len(strip)):
         count = min(len(strip), points.shape[1] - first)
