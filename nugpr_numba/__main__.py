@@ -64,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _read(path: Path) -> dict[str, np.ndarray]:
-    """The arrays of the file that we have a use for. Any fault in it becomes a ValueError."""
+    """Read the arrays that we use from the file. Any fault in it becomes a ValueError."""
     try:
         with path.open("rb") as file:
             if not zipfile.is_zipfile(file):
@@ -138,7 +138,7 @@ def _fit_and_report(model: NuGPR, data: Dataset) -> None:
 
 
 def _save_picture(model: NuGPR, data: Dataset, path: Path) -> None:
-    # A bare Figure, because pyplot would look for a screen.
+    # The Figure is made directly, because pyplot would look for a screen.
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7.0, 4.0), layout="constrained")

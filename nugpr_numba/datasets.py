@@ -16,7 +16,7 @@ __all__ = ["Dataset", "make_1d", "make_3d"]
 _CLUSTERS = 10
 _NOISE_VARIANCE = 0.16
 _TRAINING_ROWS_PER_TEST_ROW = 4
-# Under one half, so that neighbouring clusters never touch.
+# This is under one half, so that neighbouring clusters never touch.
 _RADIUS_PER_SPACING = 0.4
 
 
@@ -73,7 +73,7 @@ def make_3d(n_rows: int = 4000, random_state: int | None = 0) -> Dataset:
 
 
 def _plan(n_rows: int) -> tuple[np.ndarray, int]:
-    """The label of each training row, in clusters as even as can be, and the count of test rows."""
+    """Return the training rows' clusters, as even in size as possible, and the test row count."""
     if not isinstance(n_rows, Integral) or n_rows < _CLUSTERS:
         raise ValueError(
             f"n_rows must be an integer of at least {_CLUSTERS}, a row a cluster; got {n_rows!r}."
@@ -82,7 +82,7 @@ def _plan(n_rows: int) -> tuple[np.ndarray, int]:
 
 
 def _scatter(centres: np.ndarray, spacing: float, rng: np.random.Generator) -> np.ndarray:
-    """One point uniform in the ball around each row of ``centres``."""
+    """Draw one row uniformly from the ball around each row of ``centres``."""
     rows, columns = centres.shape
     directions = rng.standard_normal((rows, columns))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
@@ -97,7 +97,7 @@ def _observe(
 
 
 def _damped_wave(X: np.ndarray) -> np.ndarray:
-    # Through sinc, which has the limit at zero built in.
+    # This is sin(2x) / x, written with sinc so that it is also defined at zero.
     return 2 * np.sinc(2 * X[:, 0] / np.pi)
 
 

@@ -1,1 +1,1 @@
-"""The trainer of the nuGPR paper, its Algorithm 1, and nothing else."""
+"""The nuGPR paper's trainer: its Algorithm 1, and the parts that only it uses."""

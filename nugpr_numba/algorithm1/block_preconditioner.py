@@ -1,4 +1,10 @@
-"""Algorithm 1's systems: ``A = W K'' W^T``, where ``W`` whitens the blocks of the epoch's start."""
+"""Algorithm 1's preconditioner, and the products with the matrices that it preconditions.
+
+``K''`` is the clustered covariance, and ``B`` is its diagonal blocks, one for each cluster. The
+*base* is the kernel at the start of an epoch. ``W`` is the inverse Cholesky factor of the base's
+``B``, so that ``W B W^T = I``; to multiply by ``W`` is to *whiten*. CG runs on ``A = W K'' W^T``,
+on which it needs far fewer steps than on ``K''``.
+"""
 
 from dataclasses import replace
 
@@ -11,7 +17,7 @@ from nugpr_numba.linalg.cg import Operator
 
 
 def _signal_ratio(base: FlatKernel, other: FlatKernel) -> float | None:
-    """The number that turns one kernel into the other, noise aside, if there is one."""
+    """Return ``r`` if ``other`` is ``r`` times ``base``, apart from their noise, and else None."""
     if not (
         np.array_equal(base.weights, other.weights) and np.array_equal(base.shapes, other.shapes)
     ):
@@ -21,7 +27,7 @@ def _signal_ratio(base: FlatKernel, other: FlatKernel) -> float | None:
 
 
 class BlockPreconditioner:
-    """The block Cholesky factor. It is made once an epoch, and serves every solve of that epoch."""
+    """Holds ``W``, which is computed once an epoch and serves every solve of that epoch."""
 
     def __init__(self, rows: DeviceRows, kernel: FlatKernel) -> None:
         self.rows, self.backend = rows, rows.backend
@@ -36,15 +42,17 @@ class BlockPreconditioner:
         return self.backend.block_product(self.factor, vectors, transpose)
 
     def general_blocks(self, covariance: ClusteredCovariance) -> Operator:
-        """``W B W^T``, in three block products."""
+        """Return the product with ``W B W^T`` for any kernel. It takes three block products."""
         blocks = covariance.blocks()
         return lambda v: self._whiten(self.backend.block_product(blocks, self._whiten(v, True)))
 
     def rescaled_blocks(self, covariance: ClusteredCovariance, ratio: float) -> Operator:
-        """The paper's three shortcuts, for a kernel that is ``ratio`` times the base's.
+        """Return the product with ``W B W^T`` for a kernel that is ``ratio`` times the base.
 
-        With noises ``N0`` and ``N``, ``W B W^T = ratio I + W (N - ratio N0) W^T``. That takes no
-        product at the base, and two, with no new blocks, for another noise or output scale.
+        If the base has the noise ``N0`` and this kernel has ``N``, then
+        ``W B W^T = ratio I + W (N - ratio N0) W^T``. This covers the paper's three shortcuts. The
+        base itself needs no block product. Another noise, or another output scale, needs two block
+        products and no new blocks.
         """
         if ratio == 1 and covariance.shared_noise == self.base.shared_noise:
             return lambda v: v.copy()
@@ -52,7 +60,7 @@ class BlockPreconditioner:
         return lambda v: ratio * v + self._whiten(extra * self._whiten(v, True))
 
     def system(self, kernel: FlatKernel) -> Operator:
-        """The product with ``A`` under any kernel, by the shortest way."""
+        """Return the product with ``A`` under this kernel, using a shortcut if one applies."""
         covariance = self.base if kernel is self.base.kernel else replace(self.base, kernel=kernel)
         ratio = _signal_ratio(self.base.kernel, kernel)
         if ratio is None:

@@ -12,9 +12,12 @@ _AGREEMENT = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Softplus:
-    """A hyperparameter is its lower bound plus ``unit * softplus(raw)``."""
+    """Maps the *raw* values that Adam moves to hyperparameters that stay above their lower bounds.
 
-    bounds: np.ndarray  # (p, 2), logs
+    A hyperparameter is its lower bound plus ``unit * softplus(raw)``, and ``theta`` is its log.
+    """
+
+    bounds: np.ndarray  # The logs of each lower and upper bound, of shape (hyperparameters, 2)
     units: np.ndarray
 
     def theta(self, raw: np.ndarray) -> np.ndarray:
@@ -25,13 +28,18 @@ class Softplus:
         return np.minimum(raw, self.raw(self.bounds[:, 1]))
 
     def raw(self, theta: np.ndarray) -> np.ndarray:
-        # A start on the lower bound would be minus infinity, where nothing moves.
+        # A start on the lower bound would have a raw value of minus infinity, which no step could
+        # move. So it is placed slightly above the bound.
         excess = np.maximum(np.exp(theta) - np.exp(self.bounds[:, 0]), 1e-3 * np.exp(theta))
         return excess / self.units + np.log(-np.expm1(-excess / self.units))
 
 
 def forward_difference(rise: Callable[[float], float], step: float) -> tuple[float, float]:
-    """Halve the step until two slopes agree. Returns their mean, and the next first step."""
+    """Estimate a derivative, halving the step until two successive slopes agree.
+
+    ``rise(step)`` is how much the function grows over that step. Returns the mean of the last two
+    slopes, and the step to start from next time.
+    """
     coarse = rise(step) / step
     while True:
         fine = rise(step / 2) / (step / 2)

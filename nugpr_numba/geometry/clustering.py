@@ -14,7 +14,10 @@ from nugpr_numba.kernels.flat import FlatKernel
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Cluster ``i`` is the rows ``rows[offsets[i] : offsets[i + 1]]``. None is empty."""
+    """Rows grouped into clusters, none of which is empty.
+
+    Cluster ``i`` is ``rows[offsets[i] : offsets[i + 1]]``.
+    """
 
     rows: np.ndarray
     offsets: np.ndarray
@@ -40,7 +43,7 @@ class Partition:
         return np.split(self.rows, self.offsets[1:-1])
 
     def labels(self) -> np.ndarray:
-        """The cluster of each row, for a partition that holds them all."""
+        """Return the cluster of each row. The partition must hold every row of the data."""
         labels = np.empty(len(self.rows), np.intp)
         labels[self.rows] = np.repeat(np.arange(len(self)), self.sizes)
         return labels
@@ -49,14 +52,18 @@ class Partition:
         return Partition.of_groups([self.groups[cluster] for cluster in clusters])
 
     def centroids(self, X: np.ndarray) -> np.ndarray:
-        origin = X[self.rows[0]]  # Sums of timestamps would lose digits.
+        # Summing offsets from one row keeps the digits of large values, such as timestamps.
+        origin = X[self.rows[0]]
         return (
             origin + np.add.reduceat(X[self.rows] - origin, self.offsets[:-1]) / self.sizes[:, None]
         )
 
 
 def _widest_direction(places: np.ndarray) -> np.ndarray:
-    """Near enough the first principal axis of a sample, by a few steps of power iteration."""
+    """Approximate the direction in which the places spread most, their first principal axis.
+
+    A few steps of power iteration on a sample are accurate enough to choose a cut.
+    """
     sample = places[:: len(places) // 256 + 1]
     sample = sample - sample.mean(axis=0)
     scatter = sample.T @ sample
@@ -70,9 +77,10 @@ def _widest_direction(places: np.ndarray) -> np.ndarray:
 def balanced_clusters(
     places: np.ndarray, size: int, rows: np.ndarray | None = None, wanted: int | None = None
 ) -> Partition:
-    """Halve ``rows`` again and again, into clusters of at most ``size`` that differ by a row or so.
+    """Cut ``rows`` in two repeatedly, until each cluster has at most ``size`` rows.
 
-    With ``wanted``, only that many are made, evenly spread, which costs less than making them all.
+    The sizes of the clusters differ by only a row or so. If ``wanted`` is given, only that many
+    clusters are made, evenly spread among the rest. That costs less than making them all.
     """
     rows = np.arange(len(places)) if rows is None else rows
     count = -(-len(rows) // size)
@@ -94,19 +102,20 @@ def balanced_clusters(
 
 
 def kmeans_clusters(places: np.ndarray, count: int, seed: int) -> Partition:
-    from sklearn.cluster import KMeans  # Slow to import, and only some fits need it.
+    from sklearn.cluster import KMeans  # This is slow to import, and only some fits need it.
 
     count = min(count, len(np.unique(places, axis=0)))
     # With OpenMP's threads, the sums would not be repeatable and a later fork could hang.
     with threadpool_limits(1, user_api="openmp"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # Of empty clusters, which are dropped
+        # K-means warns of empty clusters, which are harmless because the partition drops them.
+        warnings.simplefilter("ignore", ConvergenceWarning)
         return Partition.of_labels(KMeans(count, n_init=3, random_state=seed).fit_predict(places))
 
 
 def split_large(
     partition: Partition, places: np.ndarray, size: int
 ) -> tuple[Partition, np.ndarray]:
-    """Cut each cluster down to ``size`` rows. Also returns the cluster each piece came from."""
+    """Split clusters of more than ``size`` rows. Also return the cluster each piece came from."""
     pieces = [
         balanced_clusters(places, size, group).groups if len(group) > size else [group]
         for group in partition.groups
@@ -118,7 +127,7 @@ def split_large(
 def medoids(
     backend: Backend, kernel: FlatKernel, X: np.ndarray, partition: Partition
 ) -> np.ndarray:
-    """The member of each cluster with the largest sum of kernel values against the others."""
+    """Pick from each cluster the row with the largest sum of kernel values against its members."""
     chosen = []
     for group in partition.groups:
         points = backend.to_device(kernel.embed(X[group], X[group[0]]))

@@ -21,12 +21,12 @@ class NeighbourSearch:
         self.places, self._tree = places, _tree(places)
 
     def nearest(self, places: np.ndarray, count: int, threads: int) -> np.ndarray:
-        """The ``count`` nearest rows of each place, or all of them, nearest first."""
+        """Return each place's ``count`` nearest rows (all rows, if fewer), nearest first."""
         return _query(self._tree, places, min(count, self._tree.n), threads)
 
     @property
     def path(self) -> np.ndarray:
-        """All the rows, in an order that stays local."""
+        """All rows in the tree's own order, in which consecutive rows tend to be close."""
         return self._tree.indices
 
     @cached_property
@@ -35,16 +35,17 @@ class NeighbourSearch:
         return np.argsort(self.path).astype(np.int32)
 
     def rough_rank(self, places: np.ndarray) -> np.ndarray:
-        """Where new places would come along the path."""
+        """Estimate where new places would come along the path, from a roughly nearest row."""
         return self.rank[self._tree.query(places, eps=100.0)[1]]
 
 
 def earlier_neighbours(
     places: np.ndarray, centres: np.ndarray, limits: np.ndarray, count: int, threads: int
 ) -> np.ndarray:
-    """For each centre, the nearest ``count`` rows of ``places[:limit]``, padded with -1.
+    """Find each centre's ``count`` nearest rows within ``places[:limit]``, padded with -1.
 
-    One tree serves all limits within a factor of two: about half of what it finds is early enough.
+    A tree for every limit would be too slow, so limits within a factor of two share one. About half
+    or more of the rows that it finds come before the limit, and the rest are discarded.
     """
     index = np.full((len(centres), count), -1, np.int32)
     octaves = np.frexp(limits)[1]

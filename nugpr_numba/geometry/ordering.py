@@ -1,4 +1,4 @@
-"""An order of the rows in small blocks, each with the earlier rows that it is conditioned on.
+"""Ordered blocks: small groups of rows, each with the earlier rows that it is conditioned on.
 
 The density of y is the product of each block's density given all earlier rows. Keeping only the
 nearest of those is Vecchia's approximation. It gives both a likelihood and a preconditioner.
@@ -23,11 +23,14 @@ def ordered_blocks(
     size: int = BLOCK_ROWS,
     neighbours: int = NEIGHBOURS,
 ) -> np.ndarray:
-    """For each block, ``neighbours`` earlier rows and then its own ``size``; -1 is padding.
+    """Return the indices of each block's ``neighbours`` earlier rows, then of its own ``size``.
 
-    The order runs from coarse to fine, in levels of random rows that grow fourfold, so that the
-    early blocks carry the long-range structure. ``wanted`` keeps about that many blocks, with
-    enough of the coarse ones that a sample of a huge data set still sees its large scales.
+    Either part is padded with -1 if it has too few rows.
+
+    The order runs from coarse to fine. The rows are dealt at random into levels that grow fourfold,
+    and each level is cut into blocks. The early blocks are therefore wide, and carry the long-range
+    structure. If ``wanted`` is given, only about that many blocks are kept. Every level keeps a
+    few, so that a sample of a huge data set still sees its large scales.
     """
     rng = np.random.default_rng(seed)
     ends = [len(places)]
@@ -39,7 +42,8 @@ def ordered_blocks(
     ]
     counts = np.array([len(level) for level in levels])
     blocks = Partition.of_groups([group for level in levels for group in level.groups])
-    # Blocks take their turns at random within a level, but are listed with their neighbours.
+    # A block's turn is its position in the order of conditioning, which is random within a level.
+    # The result still lists the blocks as they were cut, with near blocks next to each other.
     turns = np.concatenate([rng.permutation(count) for count in counts])
     turns += np.repeat(np.cumsum(counts) - counts, counts)
     ordered = blocks.select(np.argsort(turns))

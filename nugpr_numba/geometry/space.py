@@ -6,17 +6,18 @@ import numpy as np
 
 from nugpr_numba.kernels.flat import FlatKernel
 
-_CONSTANT_SPREAD = 1e30  # Makes the lengthscale of a constant column so long that it is ignored.
-_FARTHEST = 1e100  # A squared distance must not overflow.
+# A constant column is given this spread, which makes its lengthscale so long that it is ignored.
+_CONSTANT_SPREAD = 1e30
+_FARTHEST = 1e100  # Places are clipped to this, so that a squared distance cannot overflow.
 
 
 def _differ(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """By more than round-off."""
+    """Whether ``high`` exceeds ``low`` by more than round-off."""
     return high - low > 4 * np.finfo(np.float64).eps * np.maximum(np.abs(low), np.abs(high))
 
 
 def _width_without_gaps(values: np.ndarray) -> float:
-    """The mean width of the groups that steps far longer than usual cut sorted values into."""
+    """Split sorted values into groups at unusually long gaps, and return the groups' mean width."""
     steps = np.diff(values)[_differ(values[:-1], values[1:])]
     is_gap = steps > 1000 * np.median(steps if len(steps) else 0.0)
     return float(steps[~is_gap].sum() / (1 + is_gap.sum()))
@@ -24,12 +25,13 @@ def _width_without_gaps(values: np.ndarray) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Extent:
-    """Where each column lies and how far it spreads, unmoved by a few outliers."""
+    """Where each column lies and how far it spreads. A few outliers move only the radius."""
 
     centre: np.ndarray
     spread: np.ndarray
-    inner_spread: np.ndarray  # Within groups, if the rows lie in far-apart ones. Else the spread.
-    radius: np.ndarray  # From the centre to the farthest row
+    # If the rows lie in far-apart groups, this is the spread within one. Otherwise it is `spread`.
+    inner_spread: np.ndarray
+    radius: np.ndarray  # The distance from the centre to the farthest row
     varies: np.ndarray
 
     @classmethod
@@ -38,7 +40,9 @@ class Extent:
         varies, sample = _differ(least, most), np.sort(X[:: len(X) // 20_000 + 1], axis=0)
         sample = sample[len(sample) // 20 : len(sample) - len(sample) // 20]
         low, high = sample[0], sample[-1]
-        # A rare value is not in the middle nine tenths, which span 3.3 deviations of a normal.
+        # The width is that of the middle 90% of the rows, which for a normal distribution is 3.3
+        # standard deviations. If those rows are all equal, the column varies only by rare values,
+        # and its full range is used.
         width = np.where(_differ(low, high), high - low, most - least)
         width = np.where(varies, width, _CONSTANT_SPREAD * np.maximum(np.abs(most), 1.0))
         inner = np.array([_width_without_gaps(column) for column in sample.T])
@@ -50,10 +54,11 @@ class Extent:
 
 @dataclass(frozen=True, eq=False)
 class SearchSpace:
-    """X scaled so that near rows are correlated rows.
+    """Turns rows into places, scaled so that near places are strongly correlated under the kernel.
 
-    Weights and coordinates are rounded. Ties, which fill gridded data, then break the same way in
-    any units, whereas round-off would otherwise choose the clusters and the neighbours.
+    The weights and the coordinates are rounded. Data on a grid is full of tied distances, and
+    rounding makes those ties break the same way in any units. Otherwise round-off would choose the
+    clusters and the neighbours.
     """
 
     centre: np.ndarray

@@ -1,1 +1,1 @@
-"""What any work runs within: memory limits, chunks and the progress bar."""
+"""Helpers for any long computation: memory limits, chunks and the progress bar."""

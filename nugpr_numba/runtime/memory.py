@@ -8,12 +8,14 @@ from pathlib import Path
 from nugpr_numba.errors import MemoryLimitError
 
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
-# The files of cgroups v2 and v1: the limit, the usage, and the prefix of the fields of its stat.
+# Linux limits a container's memory through cgroups. For v2 and then v1, these are the folder, the
+# file with the limit, the file with the usage, and the prefix of the fields in memory.stat.
 _CGROUP_FILES = (
     ("", "memory.max", "memory.current", ""),
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
-_ALWAYS_GRANTED = 16 * 2**20  # Asking the system would cost more than such a request does.
+# Requests up to this size are not checked, because the check would cost more than they do.
+_ALWAYS_GRANTED = 16 * 2**20
 
 
 def _read(path: Path) -> str:
@@ -24,7 +26,7 @@ def _read(path: Path) -> str:
 
 
 def _field(path: Path, name: str) -> int | None:
-    """The number after ``name`` in a file of one field a line."""
+    """Read the number after ``name`` from a file that has one field on each line."""
     for line in _read(path).splitlines():
         words = line.replace(":", " ").split()
         if words[:1] == [name]:
@@ -41,7 +43,7 @@ def _system_room() -> Iterator[int]:
 
 
 def _container_room() -> Iterator[int]:
-    """A limit may stand on the process's own group or on any group above it."""
+    """Yield the bytes left under each limit on the process's own cgroup or on any above it."""
     groups = {Path(".")}
     for line in _read(_PROC / "self/cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
@@ -70,7 +72,7 @@ def _process_room() -> Iterator[int]:
 
 
 def available_bytes() -> int:
-    """The least that the system, the container and ``ulimit`` leave."""
+    """Return the least memory that the system, the container or ``ulimit`` still allows."""
     return max(min([*_system_room(), *_container_room(), *_process_room()], default=sys.maxsize), 0)
 
 

@@ -11,11 +11,11 @@ def _is_watched() -> bool:
     if multiprocessing.parent_process() is not None:  # Workers would draw over one another.
         return False
     ipython = sys.modules.get("IPython")
-    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):  # A notebook
+    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):  # This is a notebook.
         return True
     try:
         return sys.stderr.isatty()
-    except (AttributeError, ValueError):  # It is None, a logger's stand-in, or closed.
+    except (AttributeError, ValueError):  # stderr may be None, closed, or replaced by a logger.
         return False
 
 

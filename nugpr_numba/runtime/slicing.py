@@ -2,12 +2,12 @@
 
 
 def spans(count: int, step: int) -> list[slice]:
-    """Equal pieces of at most ``step``, for work that is shared out."""
+    """Cut into nearly equal slices of at most ``step``, so that shared work is balanced."""
     pieces = -(-count // max(step, 1))
     return [slice(count * at // pieces, count * (at + 1) // pieces) for at in range(pieces)]
 
 
 def fixed_spans(count: int, step: int) -> list[slice]:
-    """Pieces of exactly ``step`` and then the rest, for a size that suits the hardware."""
+    """Cut into slices of exactly ``step`` and a remainder, when that size suits the hardware."""
     step = max(step, 1)
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]

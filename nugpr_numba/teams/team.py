@@ -1,7 +1,8 @@
 """Who does the work of the posterior: this process, or the workers of a cluster.
 
-A task is a module-level function. It is given the `LocalTeam` of the process that runs it, then
-the ``shared`` objects, which are large and never change, then its own small arguments.
+Work is given as a module-level function, so that it can be sent to another process. Its arguments
+are the `LocalTeam` of the process that runs it, then the ``shared`` objects, which are large and
+never change, and then the small arguments of one task.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -14,11 +15,11 @@ from nugpr_numba.backends.interface import Array, Backend
 class Team(Protocol):
     @property
     def backend(self) -> Backend:
-        """That of the calling process."""
+        """The backend of the calling process."""
 
     @property
     def threads(self) -> int:
-        """For work on the host, in the calling process."""
+        """The number of threads that the calling process may use for work on the host."""
 
     @property
     def size(self) -> int:
@@ -27,14 +28,17 @@ class Team(Protocol):
     def map(
         self, function: Callable[..., Any], shared: tuple[Any, ...], tasks: Iterable[Any]
     ) -> Iterator[Any]:
-        """``function(team, *shared, task)`` for each task, in order. All of it is host data."""
+        """Yield ``function(team, *shared, task)`` for each task, in order.
+
+        The arguments and the results are all in host memory, never on a GPU.
+        """
 
     def total(
         self, function: Callable[..., Array], shared: tuple[Any, ...], vectors: Array
     ) -> Array:
         """The sum of ``function(team, *shared, vectors, part, parts)`` over the parts.
 
-        Vectors and sums are on the backend of whichever process holds them.
+        The vectors and the sums are device arrays, on the backend of the process that holds them.
         """
 
 

@@ -34,7 +34,7 @@ class Check:
     scale: float = 1.0
 
     def value(self, results: dict[str, Result]) -> float:
-        """NaN if a run is missing."""
+        """Return the measured value, or NaN if a run that it needs is missing."""
         divisor = 1.0 if self.over is None else _read(results, self.over, (FINISHED,))
         top = _read(results, self.figure, (FINISHED, STOPPED))
         return self.scale * top / divisor if divisor else math.nan
@@ -56,11 +56,11 @@ class Case:
     name: str
     runs: tuple[Run, ...]
     checks: tuple[Check, ...]
-    shortened: bool = False  # Fewer epochs than the targets are meant for.
+    shortened: bool = False  # True if it runs fewer epochs than its targets assume.
 
 
 def all_cases(epochs: int | None = None, max_rows: int | None = None) -> list[Case]:
-    """``epochs`` shortens whatever trains by Adam."""
+    """List every case. ``epochs`` shortens the runs that train by Adam."""
     return [
         _product(min(40_000, max_rows or 40_000)),
         _start_up(),
@@ -185,7 +185,7 @@ def _start_up() -> Case:
 
 
 def _dask() -> Case:
-    # The default of two workers, for both, so that they do the same work.
+    # Both runs get the budget that two workers have by default, so that they do the same work.
     settings = {"refinement_budget": 2 * REFINEMENT_BUDGET}
     one, two = (
         Run("wavy/100000", label, "dask", {"workers": workers, **settings})

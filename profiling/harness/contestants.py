@@ -14,7 +14,7 @@ from profiling.harness.runs import Problem, Result
 
 Prediction = tuple[np.ndarray, np.ndarray]
 
-# As the Matern's smoothness, of which the RBF is the limit.
+# Each family is given by its Matern smoothness. The RBF is the limit of infinite smoothness.
 _SMOOTHNESS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
 _PAPER_RATE = 0.05
 
@@ -35,13 +35,13 @@ class Contestant(ABC):
 
     @abstractmethod
     def fit(self, problem: Problem, brief: bool = False) -> None:
-        """``brief`` asks for the same code path with as few epochs as will do, to warm it up."""
+        """Fit the model. ``brief`` asks for a warm-up: the same code, with the fewest epochs."""
 
     @abstractmethod
     def predict(self, X: np.ndarray) -> Prediction: ...
 
     def details(self) -> Result:
-        """What else to record of the last fit."""
+        """Return any further figures of the last fit that should be recorded."""
         return {}
 
     def close(self) -> None:  # noqa: B027
@@ -51,7 +51,7 @@ class Contestant(ABC):
 class Ours(Contestant):
     """``NuGPR`` at its defaults."""
 
-    # Past the size that is solved densely, so that the iterative posterior is warmed up too.
+    # This is too many rows to solve densely, so the iterative posterior is warmed up too.
     warm_up_rows = 6000
 
     def __init__(self, **settings: Any) -> None:
@@ -64,7 +64,8 @@ class Ours(Contestant):
             self.warm_up_rows = 300
 
     def fit(self, problem: Problem, brief: bool = False) -> None:
-        if brief:  # Only a larger problem would reach the float32 kernels unasked.
+        # The warm-up is too small to choose float32 by itself, so that code is run explicitly.
+        if brief:
             self.estimator(**self.settings, dtype="float32").fit(problem.X, problem.y)
         self.model = self.estimator(**self.settings).fit(problem.X, problem.y)
 
@@ -116,7 +117,8 @@ class OursOnDask(Ours):
         import dask
         from dask.distributed import Client
 
-        # These take a tenth of a core, which two workers on two cores do not have to spare.
+        # Dask's profiler and its frequent ticks take a tenth of a core, which two workers on two
+        # cores cannot spare.
         dask.config.set(
             {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
         )
@@ -167,7 +169,7 @@ class GPBoost(Contestant):
         self.nu, self.function = _SMOOTHNESS[family], "matern" if one_lengthscale else "matern_ard"
 
     def fit(self, problem: Problem, brief: bool = False) -> None:
-        self.varies = np.ptp(problem.X, axis=0) > 0  # It refuses a constant column.
+        self.varies = np.ptp(problem.X, axis=0) > 0  # GPBoost refuses a constant column.
         self.model = self.library.GPModel(
             gp_coords=problem.X[:, self.varies],
             cov_function=self.function,
@@ -191,7 +193,7 @@ class GPyTorchExact(Contestant):
     Its own defaults are the starting values of Algorithm 1: softplus(0), and a noise floor of 1e-4.
     """
 
-    # It factorises up to 800 rows, and runs CG above that.
+    # GPyTorch factorises up to 800 rows, so the warm-up needs more than that to reach its CG.
     warm_up_rows = 1000
     rate = _PAPER_RATE
 
@@ -227,7 +229,8 @@ class GPyTorchExact(Contestant):
 
     def predict(self, X: np.ndarray) -> Prediction:
         self.model.eval()
-        # Its fast variances: the default is a CG solve for each test row, slower than training.
+        # We use GPyTorch's fast variances. Its default takes a CG solve for each test row, which is
+        # slower than training.
         with self.torch.no_grad(), self.library.settings.fast_pred_var():
             answer = self.model.likelihood(self.model(self.torch.tensor(X).float()))
             return answer.mean.numpy(), answer.stddev.numpy()

@@ -18,7 +18,7 @@ _BATCH = 250
 
 
 def extract(pixels: np.ndarray, digits: np.ndarray, is_test: np.ndarray) -> dict[str, np.ndarray]:
-    """The arrays ``X``, ``y``, ``is_test`` and ``clusters``, which is the pose of each image."""
+    """Return ``X``, ``y``, ``is_test`` and ``clusters``. An image's cluster is its pose."""
     rng = np.random.default_rng(0)
     train = rng.permutation(np.flatnonzero(~is_test))[:_TRAINING_ROWS]
     test = rng.permutation(np.flatnonzero(is_test))[:_TEST_ROWS]

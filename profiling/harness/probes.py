@@ -28,7 +28,10 @@ _MAKE_MODEL = {
 
 
 def product(threads: int, rows: int) -> Result:
-    """Distinct pairs a second in the float32 RBF kernel times one vector, beside sgemm's FLOP/s."""
+    """Measure the product of a float32 RBF covariance with one vector, in distinct pairs a second.
+
+    The FLOP/s of BLAS's float32 matrix product, sgemm, is measured too, as the machine's limit.
+    """
     from threadpoolctl import threadpool_limits
 
     from nugpr_numba.backends.cpu import CpuBackend

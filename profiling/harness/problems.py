@@ -22,7 +22,7 @@ SYNTHETIC_NOISE_STD = 0.1
 
 
 def build(name: str, data: Path | None, cache: Path) -> Problem:
-    """``name`` is a set, and for some a number of training rows after a slash: ``1d/4000``."""
+    """Build the named problem. Some names take a count of training rows, as in ``1d/4000``."""
     kind, _, size = name.partition("/")
     if kind == "smooth":
         return _synthetic(_smooth, 3, int(size))
@@ -69,7 +69,10 @@ def _table(arrays: dict[str, np.ndarray], size: int | None) -> Problem:
 
 
 def _satellite(arrays: dict[str, np.ndarray]) -> Problem:
-    """The map keeps its shape, and is scored in degrees, as in the published competition."""
+    """Build the satellite problem, which is scored in degrees as in the published competition.
+
+    X is centred but not scaled, so that the map keeps its shape.
+    """
     X, train = arrays["X"].astype(float), ~arrays["is_test"]
     problem = _problem(X - X[train].mean(axis=0), arrays["y"], train, ~train)
     return replace(problem, y_unit=float(arrays["y"][train].std()))
@@ -80,12 +83,12 @@ def _smooth(X: np.ndarray) -> np.ndarray:
 
 
 def _wavy(X: np.ndarray) -> np.ndarray:
-    """In eight columns, neighbours are too far apart to leave refinement nothing to do."""
+    """In these eight columns, neighbours lie far apart, so refinement has work to do."""
     return np.sin(X + np.roll(X, 1, axis=1) - np.roll(X, 3, axis=1)).sum(axis=1) / 2
 
 
 def _synthetic(function: Callable[[np.ndarray], np.ndarray], columns: int, rows: int) -> Problem:
-    """A function with noise. Every size has the same 20,000 test rows."""
+    """Sample a function with noise. Every size has the same 20,000 test rows."""
 
     def draw(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(seed)
@@ -96,7 +99,7 @@ def _synthetic(function: Callable[[np.ndarray], np.ndarray], columns: int, rows:
 
 
 def _mauna_loa(data: Path | None) -> Problem:
-    """Weekly CO2 in ppm, less its mean, against the year. From 1997 on it is to be forecast."""
+    """Weekly CO2 in ppm, less its mean, against the year. The test rows are from 1997 on."""
     if data is None:
         raise FileNotFoundError("needs --data, a folder that holds co2.csv")
     dates, ppm = np.genfromtxt(data / "co2.csv", delimiter=",", skip_header=1).T
@@ -112,7 +115,10 @@ def _components(X: np.ndarray, count: int) -> np.ndarray:
 
 
 def _paper_kin40k(arrays: dict[str, np.ndarray]) -> Problem:
-    """Four principal components; 1,600 rows of each of ten k-means clusters; 4,000 to test."""
+    """Build the paper's Kin40k problem, on four principal components.
+
+    It trains on 1,600 rows from each of ten k-means clusters, and tests on 4,000 others.
+    """
     X = _components(arrays["X"], 4)
     k_means = KMeans(10, n_init=1, random_state=0).fit(X)
     shuffled = np.random.default_rng(0).permutation(len(X))
@@ -124,9 +130,10 @@ def _paper_kin40k(arrays: dict[str, np.ndarray]) -> Problem:
 
 
 def _paper_gas(arrays: dict[str, np.ndarray]) -> Problem:
-    """Sixteen principal components, the gas and the time; a cluster for each gas; medoids.
+    """Build the paper's gas problem, on sixteen principal components, the gas and the time.
 
-    The paper takes 1,600 rows of each gas. We take every training row, in unequal clusters.
+    Each gas is a cluster, represented by its medoid. The paper takes 1,600 rows of each gas. We
+    take every training row, so our clusters are unequal.
     """
     train = ~arrays["is_test"]
     conditions = _standardised(np.column_stack([arrays["gas"], arrays["batch"]]), train)
@@ -136,10 +143,13 @@ def _paper_gas(arrays: dict[str, np.ndarray]) -> Problem:
 
 
 def _paper_mnist(arrays: dict[str, np.ndarray], cache: Path) -> Problem:
-    """Ten learned features; a cluster for each rotation and flip; the digit as the target."""
+    """Build the paper's MNIST problem, which predicts the digit from ten learned features.
+
+    Each combination of a rotation and a flip is a cluster.
+    """
     path = cache / "mnist-features.npz"
     if not path.exists():
-        # Only here, because it loads PyTorch.
+        # This is imported only when it is needed, because it loads PyTorch.
         from profiling.harness.mnist import extract
 
         features = extract(arrays["X"], arrays["y"], arrays["is_test"])

@@ -21,7 +21,7 @@ _COLUMNS = {
 
 
 def number(value: float) -> str:
-    """Four significant digits, and never an exponent for a large number."""
+    """Format a number to four significant digits, but write a large one in full."""
     if math.isnan(value):
         return ""
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
@@ -53,7 +53,7 @@ def runs_table(runs: Iterable[Run], results: dict[str, Result]) -> str:
 
 
 def plot_runs(runs: Iterable[Run], results: dict[str, Result], path: Path, title: str) -> None:
-    """A row for each run that fitted a data set, with its time, memory and RMSE."""
+    """Plot the time, memory and RMSE of each run that fitted a data set."""
     shown = [
         (run, result)
         for run, result in _measured(runs, results)
@@ -67,7 +67,7 @@ def plot_runs(runs: Iterable[Run], results: dict[str, Result], path: Path, title
     colours = [PEER_COLOUR if run.entry in PEERS else OUR_COLOUR for run, _ in shown]
     for ax, name in zip(axes, ("seconds", "memory_mb", "rmse"), strict=True):
         values = [result.get(name, math.nan) for _, result in shown]
-        # Dots, because the length of a bar means nothing on a log scale.
+        # These are dots, because the length of a bar means nothing on a log scale.
         ax.scatter(values, range(len(shown)), c=colours, zorder=2)
         for row, (value, (_, result)) in enumerate(zip(values, shown, strict=True)):
             text = ("over " if result["status"] == STOPPED else "") + number(value)

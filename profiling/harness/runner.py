@@ -26,7 +26,7 @@ _PACKAGES = ("numpy", "scipy", "numba", "scikit-learn", "gpboost", "gpytorch", "
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    """The options that `Runner` reads."""
+    """Add the options that `Runner` reads."""
     add = parser.add_argument
     add("--data", type=Path, metavar="DIR", help="the folder of NAME.npz files")
     add("--out", type=Path, default=Path("results"), metavar="DIR", help="default: %(default)s")
@@ -60,7 +60,7 @@ class Runner:
         self.options = options
         self.folder: Path = options.out.resolve()
         if options.max_rows:
-            # Apart, so that a trial can never pass for a measurement.
+            # A trial has a folder of its own, so that it can never pass for a measurement.
             self.folder /= f"at-most-{options.max_rows}-rows"
         (self.folder / "predictions").mkdir(parents=True, exist_ok=True)
         self._path = self.folder / "results.json"
@@ -75,7 +75,8 @@ class Runner:
             print(f"{datetime.now():%H:%M:%S} [{number}/{len(wanted)}] {run.key}", flush=True)
             result = self._measure(run)
             print(f"    {_summary(result)}", flush=True)
-            # A lower bound says less than a full measurement that is already there.
+            # A stopped run gives only a lower bound on the time, so it never replaces a finished
+            # one.
             if not (result["status"] == STOPPED and self.is_finished(run)):
                 when = datetime.now(UTC).isoformat(timespec="seconds")
                 self.results[run.key] = {**result, "measured": when}
@@ -112,7 +113,8 @@ class Runner:
 
         contestant = CONTESTANTS[run.entry]
         if issubclass(contestant, Ours) and run.entry not in self._compiled:
-            # Fills Numba's disk cache, or the compiler's memory would count as the fit's.
+            # A small run fills Numba's disk cache first. Otherwise the compiler's memory would
+            # count as the fit's.
             brief = {**settings, "epochs": 1} if "epochs" in settings else settings
             _in_new_process(Job(run.entry, brief, problem.thinned(contestant.warm_up_rows)))
             self._compiled.add(run.entry)
@@ -121,7 +123,7 @@ class Runner:
         return _in_new_process(Job(run.entry, settings, problem, limit, keep))
 
     def _save(self) -> None:
-        # By way of a second file, so that an interruption cannot cost the earlier results.
+        # Writing to a second file first means that an interruption cannot destroy earlier results.
         partial = self._path.with_suffix(".partial")
         partial.write_text(json.dumps({"machine": machine(), "runs": self.results}, indent=1))
         partial.replace(self._path)

@@ -1,4 +1,7 @@
-"""What is measured. Imports only NumPy, so that a peer's process never loads our library."""
+"""The problems and runs that the benchmarks measure.
+
+This module imports only NumPy, so that a peer's process never loads our library.
+"""
 
 import re
 from dataclasses import dataclass, field
@@ -26,7 +29,7 @@ class Problem:
     y_unit: float = 1.0  # One unit of y, in the units that the scores are given in.
 
     def thinned(self, most_rows: int) -> "Problem":
-        """At most this many training rows, evenly spread so that no cluster is lost."""
+        """Keep at most ``most_rows`` training rows, evenly spread so that no cluster is lost."""
         train, test = _evenly(len(self.X), most_rows), _evenly(len(self.X_test), most_rows // 4)
         clusters = None if self.clusters is None else self.clusters[train]
         arrays = self.X[train], self.y[train], self.X_test[test], self.y_test[test]
@@ -54,7 +57,10 @@ class Run:
 
 
 def algorithm1_and_gpytorch(problem: str, epochs: int) -> tuple[Run, Run]:
-    """The paper's comparison. Both commands name it alike, so that they can share its results."""
+    """Return the two runs that the paper compares.
+
+    `profiling.benchmark` and `profiling.paper` both get them here, so they can share results.
+    """
     return (
         Run(problem, f"Algorithm 1, {epochs} epochs", "algorithm1", {"epochs": epochs}),
         Run(problem, f"GPyTorch exact, {epochs} epochs", "gpytorch", {"epochs": epochs}),

@@ -32,7 +32,7 @@ class Job:
 
 
 def score(problem: Problem, mean: np.ndarray, std: np.ndarray) -> Result:
-    """RMSE, negative log-likelihood a row, and the share of rows in the 95% interval."""
+    """Return the RMSE, the mean negative log-likelihood, and the coverage of the 95% interval."""
     errors, std = problem.y_unit * (problem.y_test - mean), problem.y_unit * std.astype(float)
     return {
         "rmse": float(np.sqrt(np.mean(errors**2))),
@@ -81,7 +81,10 @@ def measure(job: Job) -> Result:
 
 
 def _memory_mb(counter: str) -> float:
-    """A counter of Linux, or NaN elsewhere. `getrusage` would start from the parent's peak."""
+    """Read one of Linux's memory counters for this process, or return NaN on another system.
+
+    `getrusage` is not used, because its peak would start from that of the parent process.
+    """
     if not _STATUS.exists():
         return math.nan
     counters = dict(line.split(":", 1) for line in _STATUS.read_text().splitlines())

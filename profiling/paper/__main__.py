@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     runner = Runner(options)
     planned = [Comparison(name, epochs) for name in _problems(options.only, sizes)]
     if epochs < PAPER_EPOCHS:
-        # A few epochs add nothing where the full comparison is at hand.
+        # A short run is skipped if the full comparison has already been measured.
         planned = [each for each in planned if not _has_all_epochs(runner, each.problem)]
     # The report also takes in what earlier commands measured.
     problems = _problems(sets, sorted({*sizes, *_SIZES}))

@@ -34,7 +34,7 @@ class Comparison:
         return f"{self.problem.removesuffix('-paper')}\n{self.epochs} epochs"
 
     def read(self, runner: Runner, name: str) -> list[float]:
-        """One figure of ours and of GPyTorch's, each NaN if it was not measured."""
+        """Return one measurement for our run and for GPyTorch's, or NaN where it is missing."""
         values = []
         for run in self.runs:
             result = runner.results.get(run.key, {})
@@ -44,7 +44,7 @@ class Comparison:
 
 
 def draw_measured(runner: Runner, comparisons: Sequence[Comparison], title: str) -> None:
-    """Time, memory and RMSE, in a row of panels for each kind of data; and the CG iterations."""
+    """Draw the time, memory and RMSE for each kind of data, and then the CG iterations."""
     if not comparisons:
         return
     groups: dict[str, list[Comparison]] = {}
@@ -70,7 +70,7 @@ def draw_measured(runner: Runner, comparisons: Sequence[Comparison], title: str)
 
 
 def draw_fitted(runner: Runner, comparisons: Sequence[Comparison]) -> None:
-    """The band of the smallest 1-D set, and the heat map of Kin40k."""
+    """Draw the prediction band of the smallest 1-D set, and a heat map of Kin40k's covariance."""
     ready = [each for each in comparisons if runner.is_finished(each.runs[0])]
     one_column = next((each for each in ready if each.problem.startswith("1d/")), None)
     if one_column is not None:

@@ -1,4 +1,4 @@
-"""Sharing the posterior's work over Dask, which is imported only once a client is given."""
+"""The team that runs on a Dask cluster, which imports Dask only once it is given a client."""
 
 from nugpr_numba.teams.dask.team import cluster_team
 

@@ -43,7 +43,7 @@ def check_client(client: Any) -> None:
 
 @dataclass(eq=False)
 class _Parcel:
-    """Futures of one large object: its pickle, and the copy that each worker has unpacked."""
+    """The Dask futures of one large object: its pickle, and each worker's unpacked copy."""
 
     packed: Any = None
     copies: dict[str, Any] = field(default_factory=dict)
@@ -51,7 +51,7 @@ class _Parcel:
 
 @dataclass(eq=False)
 class Vectors(Remembers):
-    """Makes an array a large object, so that it leaves the caller once for all the workers."""
+    """Wraps an array as a shared object, so that the caller sends it once for all the workers."""
 
     values: np.ndarray
 
@@ -64,7 +64,7 @@ def _is_gone(future: Any) -> bool:
 
 
 class Cluster:
-    """The client, behind calls that raise `ClusterError` where Dask's own would wait for ever."""
+    """Wraps a Dask client, and raises `ClusterError` where Dask's own calls would wait for ever."""
 
     def __init__(self, client: Any) -> None:
         import dask
@@ -72,7 +72,8 @@ class Cluster:
         self._client = client
         timeout = dask.config.get("distributed.comm.timeouts.connect")
         self._patience = dask.utils.parse_timedelta(timeout)
-        self.workers = self._running_workers()  # The threads of each, by its address
+        # This maps each worker's address to its number of threads.
+        self.workers = self._running_workers()
         if not self.workers:
             raise ClusterError(
                 "The Dask cluster has 0 running workers. Start some, and call "
@@ -87,7 +88,10 @@ class Cluster:
 
     @contextmanager
     def _connection(self) -> Iterator[None]:
-        """A client that closes in mid-call raises errors of many kinds."""
+        """Raise `ClusterError` if the client closes or loses its scheduler during a call.
+
+        Dask itself raises errors of many different kinds when that happens.
+        """
         self._check_open()
         try:
             yield
@@ -101,7 +105,10 @@ class Cluster:
         return asyncio.run_coroutine_threadsafe(awaitable, self._client.loop.asyncio_loop)
 
     def _running_workers(self) -> dict[str, int]:
-        """`Client.nthreads` would count paused workers too, which start no task."""
+        """Ask the scheduler for the running workers, and the threads of each.
+
+        `Client.nthreads` would also count paused workers, which start no task.
+        """
         with self._connection():
             reply = self._start(self._client.scheduler.ncores_running())
             deadline = time.monotonic() + self._patience
@@ -110,7 +117,7 @@ class Cluster:
             return reply.result(0)
 
     def refresh(self) -> None:
-        """Look at the workers again. If there are none, give a nanny the time to restart one."""
+        """Update the list of workers. If there are none, wait a while for Dask to restart one."""
         deadline = time.monotonic() + self._patience
         while not (workers := self._running_workers()):
             if time.monotonic() > deadline:
@@ -129,7 +136,11 @@ class Cluster:
             return self._client.submit(function, *arguments, pure=False, **options)
 
     def _on_worker(self, value: Any, worker: str) -> Any:
-        """A large object's futures live in its own cache, so the workers free it when we do."""
+        """Return a future of the worker's copy of a large object. A small one is returned as it is.
+
+        The futures are kept in the object's own cache, so the workers free their copies when the
+        caller frees the object.
+        """
         if not isinstance(value, Remembers):
             return value
         parcel = value.remember(("parcel", self._client.id), _Parcel)
@@ -168,7 +179,7 @@ class Job:
     download: Any = None
 
     def is_lost(self, workers: dict[str, int]) -> bool:
-        """Whether the cluster failed it. An error of the task's own is a result."""
+        """Whether the cluster lost this job. An error that the task itself raised is not a loss."""
         from distributed import KilledWorker
         from distributed.comm import CommClosedError
 
@@ -179,5 +190,6 @@ class Job:
 
     def release(self) -> None:
         if self.future is not None:
-            with suppress(RuntimeError):  # The client's loop is closed, so nothing is held.
+            # This fails only if the client's event loop is closed, and then nothing is held.
+            with suppress(RuntimeError):
                 self.future.release()

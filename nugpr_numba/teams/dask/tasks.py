@@ -12,7 +12,8 @@ import numpy as np
 from nugpr_numba.backends import select_backend, thread_count
 from nugpr_numba.teams.team import LocalTeam
 
-# A task uses all of its worker's threads, and the filters of warnings belong to the process.
+# Tasks must not overlap: each uses all of its worker's threads, and changes the warning filters,
+# which the whole process shares.
 _one_task_at_a_time = threading.Lock()
 
 
@@ -25,17 +26,19 @@ class Call:
 
 
 def unpack(packed: bytes) -> Any:
-    """Naming this function imports the whole package first.
+    """Unpickle a shared object on a worker.
 
-    With `pickle.loads` itself as the task, two threads of a new worker would import different
-    modules of it at once, and deadlock.
+    To find this function, the worker must first import the whole package. With `pickle.loads`
+    itself as the task, two threads of a new worker would import different modules of the package at
+    once, and deadlock.
     """
     return pickle.loads(packed)
 
 
 def nugpr_task(call: Call, threads: int, *shared: Any) -> tuple[Any, list[tuple[Any, str]]]:
-    """What a worker runs. Returns the result, and the warnings that were raised."""
-    # Not the default of n_jobs, since Dask gives every worker OMP_NUM_THREADS=1.
+    """Run one call on a worker. Return its result, and the warnings that it raised."""
+    # An unset n_jobs means all cores here. Its usual default follows OMP_NUM_THREADS, which Dask
+    # sets to 1 on every worker.
     threads = min(threads, thread_count(call.n_jobs or -1))
     with _one_task_at_a_time:
         team = LocalTeam(select_backend(call.device, threads), threads)

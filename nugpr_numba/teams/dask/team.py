@@ -14,7 +14,7 @@ from nugpr_numba.teams.dask.cluster import Cluster, Job, Vectors, check_client, 
 from nugpr_numba.teams.dask.tasks import Call, share_of_total
 from nugpr_numba.teams.team import LocalTeam, Team
 
-_TASKS_A_WORKER = 2  # One travels while the other runs.
+_TASKS_A_WORKER = 2  # A worker can then receive one task while it runs the other.
 _MOST_ATTEMPTS = 5  # A task that loses this many workers is likely what kills them.
 
 
@@ -22,7 +22,10 @@ _MOST_ATTEMPTS = 5  # A task that loses this many workers is likely what kills t
 def cluster_team(
     client: Any, local: LocalTeam, device: str, n_jobs: int | None, is_fitting: bool
 ) -> Iterator[Team]:
-    """Without a working cluster, a fit raises `ClusterError`, and other work runs on ``local``."""
+    """Provide a team of the client's workers.
+
+    If the cluster is not working, a fit raises `ClusterError`. Other work runs on ``local``.
+    """
     check_client(client)
     team: Team
     try:
@@ -79,7 +82,11 @@ class ClusterTeam:
         tasks: Iterator[Any],
         pending: deque[Job],
     ) -> Iterator[Any]:
-        """``pending`` always holds the tasks that were taken and are not yet answered."""
+        """Run the tasks on the workers, and yield their results in order.
+
+        ``pending`` always holds the tasks that were taken but not yet answered, so that the caller
+        can finish them itself if the cluster fails.
+        """
         self._cluster.refresh()
         try:
             while True:
