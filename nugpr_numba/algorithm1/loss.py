@@ -1,26 +1,42 @@
-"""Algorithm 1's loss: a solve for y, and Hutchinson's estimate of a 2-2 Pade log-determinant.
+"""Algorithm 1's loss: an estimate of the negative log-likelihood of y.
 
-``log A`` is about ``P(A) Q(A)^-1``, with ``P = 3 A^2 - 3 I`` and ``Q = A^2 + 4 A + I``. The ratio
-saturates at 3, so this is only good while the eigenvalues of ``A`` stay under about 5.
+The loss has two costly terms. The quadratic term ``y^T K''^-1 y`` takes one CG solve. The
+log-determinant is that of the base's blocks, which their factor gives, plus the trace of ``log A``,
+where ``A`` is the whitened covariance of `block_preconditioner`. That trace is estimated as the
+mean of ``z^T log(A) z`` over random *probes* ``z`` (Hutchinson's estimator).
+
+``log A`` is replaced by its 2-2 Pade approximation ``P(A) Q(A)^-1``, with ``P = 3 A^2 - 3 I`` and
+``Q = A^2 + 4 A + I``. That ratio never exceeds 3, so it is accurate only while the eigenvalues of
+``A`` stay under about 5.
 """
 
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from nugpr_numba.algorithm1.block_preconditioner import BlockPreconditioner
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.learning.covariance import DeviceRows
 from nugpr_numba.linalg import cg
 
 CG_TOLERANCE = 0.01
 CG_MAX_ITERATIONS = 2000
+PROBES = 8
 
 
 @dataclass(frozen=True, eq=False)
 class LossEstimate:
-    loss: float  # For one entry of y
+    loss: float  # The negative log-likelihood, divided by the number of entries in y
     log_determinant: float
     solve: cg.Solve
+
+
+def draw_probes(rows: DeviceRows, seed: int) -> Array:
+    """Draw columns of random signs. A fit keeps one set, so that its losses can be compared."""
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(rows.y), PROBES))
+    return rows.backend.to_device(signs, np.float32)
 
 
 def estimate_loss(
@@ -30,7 +46,11 @@ def estimate_loss(
     start: Array | None = None,
     tolerance: float = CG_TOLERANCE,
 ) -> LossEstimate:
-    """Solve ``A x = W y`` and ``Q(A) x = probe`` side by side, reading each block once for all."""
+    """Estimate the loss under ``kernel``. CG begins at ``start``, if that is given.
+
+    ``A x = W y`` and ``Q(A) x = probe`` are solved side by side, so that each pass over the blocks
+    serves all of them.
+    """
     backend, xp, y = preconditioner.backend, preconditioner.backend.xp, preconditioner.whitened_y
     (count, outputs), system = y.shape, preconditioner.system(kernel)
 
@@ -43,8 +63,9 @@ def estimate_loss(
     targets = xp.concatenate([y, probes.astype(y.dtype)], 1)
     solve = cg.solve(backend, multiply, None, targets, tolerance, CG_MAX_ITERATIONS, start)
 
-    # P = 3 Q - 12 A - 6 I. Adding the residual to the target cancels the first-order error of an
-    # unfinished solve, which a finite difference would otherwise magnify.
+    # Since P = 3 Q - 12 A - 6 I, the trace takes only one more product with A. Adding the residual
+    # to the target cancels the first-order error of an unfinished solve, which a finite difference
+    # would otherwise magnify.
     x, z = solve.solution[:, outputs:], targets[:, outputs:]
     weighted = xp.concatenate([solve.solution[:, :outputs], 12 * system(x) + 6 * x], 1)
     dots = backend.column_dots(weighted, targets) + backend.column_dots(weighted, solve.residual)
