@@ -17,6 +17,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
+from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
 from nugpr_numba.kernels.flat import FlatKernel
 
 Array = Any
@@ -180,3 +181,21 @@ class Backend(Protocol):
 
     def scattered_product(self, factors: Array, index: Array, values: Array, rows: int) -> Array:
         """The transpose of `gathered_product`: from (batch, tail, k) values to (rows, k)."""
+
+    def neighbourhood_loss(
+        self,
+        kernel: FlatKernel,
+        points: np.ndarray,
+        diagonal: np.ndarray,
+        values: np.ndarray,
+        index: np.ndarray,
+        score: Score | None = None,
+    ) -> NeighbourhoodLoss:
+        """Predict the last row of each set from the others, and differentiate a loss of that.
+
+        Each row of the (batch, width) ``index`` is a set, without padding and of width 2 to 64.
+        ``values`` is (n, outputs), and ``diagonal`` is each row's noise. The kernel is a sum of
+        stationary terms of one factor each. Without a ``score`` there is no loss and no gradient.
+        Operands and results are float64 and on the host. A set that is not positive definite
+        gives NaN.
+        """

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from nugpr_numba.backends.cpu import blocks as block_kernels
-from nugpr_numba.backends.cpu import large, neighbourhoods, tiles
+from nugpr_numba.backends.cpu import kriging, large, neighbourhoods, tiles
 from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
 from nugpr_numba.backends.cpu.simd import MAX_LANES
 from nugpr_numba.backends.cpu.strips import aligned, new_strip
 from nugpr_numba.backends.cpu.threads import blas_limit, ordered_map, split_evenly
+from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
 from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.runtime import memory
@@ -366,3 +367,15 @@ class CpuBackend:
         for sets, spread in zip(tasks, products, strict=True):
             neighbourhoods.scatter_rows(_plain(index[sets]), _plain(spread), out)
         return out
+
+    def neighbourhood_loss(
+        self,
+        kernel: FlatKernel,
+        points: np.ndarray,
+        diagonal: np.ndarray,
+        values: np.ndarray,
+        index: np.ndarray,
+        score: Score | None = None,
+    ) -> NeighbourhoodLoss:
+        operands = (_plain(points), diagonal, values, _plain(index, np.int32))
+        return kriging.neighbourhood_loss(self._run, kernel, *operands, score)

@@ -1,0 +1,79 @@
+"""The part of `Backend.neighbourhood_loss` that is the same on every device: its chain rule.
+
+In one neighbourhood, let ``A`` be the neighbours' covariance with their noise, ``k`` their
+covariances with the last row, and ``r`` their values. With ``w = A^-1 k`` and ``a = A^-1 r``:
+
+    mean = w.r          dmean     = (a, 0)^T dK (-w, 1) + w.dr
+    variance = k(x, x) - w.k      dvariance = (-w, 1)^T dK (-w, 1)
+
+So any loss of the two changes by ``left^T dK right``, with one pair of vectors a neighbourhood.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nugpr_numba.kernels.flat import FlatKernel
+
+# From the means, (batch, outputs), and variances, (batch,), to a total loss and its derivatives in
+# both.
+Score = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+# From left and right, both (batch, width), to the derivatives of the sum of ``left^T K right`` in
+# the points and in the log of each term's scale. It leaves out the diagonal of K.
+Contraction = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """The derivatives of the loss, each in the shape of its operand."""
+
+    points: np.ndarray
+    diagonal: np.ndarray
+    values: np.ndarray
+    log_scales: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class NeighbourhoodLoss:
+    mean: np.ndarray  # (batch, outputs)
+    variance: np.ndarray  # (batch,), of the function, without the last row's noise
+    loss: float = 0.0
+    slopes: Slopes | None = None
+
+    @classmethod
+    def of(
+        cls,
+        kernel: FlatKernel,
+        rows: int,
+        index: np.ndarray,
+        solutions: np.ndarray,
+        score: Score | None,
+        contract: Contraction,
+    ) -> "NeighbourhoodLoss":
+        """``solutions`` is (batch, 1 + outputs, width): ``w``, and then each output's ``a``.
+
+        The last entry of each holds its dot product with ``k``.
+        """
+        mean = solutions[:, 1:, -1].copy()
+        variance = np.maximum(kernel.scales.sum() - solutions[:, 0, -1], 0.0)
+        if score is None:
+            return cls(mean, variance)
+        loss, of_mean, of_variance = score(mean, variance)
+        right = -solutions[:, 0]
+        right[:, -1] = 1.0
+        left = of_variance[:, None] * right
+        left[:, :-1] += np.einsum("bo,bos->bs", of_mean, solutions[:, 1:, :-1])
+        of_points, of_scales = contract(left, right)
+
+        def summed(of_neighbours: np.ndarray) -> np.ndarray:
+            return np.bincount(index[:, :-1].ravel(), of_neighbours.ravel(), rows)
+
+        on_diagonal = left * right
+        slopes = Slopes(
+            points=of_points,
+            diagonal=summed(on_diagonal[:, :-1]),
+            values=np.column_stack([summed(-right[:, :-1] * each[:, None]) for each in of_mean.T]),
+            log_scales=of_scales + kernel.scales * on_diagonal.sum(),
+        )
+        return cls(mean, variance, loss, slopes)
