@@ -1,43 +1,47 @@
-"""Fast Gaussian process regression in linear memory, on a CPU or a CUDA GPU."""
+"""Fast Gaussian processes in linear memory, on a CPU or a CUDA GPU."""
 
-from nugpr_numba.errors import (
-    AllNoiseWarning,
-    BoundWarning,
-    ClusterError,
-    ClusterSplitWarning,
-    DeviceError,
-    JitterWarning,
-    MemoryLimitError,
-    ModelFileError,
-    NotConvergedWarning,
-    NotPositiveDefiniteError,
-    NuGPRError,
-    NuGPRWarning,
-    PoorClustersWarning,
-    UnsupportedKernelError,
-    UpdateWarning,
-)
-from nugpr_numba.estimators.nugpr import NuGPR
-from nugpr_numba.storage import released_pickles
+import sys
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-released_pickles.register(NuGPR)
+if TYPE_CHECKING:
+    from nugpr_numba.errors import *  # noqa: F403
+    from nugpr_numba.estimators.nugpr import NuGPR as NuGPR
 
 __version__ = "0.1.0"
-__all__ = [
-    "AllNoiseWarning",
-    "BoundWarning",
-    "ClusterError",
-    "ClusterSplitWarning",
-    "DeviceError",
-    "JitterWarning",
-    "MemoryLimitError",
-    "ModelFileError",
-    "NotConvergedWarning",
-    "NotPositiveDefiniteError",
-    "NuGPR",
-    "NuGPRError",
-    "NuGPRWarning",
-    "PoorClustersWarning",
-    "UnsupportedKernelError",
-    "UpdateWarning",
-]
+
+# Each public name is imported when it is first used, so that ``nugpr --help`` answers at once.
+_HOMES = {
+    "errors": """AllNoiseWarning BoundWarning ClusterError ClusterSplitWarning DeviceError
+        JitterWarning MemoryLimitError ModelFileError NotConvergedWarning NotPositiveDefiniteError
+        NuGPRError NuGPRWarning PoorClustersWarning UnsupportedKernelError UpdateWarning""",
+    "estimators.nugpr": "NuGPR",
+    "tables.files": "read_table",
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOME_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+def _class_of_old_pickles(name: str) -> type:
+    """Every pickle of 0.1.0 first asks for ``nugpr_numba.estimator.NuGPR``, which leads here."""
+    if name != "NuGPR":
+        raise AttributeError(name)
+    import_module(f"{__name__}.storage.released_pickles").provide_old_classes()
+    return __getattr__(name)
+
+
+_old_home = sys.modules[f"{__name__}.estimator"] = ModuleType(f"{__name__}.estimator")
+vars(_old_home)["__getattr__"] = _class_of_old_pickles

@@ -27,9 +27,15 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("module", [datasets, nugpr_numba])
+@pytest.mark.parametrize("module", [datasets, nugpr_numba.NuGPR])
 def test_the_examples_in_docstrings_run(module):
-    results = doctest.testmod(module)
+    runner, names = (
+        doctest.DocTestRunner(),
+        vars(nugpr_numba.datasets) | {"NuGPR": nugpr_numba.NuGPR},
+    )
+    for example in doctest.DocTestFinder().find(module, extraglobs=names):
+        runner.run(example)
+    results = runner.summarize()
     assert results.attempted and not results.failed
 
 

@@ -34,24 +34,7 @@ _OLD_CLASSES = {
 }
 
 
-def register(estimator: type) -> None:
-    """Make ``nugpr_numba.estimator.NuGPR``, the first name in every old pickle, lead to this class.
-
-    The other old names are made only when that one is asked for, so most programs never have them.
-    """
-
-    def look_up(name: str) -> type:
-        if name != "NuGPR":
-            raise AttributeError(name)
-        _provide_old_classes()
-        return estimator
-
-    entry = ModuleType("nugpr_numba.estimator")
-    vars(entry)["__getattr__"] = look_up
-    sys.modules[entry.__name__] = entry
-
-
-def _provide_old_classes() -> None:
+def provide_old_classes() -> None:
     """A class that still has its old name will do, since pickle only fills in its fields."""
     for path, classes in _OLD_CLASSES.items():
         name = f"nugpr_numba.{path}"
