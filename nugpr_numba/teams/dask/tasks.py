@@ -28,11 +28,11 @@ class Call:
 def unpack(packed: bytes) -> Any:
     """Unpickle a shared object on a worker.
 
-    To find this function, the worker must first import the whole package. With `pickle.loads`
-    itself as the task, two threads of a new worker would import different modules of the package at
-    once, and deadlock.
+    Unpickling imports modules of the package. If two threads of a new worker did that at once,
+    they could deadlock.
     """
-    return pickle.loads(packed)
+    with _one_task_at_a_time:
+        return pickle.loads(packed)
 
 
 def nugpr_task(call: Call, threads: int, *shared: Any) -> tuple[Any, list[tuple[Any, str]]]:
