@@ -1,0 +1,55 @@
+"""What every estimator shares: where its work runs, and how it is copied."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator, clone
+
+from nugpr_numba.backends import select_backend
+from nugpr_numba.problem.settings import check_device, check_threads
+from nugpr_numba.teams.team import LocalTeam, Team
+
+
+class TeamEstimator(BaseEstimator):
+    """An estimator with the parameters ``device``, ``n_jobs`` and ``client``."""
+
+    device: str
+    n_jobs: int | None
+    client: Any
+
+    @contextmanager
+    def _team(self, is_fitting: bool = False) -> Iterator[Team]:
+        """A fit insists on its device and its cluster. A fitted model runs wherever it can."""
+        device = check_device(self.device)
+        if not is_fitting and device == "cuda":
+            device = "auto"
+        local = LocalTeam(select_backend(device, self.n_jobs), check_threads(self.n_jobs))
+        if self.client is None:
+            with local.backend.session():
+                yield local
+            return
+        from nugpr_numba.teams.dask import cluster_team
+
+        with (
+            local.backend.session(),
+            cluster_team(self.client, local, device, self.n_jobs, is_fitting) as team,
+        ):
+            yield team
+
+    def __copy__(self) -> Self:
+        twin = type(self).__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __sklearn_clone__(self) -> Self:
+        """A client is a live connection, so a clone shares it."""
+        parameters = self.get_params(deep=False)
+        client = parameters.pop("client", None)
+        copies = {name: clone(value, safe=False) for name, value in parameters.items()}
+        twin = type(self)(**copies)
+        twin.client = client
+        if hasattr(self, "_metadata_request"):
+            twin._metadata_request = copy.deepcopy(self._metadata_request)
+        return twin
