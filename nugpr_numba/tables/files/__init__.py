@@ -77,7 +77,7 @@ def read_table(
         numeric=_texts(numeric),
     )
     try:
-        table = Table(path, options)
+        table = Table(path, options, in_memory=True)
         return table.read({name: table.spelling(name) for name in table.names}).cells
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from error

@@ -110,12 +110,12 @@ def number(decimal: str) -> pl.Expr:
 
 
 def _describe_text(cells: pl.Series) -> pl.DataFrame:
-    text = cells.str.strip_chars(_PADDING).str.normalize("NFC").alias("text")
+    text = cells.str.strip_chars(_PADDING).alias("text")
     # Bare numbers are the bulk of a large file, so only the other cells go through Python.
     others = text.filter(~text.str.contains(_BARE_NUMBER.pattern)).unique()
     known = pl.DataFrame(
-        [(each, *_recognise(each)) for each in others],
-        schema=dict.fromkeys(("text", "form", "core", "unit"), pl.String),
+        [(each, unicodedata.normalize("NFC", each), *_recognise(each)) for each in others],
+        schema=dict.fromkeys(("text", "composed", "form", "core", "unit"), pl.String),
         orient="row",
     )
     core = pl.coalesce("core", "text")
@@ -124,8 +124,11 @@ def _describe_text(cells: pl.Series) -> pl.DataFrame:
         for form, pattern in _NUMBER_PATTERNS.items()
     ]
     joined = text.to_frame().join(known, on="text", how="left", maintain_order="left")
-    return joined.with_columns(
-        form=pl.coalesce("form", *forms), core=core, unit=pl.col("unit").fill_null("")
+    return joined.select(
+        text=pl.coalesce("composed", "text"),
+        form=pl.coalesce("form", *forms),
+        core=core,
+        unit=pl.col("unit").fill_null(""),
     )
 
 

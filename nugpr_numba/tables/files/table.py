@@ -28,16 +28,22 @@ _ROWS_TO_TELL_A_SUM = 6
 
 
 class Table:
-    """``names`` and ``height`` give its shape, and ``notes`` what was left out or assumed."""
+    """``names`` and ``height`` give its shape, and ``notes`` what was left out or assumed.
 
-    def __init__(self, path: str | os.PathLike[str], options: Options) -> None:
+    With ``in_memory``, the cells are kept from the first pass, which spares parsing them again.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], options: Options, *, in_memory: bool = False
+    ) -> None:
         self.options = options
         self._source = source = _open(Path(path), options)
         self.is_text = source.delimiter is not None
         self.is_typed = isinstance(source, ParquetFile)
         self.height, self.chunk_count, self._last_row = 0, 0, 0
         self._tallies: dict[str, Tally] = {}
-        self._survey()
+        self._kept: list[Chunk] = []
+        self._survey(in_memory)
         if not self.height:
             raise ValueError("It has no rows of data below its header.")
         self.notes, self.unnamed = source.notes, source.unnamed
@@ -73,7 +79,7 @@ class Table:
 
     def chunks(self) -> Iterator[Chunk]:
         """The cells as the file has them."""
-        for cells, rows in self._source.chunks():
+        for cells, rows in self._kept or self._source.chunks():
             kept = int((rows <= self._last_row).sum())
             if kept:
                 yield Chunk(pl.DataFrame([cells[name] for name in self.names])[:kept], rows[:kept])
@@ -84,14 +90,16 @@ class Table:
 
     def read(self, spellings: Mapping[str, Spelling]) -> Chunk:
         """The values of these columns, in all rows."""
-        limits.check_cells(self.height, len(spellings))
         parts = [(self.values(cells, spellings), rows) for cells, rows in self.chunks()]
         return Chunk(pl.concat(part[0] for part in parts), pl.concat(part[1] for part in parts))
 
-    def _survey(self) -> None:
+    def _survey(self, in_memory: bool) -> None:
         for cells, rows in self._source.chunks():
             self.height, self._last_row = self.height + len(rows), rows[-1]
             self.chunk_count += 1
+            if in_memory:
+                limits.check_cells(self.height, cells.width)
+                self._kept.append(Chunk(cells, rows))
             for column in cells:
                 tally = self._tallies.setdefault(column.name, Tally(column.dtype))
                 if not _is_nested(column.dtype):
