@@ -12,7 +12,7 @@ class NuGPRError(Exception):
 
 
 class UnsupportedKernelError(NuGPRError, ValueError):
-    """The kernel object holds a part that the backends cannot evaluate."""
+    """The kernel cannot be compiled or saved, and the request needs that."""
 
 
 class NotPositiveDefiniteError(NuGPRError, np.linalg.LinAlgError):
@@ -69,6 +69,10 @@ class PoorClustersWarning(NuGPRWarning):
 
 class UpdateWarning(NuGPRWarning):
     """The rows given to ``update`` are unlike those that the kernel was learned on."""
+
+
+class OutlierWarning(NuGPRWarning):
+    """Some values of y are wildly far from what the other rows predict, and distort the fit."""
 
 
 class JitterWarning(NuGPRWarning):

@@ -104,6 +104,34 @@ def leave_one_out(covariance, y):
     return y - (variance[:, None] * precision) @ y, variance
 
 
+def universal_kriging(covariance, cross, prior, basis, new_basis, y):
+    """The mean and covariance at new rows, and the trend's coefficients, by the bordered system."""
+    terms = basis.shape[1]
+    bordered = np.block([[covariance, basis], [basis.T, np.zeros((terms, terms))]])
+    right = np.hstack([cross, new_basis])
+    solved = np.linalg.solve(bordered, np.concatenate([y, np.zeros((terms, *y.shape[1:]))]))
+    return right @ solved, prior - right @ np.linalg.solve(bordered, right.T), solved[-terms:]
+
+
+def contrasts(basis):
+    """Orthonormal columns that span all that is orthogonal to the basis."""
+    return np.linalg.svd(basis)[0][:, np.linalg.matrix_rank(basis) :]
+
+
+def restricted_loss(covariance, basis, y):
+    """`gaussian_loss` of the part of ``y`` that no trend in the basis can change."""
+    free = contrasts(basis)
+    return gaussian_loss(free.T @ covariance @ free, free.T @ y)
+
+
+def restricted_leave_one_out(covariance, basis, y):
+    """`leave_one_out`, with the trend's coefficients estimated without the row too."""
+    free = contrasts(basis)
+    precision = free @ np.linalg.solve(free.T @ covariance @ free, free.T)
+    variance = 1 / np.diag(precision)
+    return y - (variance[:, None] * precision) @ y, variance
+
+
 def inverse_cholesky(matrix):
     """The lower triangular ``W`` with ``W matrix W^T = I``."""
     return np.tril(np.linalg.inv(np.linalg.cholesky(np.asarray(matrix, np.float64))))

@@ -1,25 +1,28 @@
 """A fitted model, which never changes, and its answers in the user's units.
 
-Arrays of results have an axis of outputs here, even if there is only one.
+Arrays of results have a last axis of outputs here, even if there is only one output.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from nugpr_numba.engine.condition import condition, require_solvable
 from nugpr_numba.engine.train import train
 from nugpr_numba.errors import UpdateWarning, warn
-from nugpr_numba.kernels.parameters import flatten
+from nugpr_numba.kernels.called import outline
 from nugpr_numba.learning.grouping import ClusterRequest, Clusters
 from nugpr_numba.posterior import queries, sampling
-from nugpr_numba.posterior.build import Solution, build_posterior
-from nugpr_numba.posterior.exact import require_room_for_factor
+from nugpr_numba.posterior.build import Solution
+from nugpr_numba.posterior.trend import FittedTrend, TrendPosterior
 from nugpr_numba.problem.data import RawData, ScaledData
 from nugpr_numba.problem.settings import Settings
 from nugpr_numba.runtime import memory
 from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.teams.caching import Remembers
 from nugpr_numba.teams.team import Team
 
 _LARGEST_GROWTH = 2.0
@@ -38,14 +41,15 @@ def require_room_to_fit(rows: int, columns: int, outputs: int, settings: Setting
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Model(Remembers):
     settings: Settings
     raw: RawData
     kernel: Kernel
     clusters: Clusters
     history: list[dict[str, Any]]
-    solution: Solution
+    solution: Solution  # With a trend, this is for what least squares leaves of y, and the basis.
     learned_rows: int  # The kernel was learned on this many first rows. `extended` added the rest.
+    trend: FittedTrend | None = None
 
     @classmethod
     def learn(
@@ -57,15 +61,11 @@ class Model:
         progress: Progress,
     ) -> "Model":
         data = raw.scaled()
-        if len(data) <= settings.dense_limit:  # Known now, so not left until after the training.
-            require_room_for_factor(team.backend, len(data))
+        require_solvable(team.backend, data, settings)
         training = train(team.backend, data, settings, request, progress)
-        solution = build_posterior(
-            team, data, flatten(training.kernel, data.X.shape[1]), settings, progress
-        )
-        return cls(
-            settings, raw, training.kernel, training.clusters, training.history, solution, len(data)
-        )
+        kernel, clusters, history = training.kernel, training.clusters, training.history
+        solution, trend = condition(team, data, kernel, settings, progress)
+        return cls(settings, raw, kernel, clusters, history, solution, len(data), trend)
 
     def extended(
         self,
@@ -74,26 +74,32 @@ class Model:
         y: np.ndarray,
         noise_variance: np.ndarray,
         progress: Progress,
+        weights: np.ndarray | None = None,
     ) -> "Model":
+        """Return the model with more rows and the same kernel."""
         old, system = self.raw, self.solution.system
         require_room_to_fit(len(old.X) + len(X), X.shape[1], y.shape[1], self.settings)
         pairs = ((old.X, X), (old.y, y), (old.noise_variance, noise_variance))
         all_X, all_y, all_noise = map(np.concatenate, pairs)
-        raw = RawData.of(all_X, all_y, all_noise, self.settings.normalize_y)
+        all_weights, alpha = np.ones(len(all_X)), None
+        all_weights[: len(old.X)] = 1.0 if old.weights is None else old.weights
+        all_weights[len(old.X) :] = 1.0 if weights is None else weights
+        if old.alpha is not None:  # An alpha for each row says nothing about new rows.
+            shared = self.settings.alpha if isinstance(self.settings.alpha, float) else 0.0
+            alpha = np.append(old.alpha, np.full(len(X), shared))
+        raw = RawData.of(all_X, all_y, all_noise, self.settings.normalize_y, all_weights, alpha)
         data = raw.scaled()
         if self.settings.optimizer and (change := self._change(raw, data)):
             warn(UpdateWarning, f"{change}, but update keeps kernel_. Call fit on all the rows.")
-        solution = build_posterior(
-            team, data, system.kernel, self.settings, progress, self.solution
-        )
-        return replace(
-            self, raw=raw, clusters=self.clusters.joined_by(X, system.space), solution=solution
-        )
+        solution, trend = condition(team, data, self.kernel, self.settings, progress, self.solution)
+        clusters = self.clusters.joined_by(X, system.space)
+        return replace(self, raw=raw, clusters=clusters, solution=solution, trend=trend)
 
     def _change(self, raw: RawData, data: ScaledData) -> str:
-        """What in a longer table makes the learned kernel wrong for it, if anything."""
+        """Say what in a longer table makes the learned kernel wrong for it, if anything does."""
         X, y, noise = (a[: self.learned_rows] for a in (raw.X, raw.y, raw.noise_variance))
-        first = RawData.of(X, y, noise, self.settings.normalize_y)
+        weights = None if raw.weights is None else raw.weights[: self.learned_rows]
+        first = RawData.of(X, y, noise, self.settings.normalize_y, weights)
         old, rows = first.scaled(), f"the first {self.learned_rows:,} rows"
         growth = float((raw.scale / first.scale).max())
         woken = np.flatnonzero(data.extent.varies & ~old.extent.varies)
@@ -109,13 +115,37 @@ class Model:
     def outputs(self) -> int:
         return self.raw.y.shape[1]
 
+    @cached_property
+    def predictor(self) -> Solution:
+        """The solution that answers for y itself, trend included, in the kernel's units."""
+        if self.trend is None:
+            return self.solution
+        return replace(self.solution, posterior=TrendPosterior(self.solution.posterior, self.trend))
+
+    @cached_property
+    def noise_variance(self) -> float:
+        """The kernel's own noise on a row of weight 1, in the kernel's units."""
+        return outline(self.kernel, self.raw.X).noise_variance
+
+    @property
+    def trend_coefficients(self) -> np.ndarray:
+        """Those of the monomials of X, in the user's units, of shape (monomials, outputs)."""
+        assert self.trend is not None
+        coefficients = self.trend.coefficients * self.raw.scale
+        coefficients[0] += self.raw.offset
+        return coefficients
+
+    def training_data(self) -> ScaledData:
+        """Return all rows as a likelihood takes them."""
+        data = self.raw.scaled()
+        return data if self.trend is None else self.trend.basis.detrended(data)
+
     def _noise(self, include_noise: bool) -> float:
-        """With the jitter, which the fit has treated as noise."""
-        system = self.solution.system
-        return system.kernel.noise_variance + system.jitter if include_noise else 0.0
+        """The jitter counts too, since the fit has treated it as noise."""
+        return self.noise_variance + self.solution.system.jitter if include_noise else 0.0
 
     def _std(self, variance: np.ndarray) -> np.ndarray:
-        """Uses up ``variance``, so that a large result is not held twice."""
+        """This overwrites ``variance``, so that a large result is not held twice."""
         std = np.sqrt(variance, out=variance)[:, None]
         return np.multiply(std, self.raw.scale, out=std if self.outputs == 1 else None)
 
@@ -127,7 +157,7 @@ class Model:
         self, team: Team, X: np.ndarray, with_std: bool, include_noise: bool
     ) -> list[np.ndarray]:
         self._require_result(len(X), 4)
-        mean, *variance = queries.at_points(team, self.solution, "moments", X, with_std)
+        mean, *variance = queries.at_points(team, self.predictor, "moments", X, with_std)
         mean *= self.raw.scale
         mean += self.raw.offset
         if not with_std:
@@ -142,7 +172,7 @@ class Model:
             f"The covariance of {len(X):,} rows (return_cov=True)",
             "Use return_std=True, sample_y for joint draws, or fewer rows.",
         )
-        matrix = queries.covariance(team, self.solution, X)
+        matrix = queries.covariance(team, self.predictor, X)
         matrix[np.diag_indices(len(X))] += self._noise(include_noise)
         out = matrix[:, :, None] if self.outputs == 1 else None
         return np.multiply(matrix[:, :, None], self.raw.scale**2, out=out)
@@ -151,7 +181,7 @@ class Model:
         self, team: Team, X: np.ndarray, with_std: bool, include_noise: bool
     ) -> list[np.ndarray]:
         self._require_result(len(X), 4 * X.shape[1])
-        of_mean, *rest = queries.at_points(team, self.solution, "slopes", X, with_std)
+        of_mean, *rest = queries.at_points(team, self.predictor, "slopes", X, with_std)
         if not with_std:
             return [of_mean * self.raw.scale]
         std = np.sqrt(rest[0] + self._noise(include_noise))[:, None]
@@ -160,18 +190,18 @@ class Model:
         return [of_mean * self.raw.scale, of_std[:, :, None] * self.raw.scale]
 
     def leave_one_out(self, team: Team) -> list[np.ndarray]:
-        error, variance = queries.leave_one_out(team, self.solution)
+        error, variance = queries.leave_one_out(team, self.predictor)
         return [self.raw.y - error * self.raw.scale, self._std(variance)]
 
     def samples(
         self, team: Team, X: np.ndarray, count: int, seed: int, include_noise: bool
     ) -> np.ndarray:
-        """Of shape (rows, outputs, count)."""
-        needed = 8.0 * len(X) * sampling.values_a_point(self.solution, self.outputs * count)
+        """Return joint draws, of shape (rows, outputs, count)."""
+        needed = 8.0 * len(X) * sampling.values_a_point(self.predictor, self.outputs * count)
         purpose = f"Drawing {count:,} samples at {len(X):,} rows"
         memory.require(needed, purpose, "Lower n_samples, or ask for fewer rows.")
         rng = np.random.default_rng(seed)
-        draws = sampling.deviations(team, self.solution, X, self.outputs * count, rng)
+        draws = sampling.deviations(team, self.predictor, X, self.outputs * count, rng)
         if include_noise:
             draws += np.sqrt(self._noise(True)) * rng.standard_normal(draws.shape)
         draws = draws.reshape(len(X), self.outputs, count) * self.raw.scale[:, None]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,24 @@ from sklearn.gaussian_process.kernels import Kernel
 from nugpr_numba.algorithm1.descent import Softplus
 from nugpr_numba.algorithm1.orchestrator import algorithm1
 from nugpr_numba.backends.interface import Backend
-from nugpr_numba.learning.diagnosis import warn_of_faults
-from nugpr_numba.learning.grouping import ClusterRequest, Clusters
+from nugpr_numba.errors import NotConvergedWarning, UnsupportedKernelError, warn
+from nugpr_numba.geometry.clustering import Partition
+from nugpr_numba.kernels.called import hyperparameters, outline, why_uncompiled
+from nugpr_numba.kernels.parameters import Hyperparameters
+from nugpr_numba.learning.diagnosis import warn_of_bounds, warn_of_faults
+from nugpr_numba.learning.grouping import ClusterRequest, Clusters, make_clusters
 from nugpr_numba.learning.history import History, Optimum
 from nugpr_numba.learning.job import Job
 from nugpr_numba.linalg.precision import NOISE_FLOOR, top_up
+from nugpr_numba.problem.copies import merge_copies
 from nugpr_numba.problem.data import ScaledData
 from nugpr_numba.problem.settings import Settings
+from nugpr_numba.problem.trend import TrendBasis
 from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.training import called
+from nugpr_numba.training.optimisers import Optimiser
 from nugpr_numba.training.schedule import run_schedule
-from nugpr_numba.training.starts import starting_point
+from nugpr_numba.training.starts import given_kernel, starting_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,23 +45,67 @@ def train(
     request: ClusterRequest,
     progress: Progress,
 ) -> Training:
+    may_merge = settings.optimizer is not None and request.labels is None
+    data, which = (merge_copies(data) if may_merge else None) or (data, None)
+    history = History(progress, settings.max_epochs)
+    job = Job(backend, _what_the_kernel_explains(data, settings), settings, request, history)
+    reason = why_uncompiled(settings.kernel, data.X.shape[1])
+    kernel, clusters = _train_called(job, reason) if reason else _train_compiled(job)
+    if which is not None:
+        partition = Partition.of_labels(clusters.partition.labels()[which])
+        clusters = Clusters(partition, clusters.representatives)
+    return Training(kernel, clusters, history.records)
+
+
+def _what_the_kernel_explains(data: ScaledData, settings: Settings) -> ScaledData:
+    if settings.trend is not None:
+        data = TrendBasis.of(data, settings.trend, settings.trend_columns).detrended(data)
+    if settings.optimizer == "algorithm1":  # The paper has no trend, so it learns on what is left.
+        data = replace(data, basis=None)
     # An output that is constant says nothing about the kernel, and would dilute its variances.
     is_informative = data.y.any(axis=0)
     if is_informative.any() and not is_informative.all():
         data = replace(data, y=data.y[:, is_informative])
-    job = Job(backend, data, settings, request, History(progress, settings.max_epochs))
+    return data
+
+
+def _train_compiled(job: Job) -> tuple[Kernel, Clusters]:
     optimum = starting_point(job)
-    if settings.optimizer is None or not len(optimum.theta) or len(data) == 1:
-        clusters = job.clusters(optimum)
-    else:
-        run = run_schedule if settings.optimizer == "lbfgs" else _run_algorithm1
+    if job.can_learn and len(optimum.theta):
+        run = _run_algorithm1 if job.settings.optimizer == "algorithm1" else run_schedule
         optimum, clusters = run(job, optimum)
-        optimum = _with_floor_as_noise(data, optimum)
-        warn_of_faults(data, optimum, _names_with_user_bounds(job, optimum))
+        optimum = _with_floor_as_noise(job.data, optimum)
+        names = _names_with_user_bounds(job, optimum.parametrisation)
+        warn_of_faults(job.data, optimum, names, job.settings.trend in (None, "constant"))
+    else:
+        clusters = job.clusters(optimum)
     parametrisation = optimum.parametrisation
     is_unmoved = np.array_equal(optimum.theta, parametrisation.start)
     kernel = parametrisation.kernel if is_unmoved else parametrisation.kernel_at(optimum.theta)
-    return Training(kernel, clusters, job.history.records)
+    return kernel, clusters
+
+
+def _train_called(job: Job, reason: str) -> tuple[Kernel, Clusters]:
+    """Train a kernel that cannot be compiled on the exact likelihood, as scikit-learn would."""
+    data, settings = job.data, job.settings
+    if settings.optimizer == "algorithm1" or job.request.is_given:
+        raise UnsupportedKernelError(
+            f"Algorithm 1 and training on clusters need a compiled kernel, but {reason}"
+        )
+    kernel = given_kernel(job)
+    free = hyperparameters(kernel)
+    if job.can_learn and len(free.start):
+        called.require_room(data, len(free.start))
+        loss = partial(called.called_loss, data, kernel)
+        optimiser = Optimiser(loss, data.y.size, free, settings, job.history)
+        outcome = optimiser.best_from(free.start, "optimizer")
+        kernel = free.kernel_at(outcome.theta)
+        if outcome.shortfall:
+            warn(NotConvergedWarning, outcome.shortfall)
+        elif data.y.any():
+            warn_of_bounds(free, outcome.theta, _names_with_user_bounds(job, free))
+    flat = outline(kernel, data.X)
+    return kernel, make_clusters(job.backend, data, flat, job.request, settings.seed)
 
 
 def _run_algorithm1(job: Job, start: Optimum) -> tuple[Optimum, Clusters]:
@@ -65,15 +118,14 @@ def _run_algorithm1(job: Job, start: Optimum) -> tuple[Optimum, Clusters]:
     return algorithm1(rows, start, softplus, job.history, job.settings.seed), clusters
 
 
-def _names_with_user_bounds(job: Job, optimum: Optimum) -> set[str]:
-    """The hyperparameters that deserve a warning if they end on a bound.
+def _names_with_user_bounds(job: Job, free: Hyperparameters) -> set[str]:
+    """Return the hyperparameters that deserve a warning if they end on a bound.
 
     The bounds that we set are limits that a fit may rightly reach, such as no noise at all.
     """
     if job.is_named:
         return set()
-    has_our_noise = optimum.parametrisation.kernel != job.settings.kernel
-    return set(optimum.parametrisation.names) - ({"k2__noise_level"} if has_our_noise else set())
+    return set(free.names) - ({"k2__noise_level"} if job.adds_noise else set())
 
 
 def _with_floor_as_noise(data: ScaledData, optimum: Optimum) -> Optimum:
@@ -83,8 +135,9 @@ def _with_floor_as_noise(data: ScaledData, optimum: Optimum) -> Optimum:
     noise, and the optimiser then lets the kernel's own noise term fall to nothing.
     """
     kernel, parametrisation = optimum.flat, optimum.parametrisation
-    least = kernel.noise_variance + float(data.known_noise.min())
+    noise = data.typical_noise(kernel)
+    least = noise + float(data.known_noise.min())
     extra = top_up(least, NOISE_FLOOR * data.signal(kernel), is_smooth=True)
-    growth = math.log1p(extra / max(kernel.noise_variance, 1e-200))
+    growth = math.log1p(extra / max(noise, 1e-200))
     theta = optimum.theta + growth * parametrisation.is_noise
     return replace(optimum, theta=parametrisation.clip(theta))

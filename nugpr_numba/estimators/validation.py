@@ -1,13 +1,17 @@
 """The arrays that users pass, checked and brought to float64. Errors name the argument."""
 
 import math
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
-from nugpr_numba.problem.settings import check_choice
+from nugpr_numba.estimators.times import as_seconds
+from nugpr_numba.learning.grouping import ClusterRequest
+from nugpr_numba.problem.settings import Settings, check_choice
 from nugpr_numba.runtime import memory
 
 LARGEST = 1e100  # Squares and their sums must stay far from overflow.
@@ -37,34 +41,6 @@ def _first_text(array: Any) -> str:
     return ""
 
 
-def _is_time(dtype: Any) -> bool:
-    if hasattr(dtype, "is_temporal"):  # polars
-        return dtype.is_temporal() and str(dtype) != "Time"
-    return getattr(dtype, "kind", "") in ("m", "M")
-
-
-def _seconds(times: Any) -> np.ndarray:
-    """Of durations, or since 1970 in UTC. A missing time becomes NaN."""
-    is_zoned = getattr(times.dtype, "tz", None) is not None  # pandas would give objects.
-    times = np.asarray(times, f"M8[{times.dtype.unit}]" if is_zoned else None)
-    if times.dtype.kind == "M":
-        times = times - np.datetime64(0, "s")
-    return times / np.timedelta64(1, "s")
-
-
-def _without_times(array: Any) -> Any:
-    """Raw times count in a unit that may differ between `fit` and `predict`, so none is kept."""
-    if not hasattr(array, "columns"):
-        return _seconds(array) if _is_time(getattr(array, "dtype", None)) else array
-    for at, dtype in enumerate(getattr(array, "dtypes", ())):
-        if _is_time(dtype) and hasattr(array, "isetitem"):  # pandas
-            array = array.copy(deep=False)
-            array.isetitem(at, _seconds(array.iloc[:, at]))
-        elif _is_time(dtype):
-            array = array.with_columns(**{array.columns[at]: _seconds(array.to_series(at))})
-    return array
-
-
 def _require_room_to_convert(name: str, array: Any) -> None:
     """A memory map of bytes may be far larger than the memory once it is float64."""
     if isinstance(array, np.ndarray) and not (array.dtype == float and array.flags.c_contiguous):
@@ -79,7 +55,7 @@ def numbers(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
         raise ValueError(f"{name} has masked values. Drop or fill those rows.")
     try:
         checked = check_array(
-            _without_times(array),
+            as_seconds(array),
             dtype=np.float64,
             order="C",
             ensure_2d=ensure_2d,
@@ -168,20 +144,24 @@ def check_y(y: Any, rows: int) -> np.ndarray:
     return checked.reshape(rows, -1)
 
 
-def check_noise(noise_variance: Any, rows: int) -> np.ndarray:
-    """One number serves every row."""
-    if noise_variance is None:
-        return np.zeros(rows)
-    if np.isscalar(noise_variance) or getattr(noise_variance, "ndim", 1) == 0:
-        noise_variance = np.full(rows, noise_variance)
-    checked = numbers("noise_variance", noise_variance, ensure_2d=False)
-    _check_length("noise_variance", checked, rows)
+def _one_a_row(name: str, values: Any, rows: int) -> np.ndarray:
+    """Return a value of at least 0 for each row. One number serves every row."""
+    if np.isscalar(values) or getattr(values, "ndim", 1) == 0:
+        values = np.full(rows, values)
+    checked = numbers(name, values, ensure_2d=False)
+    _check_length(name, checked, rows)
     if checked.size != rows:
-        raise ValueError(f"noise_variance must have one value a row, not shape {checked.shape}.")
+        raise ValueError(f"{name} must have one value a row, not shape {checked.shape}.")
     if checked.min() < 0:
         row = checked.argmin()
-        raise ValueError(f"noise_variance is negative: {checked.flat[row]:g} in row {row}.")
+        raise ValueError(f"{name} is negative: {checked.flat[row]:g} in row {row}.")
     return checked.reshape(rows)
+
+
+def check_noise(noise_variance: Any, rows: int) -> np.ndarray:
+    if noise_variance is None:
+        return np.zeros(rows)
+    return _one_a_row("noise_variance", noise_variance, rows)
 
 
 def check_labels(clusters: Any, rows: int) -> np.ndarray | None:
@@ -228,3 +208,65 @@ def check_representatives(
             f"of the labels, not {checked.shape}."
         )
     return checked
+
+
+def check_weights(sample_weight: Any, rows: int) -> np.ndarray:
+    weights = _one_a_row("sample_weight", sample_weight, rows)
+    weights = np.where(weights < 1 / LARGEST, 0.0, weights)  # Noise over these would overflow.
+    if not weights.any():
+        raise ValueError("sample_weight is zero in every row, which leaves nothing to fit.")
+    return weights
+
+
+def check_quantiles(quantiles: Any) -> np.ndarray:
+    levels = numbers("quantiles", [quantiles] if np.isscalar(quantiles) else quantiles, False)
+    if levels.ndim != 1 or not 0 < levels.min() <= levels.max() < 1:
+        raise ValueError(f"quantiles must be a list of numbers between 0 and 1, not {quantiles!r}.")
+    return levels
+
+
+def check_coverage(coverage: Any) -> float:
+    if not (isinstance(coverage, Real) and 0 < float(coverage) < 1):
+        raise ValueError(f"coverage must be a number between 0 and 1, not {coverage!r}.")
+    return float(coverage)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The checked rows of a call to fit or update, without those of weight zero."""
+
+    X: np.ndarray
+    y: np.ndarray
+    noise_variance: np.ndarray
+    weights: np.ndarray | None
+    numbers: np.ndarray  # Where each row stood in the user's table
+    given: int  # How many rows that table had
+
+    @classmethod
+    def check(cls, X: np.ndarray, y: Any, noise_variance: Any, sample_weight: Any) -> "Rows":
+        """``X`` has been checked already."""
+        count = len(X)
+        y, noise = check_y(y, count), check_noise(noise_variance, count)
+        if sample_weight is None:
+            return cls(X, y, noise, None, np.arange(count), count)
+        weights = check_weights(sample_weight, count)
+        kept = np.flatnonzero(weights)
+        return cls(X[kept], y[kept], noise[kept], weights[kept], kept, count)
+
+    def require_outputs(self, outputs: int | None, source: str) -> None:
+        if outputs is not None and self.y.shape[1] != outputs:
+            raise ValueError(f"y has {self.y.shape[1]} outputs, and {source} {outputs}.")
+
+    def alpha(self, alpha: float | np.ndarray | None) -> np.ndarray | None:
+        """Return a value for each row that is kept."""
+        return None if alpha is None else _one_a_row("alpha", alpha, self.given)[self.numbers]
+
+    def cluster_request(
+        self, clusters: Any, representatives: Any, settings: Settings
+    ) -> ClusterRequest:
+        labels = check_labels(clusters, self.given)
+        points = check_representatives(representatives, labels, self.X.shape[1])
+        if labels is not None and len(self.X) < self.given:  # A cluster may have lost all its rows.
+            used, labels = np.unique(labels[self.numbers], return_inverse=True)
+            points = points if isinstance(points, str) else points[used]
+        return ClusterRequest(labels, points, settings.n_clusters, settings.cluster_size)

@@ -5,31 +5,34 @@ import math
 import numpy as np
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Kernel, Matern, WhiteKernel
 
-from nugpr_numba.kernels.parameters import leaves
-
 # From the roughest to the smoothest.
 SMOOTHNESS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
 
 
-def _noise(variance: float) -> Kernel:
+def noise_term(variance: float) -> Kernel:
+    """Return a noise to learn, for a y of this variance."""
     return WhiteKernel(0.1 * variance, (1e-10 * variance, 1e2 * variance))
 
 
 def named_kernel(
     name: str, spread: np.ndarray, inner_spread: np.ndarray, variance: float
 ) -> Kernel:
-    """``signal * family + noise``, whose ``theta`` is (signal, each lengthscale, noise)."""
+    """Return ``signal * family``, whose ``theta`` is the signal and then each lengthscale."""
     lengths = spread * math.sqrt(len(spread))
     bounds = np.column_stack([1e-7 * inner_spread, 1e5 * spread])
     lengths = float(lengths[0]) if len(lengths) == 1 else lengths
     family = RBF(lengths, bounds) if name == "rbf" else Matern(lengths, bounds, SMOOTHNESS[name])
-    return ConstantKernel(variance, (1e-8 * variance, 1e6 * variance)) * family + _noise(variance)
+    return ConstantKernel(variance, (1e-8 * variance, 1e6 * variance)) * family
 
 
-def with_noise(kernel: Kernel, variance: float) -> Kernel:
-    """The kernel, with a noise term to learn if it has none."""
-    has_noise = any(isinstance(leaf, WhiteKernel) for leaf in leaves(kernel))
-    return kernel if has_noise else kernel + _noise(variance)
+def has_noise(kernel: Kernel) -> bool:
+    parts = (kernel, *kernel.get_params(deep=True).values())
+    return any(isinstance(part, WhiteKernel) for part in parts)
+
+
+def scikit_learns_default() -> Kernel:
+    """Return the kernel that ``kernel=None`` stands for."""
+    return ConstantKernel() * RBF()
 
 
 def paper_kernel() -> Kernel:

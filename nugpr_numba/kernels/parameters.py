@@ -36,13 +36,35 @@ _SMALLEST = 1e-300  # Stands in for a hyperparameter of zero, which has no log.
 
 
 @dataclass(frozen=True, eq=False)
-class Parametrisation:
-    """A kernel's flat form at any ``theta``. A *form* is a row ``f`` for ``f @ [theta, 1]``."""
+class Hyperparameters:
+    """The free hyperparameters of a kernel. As in scikit-learn, ``theta`` holds their logs."""
 
     kernel: sk.Kernel
     start: np.ndarray  # (p,)
     bounds: np.ndarray  # (p, 2), logs
     names: tuple[str, ...]  # (p,), as in ``kernel.get_params()``; repeated for each column
+
+    def kernel_at(self, theta: np.ndarray) -> sk.Kernel:
+        return self.kernel.clone_with_theta(theta)
+
+    def describe(self, theta: np.ndarray) -> dict[str, Any]:
+        """Return the value of each free hyperparameter, by name."""
+        grouped: dict[str, list[float]] = {}
+        for name, value in zip(self.names, np.exp(theta).tolist(), strict=True):
+            grouped.setdefault(name, []).append(value)
+        return {name: values[0] if len(values) == 1 else values for name, values in grouped.items()}
+
+    def clip(self, theta: np.ndarray) -> np.ndarray:
+        return np.clip(theta, self.bounds[:, 0], self.bounds[:, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Parametrisation(Hyperparameters):
+    """A kernel's flat form at any ``theta``.
+
+    A *form* is a row of numbers ``f`` that stands for the linear function ``f @ [*theta, 1]``.
+    """
+
     is_lengthscale: np.ndarray  # (p,) bool
     families: np.ndarray
     ends_term: np.ndarray
@@ -67,19 +89,6 @@ class Parametrisation:
         noise_terms = np.exp(self.noise_forms @ np.append(theta, 1.0))
         form = np.tensordot(slopes, self.forms) + noise_slope * noise_terms @ self.noise_forms
         return form[:-1]
-
-    def kernel_at(self, theta: np.ndarray) -> sk.Kernel:
-        return self.kernel.clone_with_theta(theta)
-
-    def describe(self, theta: np.ndarray) -> dict[str, Any]:
-        """The value of each free hyperparameter, by name."""
-        grouped: dict[str, list[float]] = {}
-        for name, value in zip(self.names, np.exp(theta).tolist(), strict=True):
-            grouped.setdefault(name, []).append(value)
-        return {name: values[0] if len(values) == 1 else values for name, values in grouped.items()}
-
-    def clip(self, theta: np.ndarray) -> np.ndarray:
-        return np.clip(theta, self.bounds[:, 0], self.bounds[:, 1])
 
 
 @dataclass(frozen=True)
@@ -172,7 +181,7 @@ def leaves(kernel: Any) -> list[sk.Kernel]:
         return [kernel]
     name = f"Matern with nu={kernel.nu}" if type(kernel) is sk.Matern else type(kernel).__name__
     raise UnsupportedKernelError(
-        f"kernel holds {name}, which is not supported. Use sums and products of "
+        f"kernel holds {name}, which cannot be compiled. Those that can are sums and products of "
         f"{', '.join(kind.__name__ for kind in _LEAVES)}; for Matern, nu is 0.5, 1.5, 2.5 or inf."
     )
 
@@ -185,7 +194,7 @@ def parametrise(kernel: sk.Kernel, columns: int) -> Parametrisation:
     if any(factor[0] == formulas.DOT_PRODUCT for term in white for factor in term.factors):
         raise UnsupportedKernelError(
             "kernel multiplies WhiteKernel by DotProduct, which is noise that varies by row. "
-            "Pass such noise to fit as noise_variance."
+            "Such noise can be passed to fit as noise_variance."
         )
     signal = [term for term in terms if not term.is_white]
     signal = signal or [_Term(math.log(_SMALLEST) * walk.one)]

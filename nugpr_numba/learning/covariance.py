@@ -52,12 +52,20 @@ class DeviceRows:
         self.prefers_float32, self.is_training = prefers_float32, is_training
         self.layout = backend.layout(partition.offsets)
         self.X = backend.to_device(data.X[partition.rows])
-        self.y = backend.to_device(data.y[partition.rows])
+        self.y = backend.to_device(data.targets(partition.rows))
         self.known_noise = backend.to_device(data.known_noise[partition.rows])
         self.least_known_noise = float(data.known_noise.min())
+        self.weights, self.weight_range = None, (1.0, 1.0)
+        if data.weights is not None:
+            self.weights = backend.to_device(data.weights[partition.rows])
+            self.weight_range = (float(data.weights.min()), float(data.weights.max()))
         self.representatives = None
         if representatives is not None and len(partition) > 1:
             self.representatives = backend.to_device(representatives)
+
+    def least_noise(self, kernel: FlatKernel) -> float:
+        """Return a noise variance that no row falls below."""
+        return kernel.noise_variance / self.weight_range[1] + self.least_known_noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,26 +77,32 @@ class ClusteredCovariance:
 
     @cached_property
     def _noise_and_floor(self) -> tuple[float, float]:
-        least = self.kernel.noise_variance + self.rows.least_known_noise
-        return least, self.floor * self.rows.data.signal(self.kernel)
+        return self.rows.least_noise(self.kernel), self.floor * self.rows.data.signal(self.kernel)
+
+    @property
+    def top_up(self) -> float:
+        """What is added to every row's noise, to keep the least of them above the floor."""
+        return top_up(*self._noise_and_floor, self.rows.is_training)
 
     @property
     def shared_noise(self) -> float:
-        """What every row has on its diagonal, besides its known noise."""
-        return self.kernel.noise_variance + top_up(*self._noise_and_floor, self.rows.is_training)
+        """What a row of weight 1 has on its diagonal, besides its known noise."""
+        return self.kernel.noise_variance + self.top_up
 
-    def shared_noise_slopes(self) -> tuple[np.ndarray, float]:
-        """Its derivatives in the flat kernel's logs, and in the noise variance."""
+    def top_up_slopes(self) -> tuple[np.ndarray, float]:
+        """Return the top-up's derivatives in the flat kernel's logs, and in the noise variance."""
         least, floor = self._noise_and_floor
         shares = np.array([floor, least]) / math.hypot(least, floor)
         of_floor, of_noise = shares if self.rows.is_training else (floor > least, floor <= least)
         slopes = self.kernel.prior_variance_slopes(self.rows.data.farthest_row)
-        return of_floor * self.floor * slopes, float(of_noise)
+        return of_floor * self.floor * slopes, (float(of_noise) - 1) / self.rows.weight_range[1]
 
     @cached_property
     def diagonal(self) -> Array:
-        """In float64."""
-        return self.rows.known_noise + self.shared_noise
+        """All the noise of each row, in float64."""
+        if self.rows.weights is None:
+            return self.rows.known_noise + self.shared_noise
+        return self.rows.known_noise + self.kernel.noise_variance / self.rows.weights + self.top_up
 
     @cached_property
     def _embedding(self) -> Array:
@@ -126,9 +140,9 @@ def factorise(rows: DeviceRows, kernel: FlatKernel) -> tuple[ClusteredCovariance
     attempts: list[tuple[Any, float]] = [
         (np.float64, each) for each in (NOISE_FLOOR, *JITTER_LADDER)
     ]
-    noise = kernel.noise_variance + rows.least_known_noise
-    growth = rows.partition.sizes.max()
-    if rows.prefers_float32 and float32_is_enough(rows.data, kernel, noise, growth):
+    noise, growth = rows.least_noise(kernel), rows.partition.sizes.max()
+    may_be_single = rows.prefers_float32 and kernel.noise_variance < 1e12 * rows.weight_range[0]
+    if may_be_single and float32_is_enough(rows.data, kernel, noise, growth):
         attempts.insert(0, (np.float32, NOISE_FLOOR))
     with rows.backend.annotate("factorise"):
         for dtype, floor in attempts:

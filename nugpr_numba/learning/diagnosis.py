@@ -7,6 +7,7 @@ from scipy.optimize import minimize_scalar
 
 from nugpr_numba.errors import AllNoiseWarning, BoundWarning, NotConvergedWarning, warn
 from nugpr_numba.geometry.neighbours import NeighbourSearch
+from nugpr_numba.kernels.parameters import Hyperparameters
 from nugpr_numba.learning.history import Optimum
 from nugpr_numba.problem.data import ScaledData
 
@@ -14,13 +15,15 @@ _FEWEST_ROWS = 10  # With fewer, no fit can be told from noise.
 
 
 def gain_over_noise(data: ScaledData, optimum: Optimum) -> float:
-    """How much likelier y is than as independent noise, in log likelihood for an output."""
+    """Return how much likelier y is than as independent noise, in log likelihood an output."""
     squares = np.mean(np.square(data.y[optimum.rows]), axis=1)
     known = data.known_noise[optimum.rows]
+    weights = 1.0 if data.weights is None else data.weights[optimum.rows] / data.typical_weight
+    counted = 1.0 - data.trend_terms / len(squares)  # Each term of a trend uses up one row.
 
     def loss(log_share: float) -> float:
-        variance = known + data.variance * math.exp(log_share)
-        return float(np.mean(squares / variance + np.log(2 * math.pi * variance)) / 2)
+        variance = known + data.variance * math.exp(log_share) / weights
+        return float(np.mean(squares / variance + counted * np.log(2 * math.pi * variance)) / 2)
 
     return len(squares) * (minimize_scalar(loss, bounds=(-25.0, 10.0)).fun - optimum.loss)
 
@@ -55,37 +58,47 @@ def _is_flat(data: ScaledData, optimum: Optimum) -> bool:
     if len(data) < _FEWEST_ROWS or not (kernel.is_stationary and kernel.weights.any()):
         return False
     reach = np.minimum(kernel.metric(data.X) * extent.radius, 1.0).max()
-    is_unexplained = (
-        extent.varies.any() and kernel.noise_variance > 0.1 * data.y.var(axis=0).max() > 0
-    )
-    return bool(
-        is_unexplained and len(data) * data.signal(kernel) * reach**2 < kernel.noise_variance
-    )
+    noise = data.typical_noise(kernel)
+    is_unexplained = extent.varies.any() and noise > 0.1 * data.y.var(axis=0).max() > 0
+    return bool(is_unexplained and len(data) * data.signal(kernel) * reach**2 < noise)
 
 
-def warn_of_faults(data: ScaledData, optimum: Optimum, bounded_names: set[str]) -> None:
-    """At most one warning: the first cause makes the later ones moot."""
-    parametrisation = optimum.parametrisation
+def _on_bounds(free: Hyperparameters, theta: np.ndarray, names: set[str]) -> str:
+    """Say which of the named hyperparameters ended on a bound. The text is empty if none did."""
+    on_bound = np.abs(free.bounds - theta[:, None]) < 1e-6
+    stuck = {
+        f"{free.names[which]} = {math.exp(theta[which]):.3g} ({('lower', 'upper')[side]})": None
+        for which, side in np.argwhere(on_bound)
+        if free.names[which] in names and not on_bound[which].all()
+    }
+    remedy = "Widen those bounds, or make them 'fixed'."
+    return f"On a bound: {', '.join(stuck)}. {remedy}" if stuck else ""
+
+
+def warn_of_bounds(free: Hyperparameters, theta: np.ndarray, names: set[str]) -> None:
+    if text := _on_bounds(free, theta, names):
+        warn(BoundWarning, text)
+
+
+def warn_of_faults(
+    data: ScaledData, optimum: Optimum, bounded_names: set[str], expects_signal: bool = True
+) -> None:
+    """Give at most one warning, since the first cause makes the later ones moot.
+
+    A trend may rightly leave nothing but noise, and ``expects_signal`` is false for that.
+    """
+    free, theta = optimum.parametrisation, optimum.theta
     if optimum.shortfall:
         warn(NotConvergedWarning, optimum.shortfall)
-        return
-    on_bound = np.abs(parametrisation.bounds - optimum.theta[:, None]) < 1e-6
-    stuck = {
-        f"{parametrisation.names[which]} = {math.exp(optimum.theta[which]):.3g} "
-        f"({('lower', 'upper')[side]})": None
-        for which, side in np.argwhere(on_bound)
-        if parametrisation.names[which] in bounded_names and not on_bound[which].all()
-    }
-    bounds = f"On a bound: {', '.join(stuck)}. Widen those bounds, or make them 'fixed'."
-    if is_all_noise(data, optimum) or _is_flat(data, optimum):
-        noise = optimum.flat.noise_variance + data.known_noise.mean()
+    elif expects_signal and (is_all_noise(data, optimum) or _is_flat(data, optimum)):
+        noise = data.typical_noise(optimum.flat) + data.known_noise.mean()
         share = noise / (data.y.var(axis=0).mean() or data.variance)
         warn(
             AllNoiseWarning,
             f"The fit explains y no better than noise does; its noise is {share:.0%} of the "
             "variance of y. Check that X and y are in the same order and that X bears on y. With a "
             "kernel object or Algorithm 1, standardise X and y, or raise max_iter. "
-            f"{bounds if stuck else ''}".rstrip(),
+            f"{_on_bounds(free, theta, bounded_names)}".rstrip(),
         )
-    elif stuck and data.y.any():
-        warn(BoundWarning, bounds)
+    elif data.y.any():
+        warn_of_bounds(free, theta, bounded_names)

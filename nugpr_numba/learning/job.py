@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from nugpr_numba.backends.interface import Backend
+from nugpr_numba.kernels.named import has_noise
 from nugpr_numba.learning.covariance import DeviceRows
 from nugpr_numba.learning.grouping import ClusterRequest, Clusters, make_clusters
 from nugpr_numba.learning.history import History, Optimum
@@ -25,6 +26,19 @@ class Job:
     def is_named(self) -> bool:
         """Whether the user gave the kernel by name, and so left its start and bounds to us."""
         return isinstance(self.settings.kernel, str)
+
+    @property
+    def can_learn(self) -> bool:
+        """Whether training is wanted, and the rows say more than a mean or a trend takes up."""
+        is_enough = len(self.data) > max(self.data.trend_terms, 1)
+        return is_enough and self.settings.optimizer is not None
+
+    @property
+    def adds_noise(self) -> bool:
+        """Whether the user's kernel object gets a noise term of ours to learn."""
+        settings = self.settings
+        may_add = settings.optimizer is not None and settings.alpha is None
+        return may_add and not self.is_named and not has_noise(settings.kernel)
 
     @property
     def prefers_float32(self) -> bool:

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from nugpr_numba.posterior.build import Solution
+from nugpr_numba.posterior.called import CalledPosterior
 from nugpr_numba.posterior.interface import Posterior
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.patches import most_points
+from nugpr_numba.posterior.trend import without_trend
 from nugpr_numba.runtime.slicing import spans
 from nugpr_numba.teams.team import LocalTeam, Team
 
@@ -27,6 +29,8 @@ def _gather(
     task: Callable[[Any], np.ndarray],
 ) -> list[np.ndarray]:
     """Put each chunk's answers in their place, so that nothing but the result grows with count."""
+    if isinstance(without_trend(shared[0]), CalledPosterior):  # Workers may lack the user's class.
+        team = LocalTeam(team.backend, team.threads)
     chunks: list[Any] = spans(count, min(step, max(-(-count // team.size), 64)))
     if order is not None:
         chunks = [order[chunk] for chunk in chunks]
@@ -40,7 +44,7 @@ def _gather(
 
 def _local_order(team: Team, solution: Solution, X: np.ndarray) -> np.ndarray | None:
     """With many training rows, a chunk from all over would need the features of most of them."""
-    system, posterior = solution.system, solution.posterior
+    system, posterior = solution.system, without_trend(solution.posterior)
     if not isinstance(posterior, LocalPosterior) or len(X) <= posterior.chunk_rows(system, True):
         return None
     if len(system) <= most_points(team.backend, posterior.landmarks) // 2:
@@ -58,9 +62,14 @@ def at_points(
     return _gather(team, shared, len(X), step, _local_order(team, solution, X), X.__getitem__)
 
 
-def leave_one_out(team: Team, solution: Solution) -> list[np.ndarray]:
+def leave_one_out(
+    team: Team, solution: Solution, rows: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """Ask `Posterior.leave_one_out` about these training rows, or about all of them."""
     system, shared = solution.system, (solution.posterior, "leave_one_out", solution.system)
     step = solution.posterior.chunk_rows(system, True)
+    if rows is not None:
+        return _gather(team, shared, len(rows), step, None, rows.__getitem__)
     return _gather(team, shared, len(system), step, system.search.path, np.asarray)
 
 

@@ -11,11 +11,13 @@ from scipy.sparse.linalg import spsolve_triangular
 from nugpr_numba.geometry.neighbours import earlier_neighbours
 from nugpr_numba.posterior import queries
 from nugpr_numba.posterior.build import Solution, local_posterior
+from nugpr_numba.posterior.called import CalledPosterior
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.patches import Innovations, patches
 from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.posterior.trend import TrendPosterior, without_trend
 from nugpr_numba.runtime.slicing import spans
-from nugpr_numba.teams.team import Team
+from nugpr_numba.teams.team import LocalTeam, Team
 
 DENSE_POINTS = 2048  # Up to here, draws come from the covariance matrix itself.
 _EARLIER_POINTS = 48
@@ -24,8 +26,8 @@ _PILOTS = 256  # Extra draws, which measure the spread of the rest to about 4%
 
 def values_a_point(solution: Solution, count: int) -> int:
     """The working memory of `deviations`, in float64s."""
-    pilots = 0 if isinstance(solution.posterior, LocalPosterior) else _PILOTS
-    return 4 * (_EARLIER_POINTS + count + pilots)
+    pilots = 0 if isinstance(without_trend(solution.posterior), LocalPosterior) else _PILOTS
+    return 4 * (_EARLIER_POINTS + count + pilots) + 2 * (solution.system.data.y.shape[1] - 1)
 
 
 def deviations(
@@ -33,13 +35,16 @@ def deviations(
 ) -> np.ndarray:
     """Of shape (rows, count). Repeated rows get the very same values."""
     _, first, inverse = np.unique(X, axis=0, return_index=True, return_inverse=True)
-    X = X[first]
-    if len(X) <= DENSE_POINTS:
-        draws = _from_matrix(queries.covariance(team, solution, X), count, rng)
-    elif isinstance(solution.posterior, LocalPosterior):
-        draws = _in_sequence(team, solution.system, solution.posterior, X, count, rng)
+    X, system, plain = X[first], solution.system, without_trend(solution.posterior)
+    if len(X) <= DENSE_POINTS or isinstance(plain, CalledPosterior):
+        return from_matrix(queries.covariance(team, solution, X), count, rng)[inverse.ravel()]
+    if isinstance(plain, LocalPosterior):
+        draws = _in_sequence(team, system, plain, X, count, rng)
     else:
-        draws = _rescaled(team, solution, X, count, rng)
+        draws = _rescaled(team, replace(solution, posterior=plain), X, count, rng)
+    if isinstance(solution.posterior, TrendPosterior):  # Its error is independent of the rest.
+        loadings = solution.posterior.loadings(LocalTeam(team.backend, team.threads), system, X)
+        draws += loadings @ rng.standard_normal((loadings.shape[1], count))
     return draws[inverse.ravel()]
 
 
@@ -70,7 +75,7 @@ def _nugget(system: KernelSystem) -> float:
     return 1e-6 * min(system.least_noise, system.signal) + 1e-300
 
 
-def _from_matrix(matrix: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def from_matrix(matrix: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """By a pivoted Cholesky factor, which a singular matrix has too."""
     factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=True, tol=1e-12 * matrix.diagonal().max())
     draws = np.empty((len(matrix), count))

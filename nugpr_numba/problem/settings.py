@@ -1,6 +1,6 @@
 """The estimator's parameters, checked, with their defaults filled in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -11,12 +11,20 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba.backends import thread_count
 from nugpr_numba.errors import UnsupportedKernelError
-from nugpr_numba.kernels.named import SMOOTHNESS
-from nugpr_numba.kernels.parameters import leaves
+from nugpr_numba.kernels.named import SMOOTHNESS, scikit_learns_default
+from nugpr_numba.problem.trend import DEGREES
 
 DENSE_LIMIT = 3000
 REFINEMENT_BUDGET = 2e10  # Kernel evaluations, for each worker
-_DEFAULT_EPOCHS = {"lbfgs": 500, "algorithm1": 50, None: 0}
+_DEFAULT_EPOCHS = {"lbfgs": 500, "fmin_l_bfgs_b": 500, "algorithm1": 50, None: 0}
+# The parameters that came after the first release. A record that lacks one means its default.
+LATER_PARAMETERS: dict[str, Any] = {
+    "trend": None,
+    "alpha": None,
+    "n_restarts_optimizer": 0,
+    "copy_X_train": True,
+    "n_targets": None,
+}
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str | None]) -> Any:
@@ -32,7 +40,7 @@ def check_count(name: str, value: Any, least: int) -> int:
 
 
 def draw_seed(random_state: Any) -> int:
-    """Never from NumPy's global state: None takes fresh entropy from the system."""
+    """Draw a seed without NumPy's global state. None takes fresh entropy from the system."""
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31))
     if random_state is not None and not isinstance(random_state, np.random.Generator):
@@ -51,10 +59,50 @@ def check_device(device: Any) -> str:
     return check_choice("device", device, ("auto", "cpu", "cuda"))
 
 
-def _check_kernel(kernel: Any) -> Kernel | str:
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _check_optimizer(optimizer: Any, restarts: int) -> Any:
+    if callable(optimizer):
+        return optimizer
+    if not (optimizer is None or isinstance(optimizer, str)) or optimizer not in _DEFAULT_EPOCHS:
+        names = ", ".join(map(repr, _DEFAULT_EPOCHS))
+        raise ValueError(f"optimizer must be one of {names}, or a function, not {optimizer!r}.")
+    if restarts and optimizer == "algorithm1":
+        raise ValueError("n_restarts_optimizer must be 0 for Algorithm 1, which has one start.")
+    return optimizer
+
+
+def _check_alpha(alpha: Any) -> float | np.ndarray | None:
+    if alpha is None:
+        return None
+    try:
+        values = np.array(alpha)
+    except ValueError:
+        values = np.array(None)
+    is_numeric = values.dtype.kind in "fiu" and values.ndim <= 1 and values.size > 0
+    if not (is_numeric and values.min() >= 0 and float(values.max()) <= 1e100):
+        raise ValueError(
+            "alpha must be None, a finite number of at least 0, or one such number for each row, "
+            f"not {alpha!r:.200}."
+        )
+    return float(values.item()) if values.size == 1 else values.astype(np.float64)
+
+
+def _check_trend_columns(columns: Any) -> tuple[int, ...] | None:
+    if columns is None:
+        return None
+    return tuple(sorted({check_count("trend_columns", each, 0) for each in columns}))
+
+
+def check_kernel(kernel: Any) -> Kernel | str:
     names = ("auto", *SMOOTHNESS)
+    if kernel is None:
+        return scikit_learns_default()
     if isinstance(kernel, Kernel):
-        leaves(kernel)
         return deepcopy(kernel)  # The user may go on to change theirs.
     if not (isinstance(kernel, str) and kernel in names):
         raise UnsupportedKernelError(
@@ -75,7 +123,7 @@ class Settings:
     """What decides the fitted model. Where it is computed is chosen again at each call."""
 
     kernel: Kernel | str
-    optimizer: str | None
+    optimizer: str | Callable[..., Any] | None
     max_epochs: int
     cluster_size: int | None
     n_clusters: int | None
@@ -86,27 +134,40 @@ class Settings:
     dtype: str
     seed: int
     threads: int
+    trend: str | None = None
+    trend_columns: tuple[int, ...] | None = None  # The columns of X in the trend. None means all.
+    alpha: float | np.ndarray | None = None
+    restarts: int = 0
+
+    @property
+    def follows_scikit_learn(self) -> bool:
+        """Whether the user asked for its optimiser, or for its way to state the noise."""
+        return self.optimizer != "lbfgs" or self.alpha is not None
 
     def prefers_float32(self, is_large: bool) -> bool:
         return self.dtype == "float32" or (self.dtype == "auto" and is_large)
 
     @classmethod
     def check(cls, parameters: dict[str, Any]) -> "Settings":
+        parameters = LATER_PARAMETERS | parameters
+
         def optional_count(name: str) -> int | None:
             return None if parameters[name] is None else check_count(name, parameters[name], 1)
 
-        optimizer = check_choice("optimizer", parameters["optimizer"], list(_DEFAULT_EPOCHS))
-        budget, normalize_y = parameters["refinement_budget"], parameters["normalize_y"]
+        restarts = check_count("n_restarts_optimizer", parameters["n_restarts_optimizer"], 0)
+        optimizer = _check_optimizer(parameters["optimizer"], restarts)
+        epochs = _DEFAULT_EPOCHS["lbfgs" if callable(optimizer) else optimizer]
+        budget = parameters["refinement_budget"]
         if budget is not None and not (isinstance(budget, Real) and float(budget) >= 0):
             raise ValueError(f"refinement_budget must be None or at least 0, not {budget!r}.")
-        if not isinstance(normalize_y, bool | np.bool_):
-            raise ValueError(f"normalize_y must be True or False, not {normalize_y!r}.")
+        check_flag("copy_X_train", parameters["copy_X_train"])
+        optional_count("n_targets")
         if not isinstance(parameters["verbose"], Integral | np.bool_ | None):
             raise ValueError(f"verbose must be None, True or False, not {parameters['verbose']!r}.")
         return cls(
-            kernel=_check_kernel(parameters["kernel"]),
+            kernel=check_kernel(parameters["kernel"]),
             optimizer=optimizer,
-            max_epochs=optional_count("max_iter") or _DEFAULT_EPOCHS[optimizer],
+            max_epochs=optional_count("max_iter") or epochs,
             cluster_size=optional_count("cluster_size"),
             n_clusters=optional_count("n_clusters"),
             posterior=check_choice(
@@ -114,8 +175,12 @@ class Settings:
             ),
             dense_limit=check_count("dense_limit", parameters["dense_limit"], 0),
             refinement_budget=None if budget is None else float(budget),
-            normalize_y=bool(normalize_y),
+            normalize_y=check_flag("normalize_y", parameters["normalize_y"]),
             dtype=_check_dtype(parameters["dtype"]),
             seed=draw_seed(parameters["random_state"]),
             threads=check_threads(parameters["n_jobs"]),
+            trend=check_choice("trend", parameters["trend"], (None, *DEGREES)),
+            trend_columns=_check_trend_columns(parameters.get("trend_columns")),
+            alpha=_check_alpha(parameters["alpha"]),
+            restarts=restarts,
         )

@@ -3,15 +3,23 @@
 import os
 from typing import Any
 
-from nugpr_numba.errors import ModelFileError
+from nugpr_numba.errors import ModelFileError, UnsupportedKernelError
 from nugpr_numba.storage import archive, released_pickles
-from nugpr_numba.storage.schema import Arrays, Record, Saved, decode, encode, fit_parameters
+from nugpr_numba.storage.parameters import fit_parameters
+from nugpr_numba.storage.schema import CLASS, Arrays, Record, Saved, decode, encode
+from nugpr_numba.storage.values import unencoded_parts
 
 __all__ = ["Saved", "for_pickle", "from_pickle", "load", "save"]
 
 
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
-    archive.write(path, *encode(saved))
+    header, arrays = encode(saved)
+    if parts := unencoded_parts(header):
+        raise UnsupportedKernelError(
+            f"kernel holds a {type(parts[0]).__name__} that depends on code or options of your "
+            "own, and a saved file holds no code. Use pickle or joblib.dump for this model."
+        )
+    archive.write(path, header, arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Saved:
@@ -40,6 +48,10 @@ def from_pickle(state: dict[str, Any]) -> Saved | None:
 
 
 def _decoded(name: str, header: Record, arrays: Arrays) -> Saved:
+    if (kind := header.get("class", CLASS)) != CLASS:
+        raise ModelFileError(
+            f"{name} holds a model of class {kind}, not {CLASS}. Open it with nugpr_numba.load."
+        )
     try:
         return decode(header, arrays)
     except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:

@@ -1,71 +1,24 @@
 """The container: a JSON header and named arrays, written whole or not at all, and read warily."""
 
-import errno
 import json
 import math
 import os
-import stat
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
 
 from nugpr_numba.errors import ModelFileError
 from nugpr_numba.runtime import memory
+from nugpr_numba.runtime.files import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "nugpr_numba"  # The first member, so that even a stump of a file can be recognised
 _ZIP_MAGIC, _NAME_OFFSET = b"PK\x03\x04", 30
 # What zipfile raises, depending on which byte is wrong.
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
-
-
-def _permissions(target: str) -> int | None:
-    """Those of the file to be replaced. A rename would also replace what `open` would refuse."""
-    try:
-        mode = os.stat(target).st_mode
-    except FileNotFoundError:
-        return None
-    if stat.S_ISDIR(mode):
-        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), target)
-    if not stat.S_ISREG(mode):
-        raise OSError(errno.EINVAL, "A model can only be saved to a regular file", target)
-    if not os.access(target, os.W_OK):
-        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), target)
-    return stat.S_IMODE(mode)
-
-
-@contextmanager
-def _replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A new file, which takes the place of ``path`` only once all of it is on the disk."""
-    target = os.path.realpath(path)
-    folder, mode = os.path.dirname(target), _permissions(target)
-    temporary = os.path.join(folder, f".nugpr-{uuid.uuid4().hex}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            if mode is not None:  # Before any byte is written, since the data may be private.
-                os.chmod(temporary, mode)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    except BaseException as error:
-        with suppress(OSError):
-            os.unlink(temporary)
-        if isinstance(error, OSError) and error.filename == temporary:
-            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-        raise
-    with suppress(OSError):  # Makes the rename durable. Not every system can sync a folder.
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 def write(
@@ -73,7 +26,7 @@ def write(
 ) -> None:
     text = json.dumps(header, allow_nan=False)
     members = {_HEADER: np.frombuffer(text.encode(), np.uint8)} | arrays
-    with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in members.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 npy.write_array(member, array, version=(1, 0), allow_pickle=False)

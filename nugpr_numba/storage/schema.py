@@ -1,32 +1,36 @@
-"""Format 1: the fields of a saved model. Their names are a promise, whatever the classes become."""
+"""The fields of a saved `NuGPR`. Their names are a promise, whatever the classes become."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from nugpr_numba.engine.condition import as_solved
 from nugpr_numba.engine.model import Model
 from nugpr_numba.geometry.clustering import Partition
-from nugpr_numba.kernels.parameters import flatten
+from nugpr_numba.kernels.called import noise_of, why_uncompiled
 from nugpr_numba.learning.grouping import Clusters
 from nugpr_numba.posterior.build import Solution
+from nugpr_numba.posterior.called import CalledPosterior
 from nugpr_numba.posterior.exact import DensePosterior, IterativePosterior
 from nugpr_numba.posterior.interface import Posterior, Refinement
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.posterior.trend import FittedTrend
 from nugpr_numba.problem.data import RawData
-from nugpr_numba.problem.settings import Settings, check_choice, check_count, check_device
+from nugpr_numba.problem.settings import Settings, check_choice, check_count
+from nugpr_numba.problem.trend import DEGREES, Monomials, TrendBasis
 from nugpr_numba.storage.archive import FORMAT_VERSION
+from nugpr_numba.storage.migrations import migrated
+from nugpr_numba.storage.parameters import decode_parameters, encode_parameters, fit_parameters
+from nugpr_numba.storage.reader import Reader
 from nugpr_numba.storage.values import decode_kernel, decode_numbers, encode_kernel, encode_numbers
 
 Record = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
-_PLAIN_PARAMETERS = (
-    *("optimizer", "max_iter", "cluster_size", "n_clusters", "posterior", "dense_limit"),
-    *("normalize_y", "device", "n_jobs", "random_state", "verbose"),
-)
+CLASS = "NuGPR"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,50 +41,8 @@ class Saved:
     feature_names: np.ndarray | None
 
 
-def _encode_parameters(parameters: Record) -> Record:
-    check_device(parameters["device"])
-    settings = Settings.check(parameters)  # What could not be loaded must not replace a good file.
-    plain = {name: parameters[name] for name in _PLAIN_PARAMETERS}
-    budget = settings.refinement_budget
-    return {
-        "kernel": encode_kernel(settings.kernel),
-        "dtype": settings.dtype,
-        "refinement_budget": None if budget is None else encode_numbers(budget),
-    } | {
-        name: each.item() if isinstance(each, np.generic) else each for name, each in plain.items()
-    }
-
-
-def _decode_parameters(record: Record) -> Record:
-    kernel, budget = record["kernel"], record["refinement_budget"]
-    parameters = {
-        "kernel": kernel if isinstance(kernel, str) else decode_kernel(kernel),
-        "dtype": record["dtype"],
-        "refinement_budget": None if budget is None else float(budget),
-    } | {name: record[name] for name in _PLAIN_PARAMETERS}
-    check_device(parameters["device"])
-    Settings.check(parameters)
-    return parameters
-
-
-def fit_parameters(settings: Settings) -> Record:
-    """The parameters that the fit ran with."""
-    return {
-        "kernel": settings.kernel,
-        "optimizer": settings.optimizer,
-        "max_iter": settings.max_epochs or None,
-        "cluster_size": settings.cluster_size,
-        "n_clusters": settings.n_clusters,
-        "posterior": settings.posterior,
-        "dense_limit": settings.dense_limit,
-        "refinement_budget": settings.refinement_budget,
-        "normalize_y": settings.normalize_y,
-        "dtype": settings.dtype,
-    }
-
-
 def _epoch(record: Record, numbers: Any) -> Record:
-    """An entry of the history, in either direction."""
+    """Encode or decode an entry of the history, as the function ``numbers`` does."""
     values = dict(record["hyperparameters"])
     return {
         "stage": str(record["stage"]),
@@ -92,7 +54,7 @@ def _epoch(record: Record, numbers: Any) -> Record:
 
 def _encode_posterior(posterior: Posterior) -> tuple[Record, Arrays]:
     arrays = {"weights": posterior.alpha}
-    if isinstance(posterior, DensePosterior):
+    if isinstance(posterior, DensePosterior | CalledPosterior):
         rows = [row[: at + 1] for at, row in enumerate(posterior.factor)]
         return {"kind": "dense"}, arrays | {"inverse_factor": np.concatenate(rows)}
     assert isinstance(posterior, IterativePosterior | LocalPosterior)
@@ -108,16 +70,37 @@ def _encode_posterior(posterior: Posterior) -> tuple[Record, Arrays]:
     }
 
 
+def _encode_options(model: Model) -> Arrays:
+    """Return the arrays that only some models have."""
+    given = {"sample_weight": model.raw.weights, "alpha": model.raw.alpha}
+    arrays = {name: array for name, array in given.items() if array is not None}
+    if model.trend is None:
+        return arrays
+    basis = model.trend.basis
+    return arrays | {
+        "trend_centre": basis.monomials.centre,
+        "trend_inverse_spread": basis.monomials.inverse_spread,
+        "trend_mixing": basis.mixing,
+        "trend_least_squares": basis.least_squares,
+        "trend_correction": model.trend.correction,
+        "trend_root": model.trend.root,
+    }
+
+
 def encode(saved: Saved) -> tuple[Record, Arrays]:
     model, parameters = saved.model, dict(saved.parameters)
     raw, report, names = model.raw, model.solution.refinement, saved.feature_names
     if isinstance(parameters["random_state"], np.random.Generator | np.random.RandomState):
         parameters["random_state"] = model.settings.seed
     posterior, arrays = _encode_posterior(model.solution.posterior)
+    arrays |= _encode_options(model)
+    columns = model.settings.trend_columns
     header = {
         "format_version": FORMAT_VERSION,
-        "parameters": _encode_parameters(parameters),
-        "fit_parameters": _encode_parameters(parameters | fit_parameters(model.settings)),
+        "class": CLASS,
+        "parameters": encode_parameters(parameters),
+        "fit_parameters": encode_parameters(parameters | fit_parameters(model.settings)),
+        "trend_columns": None if columns is None else list(columns),
         "seed": model.settings.seed,
         "device": saved.device,
         "feature_names": None if names is None else list(names),
@@ -145,40 +128,9 @@ def encode(saved: Saved) -> tuple[Record, Arrays]:
     } | arrays
 
 
-class _Reader:
-    """Arrays, each held to its shape. A named size is set by the first array that has it."""
-
-    def __init__(self, arrays: Arrays) -> None:
-        self._arrays = arrays
-        self.sizes: dict[str, int] = {}
-
-    def _shaped(self, name: str, axes: tuple[str, ...], dtype: type) -> np.ndarray:
-        array = self._arrays[name]
-        if array.ndim != len(axes) or not array.size:
-            raise ValueError(f"{name} has shape {array.shape}, not ({', '.join(axes)}).")
-        shape = tuple(map(self.sizes.setdefault, axes, array.shape))
-        if array.shape != shape:
-            raise ValueError(f"{name} has shape {array.shape}, not {shape}.")
-        if array.dtype.newbyteorder("=") != dtype:
-            raise ValueError(f"{name} holds {array.dtype}, not {np.dtype(dtype)}.")
-        return np.ascontiguousarray(array, dtype)
-
-    def floats(self, name: str, *axes: str, least: float = -np.inf) -> np.ndarray:
-        array = self._shaped(name, axes, np.float64)
-        if not (np.isfinite(array).all() and array.min() >= least):
-            raise ValueError(f"{name} holds a value that is not finite, or is too small.")
-        return array
-
-    def indices(self, name: str, axis: str, into: str) -> np.ndarray:
-        array = self._shaped(name, (axis,), np.int64)
-        if not 0 <= array.min() <= array.max() < self.sizes[into]:
-            raise ValueError(f"{name} points outside the {self.sizes[into]} {into}.")
-        return array
-
-
-def _decode_posterior(record: Record, read: _Reader, seed: int) -> Posterior:
+def _decode_posterior(record: Record, read: Reader, seed: int) -> Posterior:
     kind = check_choice("the posterior", record["kind"], ("dense", "iterative", "local"))
-    alpha = read.floats("weights", "rows", "outputs")
+    alpha = read.floats("weights", "rows", "targets")
     if kind == "dense":
         read.sizes["triangle"] = len(alpha) * (len(alpha) + 1) // 2
         packed = read.floats("inverse_factor", "triangle")
@@ -195,11 +147,34 @@ def _decode_posterior(record: Record, read: _Reader, seed: int) -> Posterior:
         landmarks=landmarks,
         root=read.floats("feature_root", "rank", "rank"),
         neighbours=check_count("neighbours", record["neighbours"], 1),
-        y_coefficients=read.floats("y_coefficients", "rank", "outputs"),
+        y_coefficients=read.floats("y_coefficients", "rank", "targets"),
         alpha=alpha,
-        residual=read.floats("residual", "rows", "outputs"),
-        coefficients=read.floats("residual_coefficients", "rank", "outputs"),
+        residual=read.floats("residual", "rows", "targets"),
+        coefficients=read.floats("residual_coefficients", "rank", "targets"),
     )
+
+
+def _decode_trend(settings: Settings, read: Reader) -> FittedTrend | None:
+    if settings.trend is None:
+        return None
+    count, chosen = read.sizes["columns"], settings.trend_columns
+    columns = np.arange(count) if chosen is None else np.array(chosen, int)
+    if columns.max(initial=0) >= count:
+        raise ValueError(f"trend_columns points outside the {count} columns.")
+    monomials = Monomials(
+        DEGREES[settings.trend],
+        columns,
+        read.floats("trend_centre", "columns"),
+        read.floats("trend_inverse_spread", "columns", least=0.0),
+    )
+    read.sizes["monomials"] = len(monomials)
+    basis = TrendBasis(
+        monomials,
+        read.floats("trend_mixing", "monomials", "terms"),
+        read.floats("trend_least_squares", "terms", "outputs"),
+    )
+    correction = read.floats("trend_correction", "terms", "outputs")
+    return FittedTrend(basis, correction, read.floats("trend_root", "terms", "terms"))
 
 
 def _decode_refinement(record: Record) -> Refinement:
@@ -212,7 +187,7 @@ def _decode_refinement(record: Record) -> Refinement:
     )
 
 
-def _decode_clusters(read: _Reader) -> Clusters:
+def _decode_clusters(read: Reader) -> Clusters:
     representatives = read.floats("representatives", "clusters", "columns")
     partition = Partition.of_labels(read.indices("labels", "rows", into="clusters"))
     if len(partition) != len(representatives):
@@ -229,31 +204,41 @@ def _decode_names(names: Any, columns: int) -> np.ndarray | None:
 
 
 def decode(header: Record, arrays: Arrays) -> Saved:
-    read = _Reader(arrays)
+    header, read = migrated(header), Reader(arrays)
     raw = RawData(
         X=read.floats("X", "rows", "columns"),
         y=read.floats("y", "rows", "outputs"),
         noise_variance=read.floats("noise_variance", "rows", least=0.0),
         offset=read.floats("y_offset", "outputs"),
         scale=read.floats("y_scale", "outputs", least=np.nextafter(0.0, 1.0)),
+        weights=read.optional("sample_weight", "rows", least=np.nextafter(0.0, 1.0)),
+        alpha=read.optional("alpha", "rows", least=0.0),
     )
     seed, jitter = check_count("seed", header["seed"], 0), float(header["jitter"])
     if not 0 <= jitter < np.inf:
         raise ValueError(f"jitter must be finite and at least 0, not {jitter}.")
-    settings = replace(Settings.check(_decode_parameters(header["fit_parameters"])), seed=seed)
+    used = decode_parameters(header["fit_parameters"]) | {"trend_columns": header["trend_columns"]}
+    settings = replace(Settings.check(used), seed=seed)
     kernel, columns = decode_kernel(header["kernel"]), read.sizes["columns"]
-    solution = Solution(
-        system=KernelSystem(raw.scaled(), flatten(kernel, columns), jitter),
-        posterior=_decode_posterior(header["posterior"], read, seed),
-        refinement=_decode_refinement(header["refinement"]),
-    )
+    trend = _decode_trend(settings, read)
+    data, flat = as_solved(raw.scaled(), kernel, None if trend is None else trend.basis)
+    read.sizes["targets"] = data.y.shape[1]
+    posterior = _decode_posterior(header["posterior"], read, seed)
+    if reason := why_uncompiled(kernel, columns):
+        if not isinstance(posterior, DensePosterior):
+            raise ValueError(f"its posterior is not dense, but {reason}")
+        noise = noise_of(kernel, raw.X)[0]
+        posterior = CalledPosterior(posterior.alpha, posterior.factor, kernel, noise)
+    refinement = _decode_refinement(header["refinement"])
+    solution = Solution(KernelSystem(data, flat, jitter), posterior, refinement)
     history = [_epoch(record, decode_numbers) for record in header["history"]]
     learned_rows = check_count("learned_rows", header["learned_rows"], 1)
     if learned_rows > len(raw.X):
         raise ValueError(f"learned_rows is more than the {len(raw.X)} rows.")
+    clusters = _decode_clusters(read)
     return Saved(
-        parameters=_decode_parameters(header["parameters"]),
-        model=Model(settings, raw, kernel, _decode_clusters(read), history, solution, learned_rows),
+        parameters=decode_parameters(header["parameters"]),
+        model=Model(settings, raw, kernel, clusters, history, solution, learned_rows, trend),
         device=check_choice("device", header["device"], ("cpu", "cuda")),
         feature_names=_decode_names(header["feature_names"], columns),
     )

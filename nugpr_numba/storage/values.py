@@ -21,6 +21,7 @@ _LEAVES: dict[str, tuple[Any, ...]] = {  # The class, then its fields
         *("length_scale", "length_scale_bounds", "periodicity", "periodicity_bounds"),
     ),
     "DotProduct": (sk.DotProduct, "sigma_0", "sigma_0_bounds"),
+    "PairwiseKernel": (sk.PairwiseKernel, "gamma", "gamma_bounds", "metric"),
 }
 
 
@@ -36,12 +37,17 @@ def decode_numbers(value: Any) -> Any:
 
 
 def encode_kernel(kernel: Any) -> Any:
-    """A name stays a name."""
-    if isinstance(kernel, str):
-        return kernel
-    name = type(kernel).__name__
-    if name in _OPERATORS:
+    """A name stays a name. A part that holds the user's code stays an object, for a pickle."""
+    kind, name = type(kernel), type(kernel).__name__
+    if kind is _OPERATORS.get(name):
         return {"class": name, "k1": encode_kernel(kernel.k1), "k2": encode_kernel(kernel.k2)}
+    if kind is sk.Exponentiation:
+        exponent = encode_numbers(kernel.exponent)
+        return {"class": name, "kernel": encode_kernel(kernel.kernel), "exponent": exponent}
+    if name not in _LEAVES or kind is not _LEAVES[name][0]:
+        return kernel
+    if kind is sk.PairwiseKernel and (callable(kernel.metric) or kernel.pairwise_kernels_kwargs):
+        return kernel
     values = {field: getattr(kernel, field) for field in _LEAVES[name][1:]}
     return {"class": name} | {
         field: value if isinstance(value, str) else encode_numbers(value)
@@ -49,7 +55,16 @@ def encode_kernel(kernel: Any) -> Any:
     }
 
 
+def unencoded_parts(record: Any) -> list[sk.Kernel]:
+    """Return the parts that `encode_kernel` had to leave as objects, anywhere in a header."""
+    if isinstance(record, dict):
+        return [part for each in record.values() for part in unencoded_parts(each)]
+    return [record] if isinstance(record, sk.Kernel) else []
+
+
 def _decode_field(field: str, value: Any) -> Any:
+    if field == "metric":
+        return str(value)
     is_bounds = field.endswith("_bounds")
     if is_bounds and value == "fixed":
         return value
@@ -62,7 +77,11 @@ def _decode_field(field: str, value: Any) -> Any:
 
 
 def decode_kernel(record: Any) -> sk.Kernel:
+    if isinstance(record, sk.Kernel):  # Only a pickle can hold one.
+        return record
     name = record["class"]
+    if name == "Exponentiation":
+        return sk.Exponentiation(decode_kernel(record["kernel"]), float(record["exponent"]))
     if name in _OPERATORS:
         return _OPERATORS[name](decode_kernel(record["k1"]), decode_kernel(record["k2"]))
     if name not in _LEAVES:

@@ -1,11 +1,13 @@
-"""The loss and its gradient in closed form, with no iteration and no probes.
+"""The loss and its gradient in closed form, with no iteration and no random probes.
 
-A loss is the negative log likelihood of one entry of y: the total, over rows and outputs.
+A loss is the negative log likelihood divided by the number of entries in y. With a trend it is of
+the restricted likelihood, which `restricted` explains.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,19 +17,20 @@ from nugpr_numba.geometry.ordering import NEIGHBOURS
 from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.learning.covariance import ClusteredCovariance, DeviceRows, factorise
 from nugpr_numba.problem.data import ScaledData
+from nugpr_numba.training.restricted import Restriction
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     loss: float
-    slopes: np.ndarray  # As `contract_gradient` lays them out
+    slopes: np.ndarray  # In the layout of `Backend.contract_gradient`
     noise_slope: float
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
     evaluate: Callable[[FlatKernel], Evaluation]
-    rows: np.ndarray  # Those whose likelihood it is
+    rows: np.ndarray  # The rows whose likelihood it is
 
 
 def _contract(
@@ -41,21 +44,26 @@ def _contract(
 ) -> Evaluation:
     """Finish an evaluation over ``count`` rows, with one read from the device.
 
-    ``energy`` is twice the total loss of an output, bar its constant, and its derivative in the
-    blocks is ``precision - left right^T``.
+    ``energy`` is twice the total loss of one output, without its constant. Its derivative in the
+    entries of the blocks is ``precision - left right^T``.
     """
-    backend, xp, dtype = covariance.rows.backend, covariance.rows.backend.xp, covariance.dtype
-    trace = backend.block_diagonal(precision).sum(dtype=np.float64) - (left * right).sum()
+    rows, dtype = covariance.rows, covariance.dtype
+    backend, xp = rows.backend, rows.backend.xp
+    diagonal, products = backend.block_diagonal(precision), left * right
+    trace = weighted = diagonal.sum(dtype=np.float64) - products.sum()
+    if rows.weights is not None:
+        weighted = ((diagonal - products.sum(axis=1)) / rows.weights).sum()
     slopes = other_slopes + backend.contract_gradient(
         covariance.kernel, covariance.points, precision, left.astype(dtype), right.astype(dtype)
     )
-    figures = backend.to_host(xp.concatenate([xp.stack([energy, trace]), slopes.ravel()]))
-    loss, diagonal_slope = figures[:2] / (2 * count)
-    floor_slopes, noise_share = covariance.shared_noise_slopes()
+    sums = xp.stack([energy, trace, weighted])
+    figures = backend.to_host(xp.concatenate([sums, slopes.ravel()])) / (2 * count)
+    loss, of_top_up, of_noise = figures[:3]
+    in_kernel, in_noise = covariance.top_up_slopes()
     return Evaluation(
         float(loss) + math.log(2 * math.pi) / 2,
-        figures[2:].reshape(floor_slopes.shape) / (2 * count) + diagonal_slope * floor_slopes,
-        float(diagonal_slope * noise_share),
+        figures[3:].reshape(in_kernel.shape) + of_top_up * in_kernel,
+        float(of_noise + of_top_up * in_noise),
     )
 
 
@@ -68,12 +76,23 @@ def _product(
 
 
 def _log_pivots(backend: Backend, factor: Blocks) -> Array:
-    """Each row's share of ``log|B|``."""
+    """Return each row's share of ``log|B|``."""
     return -2.0 * backend.xp.log(backend.block_diagonal(factor).astype(np.float64))
 
 
-def clustered_evaluation(rows: DeviceRows, kernel: FlatKernel) -> Evaluation:
-    """Under ``K'' = B + E C E^T``, by Woodbury's identity.
+def _restricted(
+    backend: Backend, restriction: Restriction, gram: Array, *vectors: Array
+) -> tuple[float, list[Array]]:
+    """Return the correction, and vectors that are linear in the targets, mixed as those must be."""
+    mixing, correction = restriction.mixing(backend.to_host(gram))
+    on_device = backend.to_device(mixing)
+    return correction, [backend.matmul(each, on_device) for each in vectors]
+
+
+def clustered_evaluation(
+    rows: DeviceRows, kernel: FlatKernel, restriction: Restriction | None = None
+) -> Evaluation:
+    """Evaluate the loss under ``K'' = B + E C E^T``, by Woodbury's identity.
 
     With ``u = B^-1 1``, ``w = B^-1 y``, ``D = diag(E^T u)``, ``t = E^T w``, ``P = (C + D^-1)^-1``,
     ``e = P D^-1 t``, ``c = C e`` and ``z = w - u E c``, twice the total loss and its slopes are
@@ -82,14 +101,18 @@ def clustered_evaluation(rows: DeviceRows, kernel: FlatKernel) -> Evaluation:
         in block i of B:  B_i^-1 - (D_i - P_ii) / D_i^2 u_i u_i^T - z_i z_i^T
         in C:             P - e e^T
     """
-    backend, xp, (count, outputs) = rows.backend, rows.backend.xp, rows.y.shape
+    backend, xp, count, outputs = rows.backend, rows.backend.xp, len(rows.y), rows.data.y.shape[1]
     covariance, factor = factorise(rows, kernel)
     whitened = _product(covariance, factor, xp.concatenate([xp.ones((count, 1)), rows.y], 1), False)
     solved = _product(covariance, factor, whitened, True)
-    u, w = solved[:, :1], solved[:, 1:]
-    energy = (whitened[:, 1:] ** 2).sum() / outputs + _log_pivots(backend, factor).sum()
+    u, w, white_y, correction = solved[:, :1], solved[:, 1:], whitened[:, 1:], 0.0
+    log_determinant = _log_pivots(backend, factor).sum()
     precision = backend.gram_blocks(factor)
     if rows.representatives is None:
+        if restriction is not None:
+            gram = backend.matmul(white_y.T, white_y)
+            correction, (white_y, w) = _restricted(backend, restriction, gram, white_y, w)
+        energy = (white_y**2).sum() / outputs + log_determinant + correction
         return _contract(covariance, count, energy, precision, w / outputs, w)
 
     coupling, eigenvector = covariance.coupling
@@ -99,9 +122,15 @@ def clustered_evaluation(rows: DeviceRows, kernel: FlatKernel) -> Evaluation:
     P = backend.matmul((small * root).T, small * root)
     e = backend.matmul(P, t / D)
     c = backend.matmul(coupling, e)
+    if restriction is not None:
+        gram = backend.matmul(white_y.T, white_y) - backend.matmul(t.T, c)
+        correction, mixed = _restricted(backend, restriction, gram, white_y, w, t, e, c)
+        white_y, w, t, e, c = mixed
+    energy = (white_y**2).sum() / outputs + log_determinant + correction
     energy = energy - (t * c).sum() / outputs - 2.0 * xp.log(small.diagonal()).sum()
 
-    # The smallest eigenvalue, which C lacks, moves by v^T dK v.
+    # C lacks the smallest eigenvalue, and that moves with the kernel too: by v^T dK v, where v is
+    # its eigenvector.
     in_coupling = P - backend.matmul(e, e.T) / outputs
     shift = in_coupling.diagonal().sum() * eigenvector
     coupling_slopes = backend.contract_gradient(
@@ -118,33 +147,56 @@ def clustered_evaluation(rows: DeviceRows, kernel: FlatKernel) -> Evaluation:
     return _contract(covariance, count, energy, precision, left, right, coupling_slopes)
 
 
-def conditional_evaluation(
-    rows: DeviceRows, is_own: Array, count: int, kernel: FlatKernel
-) -> Evaluation:
-    """Of the ``count`` rows that ``is_own`` marks, given the rows before them in their cluster.
+class ConditionalRows:
+    """Blocks from `ordered_blocks` on the device, each after the earlier rows that it is given.
 
-    That is the loss of the cluster less the loss of those earlier rows, and one factor holds both.
+    The loss of a block's own rows is that of the whole cluster less that of the earlier rows, and
+    one Cholesky factor holds both.
     """
-    backend, xp, outputs = rows.backend, rows.backend.xp, rows.y.shape[1]
-    covariance, factor = factorise(rows, kernel)
-    whitened = _product(covariance, factor, rows.y, False)
-    own = whitened * is_own[:, None]
-    energy = (own**2).sum() / outputs + (_log_pivots(backend, factor) * is_own).sum()
-    # With z = a + b from the own and the earlier rows, z z^T - b b^T = a (a + b)^T + b a^T.
-    parts = _product(covariance, factor, xp.concatenate([own, whitened - own], 1), True)
-    a, b = parts[:, :outputs], parts[:, outputs:]
-    precision = backend.gram_blocks(factor, is_own)
-    return _contract(
-        covariance, count, energy, precision, parts / outputs, xp.concatenate([a + b, a], 1)
-    )
+
+    def __init__(
+        self, backend: Backend, data: ScaledData, index: np.ndarray, **options: bool
+    ) -> None:
+        is_row = index >= 0
+        partition = Partition(index[is_row], np.cumsum(np.append(0, is_row.sum(axis=1))))
+        is_own = np.nonzero(is_row)[1] >= NEIGHBOURS
+        self.rows = DeviceRows(backend, data, partition, None, **options)
+        self.own, self.is_own = partition.rows[is_own], backend.to_device(is_own)
+
+    def gram(self, kernel: FlatKernel) -> np.ndarray:
+        """Return these blocks' share of ``Z^T A^-1 Z``, for the targets ``Z``."""
+        backend = self.rows.backend
+        own = _product(*factorise(self.rows, kernel), self.rows.y, False) * self.is_own[:, None]
+        return backend.to_host(backend.matmul(own.T, own))
+
+    def evaluate(self, kernel: FlatKernel, restriction: Restriction | None = None) -> Evaluation:
+        rows, is_own, correction = self.rows, self.is_own, 0.0
+        backend, xp, outputs = rows.backend, rows.backend.xp, rows.data.y.shape[1]
+        covariance, factor = factorise(rows, kernel)
+        whitened = _product(covariance, factor, rows.y, False)
+        own = whitened * is_own[:, None]
+        if restriction is not None:
+            gram = backend.matmul(own.T, own)
+            correction, (whitened, own) = _restricted(backend, restriction, gram, whitened, own)
+        log_determinant = (_log_pivots(backend, factor) * is_own).sum()
+        energy = (own**2).sum() / outputs + log_determinant + correction
+        # The solution z is a + b, from the own rows and from the earlier ones. The slope needs
+        # z z^T - b b^T, which is a (a + b)^T + b a^T.
+        parts = _product(covariance, factor, xp.concatenate([own, whitened - own], 1), True)
+        a, b = parts[:, : own.shape[1]], parts[:, own.shape[1] :]
+        precision = backend.gram_blocks(factor, is_own)
+        right = xp.concatenate([a + b, a], 1)
+        return _contract(covariance, len(self.own), energy, precision, parts / outputs, right)
 
 
 def clustered_objective(rows: DeviceRows) -> Objective:
-    return Objective(lambda kernel: clustered_evaluation(rows, kernel), rows.partition.rows)
+    restriction = Restriction.of(rows.data, rows.partition.rows)
+    evaluate = partial(clustered_evaluation, rows, restriction=restriction)
+    return Objective(evaluate, rows.partition.rows)
 
 
 def exact_objective(backend: Backend, data: ScaledData, **options: bool) -> Objective:
-    """One cluster of all the rows. The options are those of `DeviceRows`."""
+    """Return the likelihood of one cluster of all the rows. The options go to `DeviceRows`."""
     whole = Partition.of_groups([np.arange(len(data))])
     return clustered_objective(DeviceRows(backend, data, whole, None, **options))
 
@@ -152,10 +204,7 @@ def exact_objective(backend: Backend, data: ScaledData, **options: bool) -> Obje
 def conditional_objective(
     backend: Backend, data: ScaledData, index: np.ndarray, **options: bool
 ) -> Objective:
-    """Over the blocks of a `ordered_blocks`."""
-    is_row = index >= 0
-    partition = Partition(index[is_row], np.cumsum(np.append(0, is_row.sum(axis=1))))
-    is_own = np.nonzero(is_row)[1] >= NEIGHBOURS
-    rows = DeviceRows(backend, data, partition, None, **options)
-    own, marks = partition.rows[is_own], backend.to_device(is_own)
-    return Objective(lambda kernel: conditional_evaluation(rows, marks, len(own), kernel), own)
+    """Return the likelihood of blocks from `ordered_blocks`, each given its earlier rows."""
+    blocks = ConditionalRows(backend, data, index, **options)
+    restriction = Restriction.of(data, blocks.own)
+    return Objective(partial(blocks.evaluate, restriction=restriction), blocks.own)

@@ -1,12 +1,16 @@
-"""The log marginal likelihood of all the training rows."""
+"""The log marginal likelihood of all the training rows. With a trend, it is the restricted one."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba.backends.interface import Backend
+from nugpr_numba.errors import UnsupportedKernelError
 from nugpr_numba.geometry.ordering import ordered_blocks
+from nugpr_numba.kernels.called import why_uncompiled
 from nugpr_numba.kernels.parameters import Parametrisation, parametrise
 from nugpr_numba.learning.covariance import DeviceRows
 from nugpr_numba.learning.grouping import Clusters
@@ -14,13 +18,16 @@ from nugpr_numba.problem.data import ScaledData
 from nugpr_numba.problem.settings import Settings, check_choice
 from nugpr_numba.runtime import memory
 from nugpr_numba.runtime.slicing import fixed_spans
+from nugpr_numba.training import called
 from nugpr_numba.training.closed_form import (
+    ConditionalRows,
     Objective,
     clustered_objective,
     conditional_objective,
     exact_objective,
 )
 from nugpr_numba.training.lbfgs import loss_and_gradient
+from nugpr_numba.training.restricted import Restriction
 
 COVARIANCES = ("auto", "exact", "clustered", "conditional")
 _BLOCKS_AT_ONCE = 256
@@ -44,30 +51,54 @@ class LogLikelihood(float):
         return str(float(self))
 
 
-def _objectives(
+def _summed(
+    objectives: Iterable[Objective], fitted: Parametrisation, theta: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Return the total loss of one output over all these objectives, and its gradient."""
+    total, gradient = 0.0, np.zeros(len(theta))
+    for objective in objectives:
+        loss, slopes = loss_and_gradient(objective, fitted, theta)
+        total += len(objective.rows) * loss
+        gradient += len(objective.rows) * slopes
+    return total, gradient
+
+
+def _conditional(
     backend: Backend,
     data: ScaledData,
     settings: Settings,
-    clusters: Clusters,
     fitted: Parametrisation,
-    covariance: str,
-) -> Iterator[Objective]:
-    """Objectives whose rows make up the data."""
+    theta: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """Work through the blocks in batches, so that the memory does not grow with the rows."""
+    index = ordered_blocks(data.places(fitted.flat(fitted.start)), settings.seed, settings.threads)
+    batches, correction = [index[some] for some in fixed_spans(len(index), _BLOCKS_AT_ONCE)], 0.0
+    if (restriction := Restriction.of(data, np.arange(len(data)))) is not None:
+        # All batches share the trend's coefficients, so a first pass finds those.
+        blocks = (ConditionalRows(backend, data, each, is_training=False) for each in batches)
+        gram = np.sum([each.gram(fitted.flat(theta)) for each in blocks], axis=0)
+        mixing, correction = restriction.mixing(gram)
+        # A loss is a mean over the columns, and there are now more of them than outputs.
+        mixing *= math.sqrt(mixing.shape[1] / restriction.outputs)
+        data = replace(data, y=data.targets() @ mixing, basis=None)
+    objectives = (conditional_objective(backend, data, each, is_training=False) for each in batches)
+    total, gradient = _summed(objectives, fitted, theta)
+    return total + correction / 2, gradient
+
+
+def _whole(backend: Backend, data: ScaledData, clusters: Clusters, covariance: str) -> Objective:
     if covariance == "clustered":
-        rows = DeviceRows(
-            backend, data, clusters.partition, clusters.representatives, is_training=False
-        )
-        yield clustered_objective(rows)
-    elif covariance == "exact":
-        purpose = f"The exact likelihood of {len(data):,} rows"
-        remedy = "Use covariance='conditional'."
-        memory.require(8.0 * len(data) ** 2, purpose, remedy, backend.free_bytes)
-        yield exact_objective(backend, data, is_training=False)
-    else:
-        places = data.places(fitted.flat(fitted.start))
-        index = ordered_blocks(places, settings.seed, settings.threads)
-        for some in fixed_spans(len(index), _BLOCKS_AT_ONCE):
-            yield conditional_objective(backend, data, index[some], is_training=False)
+        partition, points = clusters.partition, clusters.representatives
+        return clustered_objective(DeviceRows(backend, data, partition, points, is_training=False))
+    purpose, remedy = f"The exact likelihood of {len(data):,} rows", "Use covariance='conditional'."
+    memory.require(8.0 * len(data) ** 2, purpose, remedy, backend.free_bytes)
+    return exact_objective(backend, data, is_training=False)
+
+
+def _checked(theta: np.ndarray | None, own: np.ndarray) -> np.ndarray:
+    if theta is not None and theta.shape != own.shape:
+        raise ValueError(f"theta must have shape {own.shape}, not {theta.shape}.")
+    return own if theta is None else theta
 
 
 def log_likelihood(
@@ -78,17 +109,24 @@ def log_likelihood(
     kernel: Kernel,
     theta: np.ndarray | None,
     covariance: str,
+    with_gradient: bool = True,
 ) -> tuple[LogLikelihood, np.ndarray]:
-    """Its value and gradient at ``theta``, by default the kernel's own, summed over the outputs."""
+    """Return its value and gradient, summed over the outputs, at ``theta`` or the kernel's own."""
     if check_choice("covariance", covariance, COVARIANCES) == "auto":
         covariance = "exact" if len(data) <= settings.dense_limit else "conditional"
-    fitted = parametrise(kernel, data.X.shape[1])
-    theta = fitted.start if theta is None else theta
-    if theta.shape != fitted.start.shape:
-        raise ValueError(f"theta must have shape {fitted.start.shape}, not {theta.shape}.")
-    total, gradient = 0.0, np.zeros(len(theta))
-    for objective in _objectives(backend, data, settings, clusters, fitted, covariance):
-        loss, slopes = loss_and_gradient(objective, fitted, theta)
-        entries = len(objective.rows) * data.y.shape[1]
-        total, gradient = total - entries * loss, gradient - entries * slopes
-    return LogLikelihood(total, covariance, len(data)), gradient
+    if reason := why_uncompiled(kernel, data.X.shape[1]):
+        if covariance != "exact":
+            raise UnsupportedKernelError(f"covariance must be 'exact' here, because {reason}")
+        theta = _checked(theta, kernel.theta)
+        called.require_room(data, len(theta) * with_gradient)
+        loss, slopes = called.called_loss(data, kernel, theta, with_gradient)
+        total, gradient = len(data) * loss, len(data) * slopes
+    else:
+        fitted = parametrise(kernel, data.X.shape[1])
+        theta = _checked(theta, fitted.start)
+        if covariance == "conditional":
+            total, gradient = _conditional(backend, data, settings, fitted, theta)
+        else:
+            total, gradient = _summed([_whole(backend, data, clusters, covariance)], fitted, theta)
+    outputs = data.y.shape[1]
+    return LogLikelihood(-outputs * total, covariance, len(data)), -outputs * gradient

@@ -17,11 +17,12 @@ SCHEDULE = (
     stages.compare_families,  # Try smoother and rougher kernels, if the user named none.
     stages.refit,  # Fit the best kernel on a larger sample, with a truer likelihood.
     stages.finish_exactly,  # Finish on the exact likelihood, if there are few enough rows.
+    stages.hand_to_optimiser,  # Run the user's own optimiser and random starts, if there are any.
 )
 
 
 def run_schedule(job: Job, start: Optimum) -> tuple[Optimum, Clusters]:
     search = Search(job, start)
-    for stage in SCHEDULE:
+    for stage in SCHEDULE[-1:] if stages.goes_straight_to_optimiser(job) else SCHEDULE:
         stage(search)
     return search.best, search.given_clusters or job.clusters(search.best)

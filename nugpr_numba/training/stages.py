@@ -7,9 +7,12 @@ from nugpr_numba.errors import PoorClustersWarning, warn
 from nugpr_numba.learning.diagnosis import is_all_noise, noise_ceiling
 from nugpr_numba.learning.grouping import CLUSTER_ROWS
 from nugpr_numba.learning.history import Optimum, likeliest
+from nugpr_numba.learning.job import Job
 from nugpr_numba.training import samples, starts
 from nugpr_numba.training.closed_form import Objective, clustered_objective
+from nugpr_numba.training.lbfgs import loss_and_gradient
 from nugpr_numba.training.newton import polish
+from nugpr_numba.training.optimisers import Optimiser
 from nugpr_numba.training.search import Search
 
 _GIVEN_ROWS = 8192  # The sample of the user's clusters. More rows hardly move the optimum.
@@ -42,9 +45,9 @@ def survey(search: Search) -> None:
 def restart(search: Search) -> None:
     """Most data has a local optimum at which the fine structure, or all of it, counts as noise."""
     data = search.job.data
-    ceiling = noise_ceiling(data, search.objective.rows)
-    for theta in starts.restarts(search.best.parametrisation, data.extent, ceiling):
-        is_too_noisy = search.best.flat.noise_variance > 3 * ceiling > 0
+    ceiling, weight = noise_ceiling(data, search.objective.rows), data.typical_weight
+    for theta in starts.restarts(search.best.parametrisation, data.extent, ceiling * weight):
+        is_too_noisy = data.typical_noise(search.best.flat) > 3 * ceiling > 0
         if not (is_too_noisy or is_all_noise(data, search.best)):
             return
         start = replace(search.best, theta=theta)
@@ -95,6 +98,31 @@ def finish_exactly(search: Search) -> None:
     with job.backend.annotate("exact"):
         best, is_done = polish(search.objective, guide, search.best, 0.02, job.history, "exact")
     search.best = best if is_done else search.descend("exact", best, tolerance=0.2)
+
+
+def goes_straight_to_optimiser(job: Job) -> bool:
+    """Tell whether to train just as scikit-learn does, which leads to the same local optimum."""
+    is_plain = not (job.is_named or job.request.is_given)
+    return is_plain and job.settings.follows_scikit_learn and len(job.data) <= _EXACT_ROWS
+
+
+def hand_to_optimiser(search: Search) -> None:
+    """Run scikit-learn's optimiser, or the user's, on the last likelihood and from each start."""
+    job, best = search.job, search.best
+    if goes_straight_to_optimiser(job):
+        search.objective = samples.exact(job)
+    elif not (job.settings.restarts or callable(job.settings.optimizer)):
+        return
+    objective, free = search.objective, best.parametrisation
+    optimiser = Optimiser(
+        lambda theta, _: loss_and_gradient(objective, free, theta),
+        len(objective.rows) * job.data.y.shape[1],
+        free,
+        job.settings,
+        job.history,
+    )
+    found = optimiser.best_from(best.theta, "optimizer")
+    search.best = Optimum(free, found.theta, found.loss, objective.rows, found.shortfall)
 
 
 def _scored(optimum: Optimum, objective: Objective) -> Optimum:

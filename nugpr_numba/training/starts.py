@@ -6,12 +6,14 @@ from itertools import product
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba.geometry.space import Extent
-from nugpr_numba.kernels.named import SMOOTHNESS, named_kernel, with_noise
+from nugpr_numba.kernels.named import SMOOTHNESS, named_kernel, noise_term
 from nugpr_numba.kernels.parameters import Parametrisation, parametrise
 from nugpr_numba.learning.history import Optimum, likeliest
 from nugpr_numba.learning.job import Job
+from nugpr_numba.problem.data import ScaledData
 from nugpr_numba.training import samples
 from nugpr_numba.training.closed_form import Objective
 from nugpr_numba.training.lbfgs import loss_and_gradient
@@ -24,41 +26,48 @@ def named(job: Job, name: str) -> Parametrisation:
     """The kernel of this name, with values and bounds in the units of the data."""
     data, extent = job.data, job.data.extent
     kernel = named_kernel(name, extent.spread, extent.inner_spread, data.variance)
+    if job.settings.alpha is None:
+        kernel += noise_term(data.variance * data.typical_weight)
     return parametrise(kernel, data.X.shape[1])
+
+
+def given_kernel(job: Job) -> Kernel:
+    """Return a copy of the user's kernel object, with a noise term to learn if it needs one."""
+    kernel, data = clone(job.settings.kernel), job.data
+    return kernel + noise_term(data.variance * data.typical_weight) if job.adds_noise else kernel
 
 
 def starting_point(job: Job) -> Optimum:
     """A kernel object starts at its own values, and a named kernel at the best of a scan."""
     kernel, optimizer = job.settings.kernel, job.settings.optimizer
     if not isinstance(kernel, str):
-        kernel = clone(kernel)
-        if optimizer is not None:
-            kernel = with_noise(kernel, job.data.variance)
-        given = parametrise(kernel, job.data.X.shape[1])
+        given = parametrise(given_kernel(job), job.data.X.shape[1])
         return Optimum(given, given.start, math.inf, np.arange(0))
     names = [kernel]
     if kernel == "auto":  # L-BFGS compares the families later, each at its own optimum.
-        names = ["matern32"] if optimizer == "lbfgs" else list(SMOOTHNESS)
+        names = list(SMOOTHNESS) if optimizer in (None, "algorithm1") else ["matern32"]
     candidates = [named(job, name) for name in names]
     first = Optimum(candidates[0], candidates[0].start, math.inf, np.arange(0))
-    if len(job.data) == 1:
+    if len(job.data) <= max(job.data.trend_terms, 1):
         return first
     objective = samples.clustered(job, first, *samples.SCOUT)
-    return likeliest([scan(objective, each, job.data.extent) for each in candidates])
+    return likeliest([scan(objective, each, job.data) for each in candidates])
 
 
-def scan(objective: Objective, named: Parametrisation, extent: Extent) -> Optimum:
+def scan(objective: Objective, named: Parametrisation, data: ScaledData) -> Optimum:
     """The likeliest start for a named kernel, on a grid of lengthscales and noise levels.
 
     The overall variance needs no grid. If the loss has slope ``(1 - q) / 2`` in its log, then
     multiplying it by ``q`` is best, and changes the loss by ``(1 - q + log q) / 2``.
     """
     is_variance, found = ~named.is_lengthscale, []
-    narrowing = np.log(extent.inner_spread / extent.spread)
-    starts = [named.start, named.start + np.pad(narrowing, 1)] if narrowing.any() else [named.start]
-    for start, shrinkage, ratio in product(starts, _SHRINKAGES, _NOISE_RATIOS):
+    narrowing = np.zeros(len(named.start))
+    narrowing[named.is_lengthscale] = np.log(data.extent.inner_spread / data.extent.spread)
+    starts = [named.start, named.start + narrowing] if narrowing.any() else [named.start]
+    ratios = _NOISE_RATIOS if named.is_noise.any() else (1.0,)
+    for start, shrinkage, ratio in product(starts, _SHRINKAGES, ratios):
         theta = start - math.log(shrinkage) * named.is_lengthscale
-        theta[-1] = theta[0] + math.log(ratio)
+        theta[named.is_noise] = theta[0] + math.log(ratio * data.typical_weight)
         loss, gradient = loss_and_gradient(objective, named, theta)
         q = max(1 - 2 * gradient[is_variance].sum(), 1e-3)
         theta = named.clip(theta + math.log(q) * is_variance)

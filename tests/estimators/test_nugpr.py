@@ -14,7 +14,6 @@ from sklearn.utils.estimator_checks import (
 )
 
 from nugpr_numba import NuGPR
-from nugpr_numba.estimators import nugpr as estimator
 from tests.inputs.regimes import assert_same, moments, sample
 from tests.tolerances import assert_close
 
@@ -32,7 +31,8 @@ def test_scikit_learns_check_of_column_names():
 
 
 def test_the_example_in_the_docstring():
-    results = doctest.testmod(estimator)
+    (example,) = doctest.DocTestFinder(recurse=False).find(NuGPR, globs={"np": np, "NuGPR": NuGPR})
+    results = doctest.DocTestRunner().run(example)
     assert results.attempted and not results.failed
 
 

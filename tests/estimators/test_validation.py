@@ -47,6 +47,11 @@ BAD_ARGUMENTS = [
     ({"noise_variance": spoiled(ONES, 5, -2.0)}, r"noise_variance is negative: -2 in row 5"),
     ({"noise_variance": ONES[1:]}, r"X has 12 rows, and noise_variance has 11"),
     ({"noise_variance": np.eye(12)}, r"noise_variance must have one value a row"),
+    ({"sample_weight": spoiled(ONES, 5, -2.0)}, r"sample_weight is negative: -2 in row 5"),
+    ({"sample_weight": spoiled(ONES, 5, np.nan)}, r"sample_weight contains NaN.*row 5"),
+    ({"sample_weight": 0 * ONES}, r"sample_weight is zero in every row"),
+    ({"sample_weight": ONES[1:]}, r"X has 12 rows, and sample_weight has 11"),
+    ({"sample_weight": np.eye(12)}, r"sample_weight must have one value a row"),
     ({"clusters": ONES[1:]}, r"X has 12 rows, and clusters has 11"),
     ({"clusters": 3}, r"clusters must hold one label a row"),
     ({"clusters": spoiled(ONES, 5, np.nan)}, r"clusters has a missing label in row 5"),
@@ -57,8 +62,13 @@ BAD_ARGUMENTS = [
     ({"representatives": [[np.nan, 0.0]]}, r"representatives contains NaN"),
 ]
 BAD_SETTINGS = {
-    "kernel": ["linear", None, sk.RBF],
-    "optimizer": ["adam", "fmin_l_bfgs_b", min],
+    "kernel": ["linear", sk.RBF],
+    "optimizer": ["adam", 3],
+    "trend": ["cubic", 1, True],
+    "alpha": [-1.0, np.nan, np.inf, "small", np.ones((12, 2)), [], [[1.0], [1.0, 2.0]], True],
+    "n_restarts_optimizer": [-1, 1.5, None],
+    "copy_X_train": ["no", None],
+    "n_targets": [0, "two"],
     "max_iter": [0, 2.5, True],
     "cluster_size": [0, "auto"],
     "n_clusters": [-1],
@@ -122,9 +132,28 @@ class Homemade(sk.RBF):
         (Homemade(), "Homemade"),
     ],
 )
-def test_an_unsupported_kernel_is_named_beside_the_supported(kernel, name, no_work):
+@pytest.mark.parametrize(
+    "settings", [{"dense_limit": 11}, {"optimizer": "algorithm1"}, {"n_clusters": 2}], ids=str
+)
+def test_a_kernel_that_must_be_compiled_is_named_beside_those_that_can(kernel, name, settings):
     with pytest.raises(UnsupportedKernelError, match=f"{name}, .*RBF, Matern, RationalQuadratic"):
-        NuGPR(kernel).fit(X, y)
+        NuGPR(kernel, **settings).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"alpha": ONES[1:]}, r"X has 12 rows, and alpha has 11"),
+        ({"n_targets": 2}, r"y has 1 outputs, and n_targets is 2"),
+        ({"optimizer": "algorithm1", "n_restarts_optimizer": 1}, r"n_restarts_optimizer must be 0"),
+        ({"kernel": sk.RBF(1.0, (1e-3, np.inf)), "n_restarts_optimizer": 1}, r"n_restarts.*finite"),
+        ({"optimizer": lambda *_, bounds: None}, r"optimizer must return a finite theta"),
+        ({"optimizer": lambda *_, bounds: ([0.0], 0.0)}, r"optimizer must return.*shape \(4,\)"),
+    ],
+)
+def test_a_setting_that_does_not_suit_the_rest(settings, message):
+    with pytest.raises(ValueError, match=message):
+        NuGPR(**settings).fit(X, y)
 
 
 @pytest.mark.parametrize(
@@ -148,6 +177,14 @@ def test_a_kernel_with_impossible_values(kernel, message):
         (lambda model: model.predict([[0.0, np.nan]]), r"X contains NaN"),
         (lambda model: model.predict(X, True, True), r"one of return_std and return_cov"),
         (lambda model: model.sample_y(X, 0), r"n_samples must be"),
+        (lambda model: model.predict_interval(X, 95), r"coverage must be"),
+        (lambda model: model.predict_interval(X, np.nan), r"coverage must be"),
+        (lambda model: model.predict_interval(X, [0.5]), r"coverage must be"),
+        (lambda model: model.predict_quantiles(X, [0.5, 1.0]), r"quantiles must be"),
+        (lambda model: model.predict_quantiles(X, [[0.5]]), r"quantiles must be"),
+        (lambda model: model.predict_quantiles(X, []), r"quantiles: .*0 sample"),
+        (lambda model: model.predict_quantiles(X, ["median"]), r"quantiles holds text"),
+        (lambda model: model.update(X, y, sample_weight=-1.0), r"sample_weight is negative"),
         (lambda model: model.update(X, X), r"y has 2 outputs, and the model 1"),
         (lambda model: model.update(X, y, -1.0), r"noise_variance is negative"),
         (lambda model: model.log_marginal_likelihood([0.0]), r"theta must have shape \(2,\)"),

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sklearn.gaussian_process import kernels as sk
 
 from nugpr_numba.errors import UnsupportedKernelError
-from nugpr_numba.kernels.named import SMOOTHNESS, named_kernel, with_noise
+from nugpr_numba.kernels.named import SMOOTHNESS, has_noise, named_kernel
 from nugpr_numba.kernels.parameters import flatten, parametrise
 from tests import reference
 from tests.problems import BACKEND, share_of_examples
@@ -94,13 +94,13 @@ def test_a_named_kernel_follows_the_units_of_the_data(name):
     X, units = np.random.default_rng(0).normal(size=(7, COLUMNS)), np.array([1e-6, 1e9])
     plain = named_kernel(name, np.ones(COLUMNS), np.ones(COLUMNS), 1.0)
     scaled = named_kernel(name, units, units, 1e4)
-    assert getattr(plain.k1.k2, "nu", np.inf) == SMOOTHNESS[name]
+    assert getattr(plain.k2, "nu", np.inf) == SMOOTHNESS[name]
     assert_close(scaled(X * units), 1e4 * plain(X), 1e-14)
     room = plain.bounds - plain.theta[:, None]
     assert_close(scaled.bounds - scaled.theta[:, None], room, 1e-14)
 
 
-def test_noise_is_added_only_to_a_kernel_without_any():
-    noisy = 2.0 * (sk.RBF() + sk.WhiteKernel())
-    assert with_noise(noisy, 1.0) is noisy
-    assert flatten(with_noise(sk.RBF(), 1.0), COLUMNS).noise_variance > 0
+def test_noise_is_found_anywhere_in_a_kernel():
+    noisy = sk.RBF() + sk.WhiteKernel()
+    assert all(map(has_noise, (sk.WhiteKernel(), 2.0 * noisy, noisy**2)))
+    assert not has_noise(2.0 * sk.RBF() ** 2)

@@ -41,6 +41,12 @@ def iterative():
     return model.fit(X, y, clusters=X[:, 0] > 0)
 
 
+def kriged():
+    X, y = table(150, 2)
+    model = NuGPR("matern32", trend="quadratic", alpha=0.05, dense_limit=0)
+    return model.fit(X, y + X[:, 0] ** 2, sample_weight=np.linspace(0.0, 2.0, 150))
+
+
 def answers(model, X):
     """What a sample must go on giving, as plain lists."""
     names = getattr(model, "feature_names_in_", None)
@@ -50,7 +56,7 @@ def answers(model, X):
 
 
 def main():
-    for make in (dense, local, iterative):
+    for make in (dense, local, iterative, kriged):
         path = FOLDER / f"v{FORMAT_VERSION}-{make.__name__}.npz"
         if not path.exists():
             model = make()

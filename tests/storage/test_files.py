@@ -200,7 +200,7 @@ def test_a_newer_file_says_so_whatever_it_holds(scratch):
         ({"posterior": {"kind": "sparse"}}, "posterior must be one of"),
         ({"posterior": {"kind": "dense"}}, "lacks 'inverse_factor'"),
         ({"posterior": {"kind": "local", "neighbours": 0}}, "neighbours must be"),
-        ({"kernel": {"class": "PairwiseKernel"}}, "'PairwiseKernel' is not a class"),
+        ({"kernel": {"class": "CompoundKernel"}}, "'CompoundKernel' is not a class"),
         ({"kernel": {"class": "RBF", "length_scale": 1, "length_scale_bounds": 1}}, "pairs"),
         ({"parameters": lambda old: old | {"optimizer": "adam"}}, "optimizer must be"),
         ({"history": 3}, "not iterable"),

@@ -162,7 +162,7 @@ def fields(path):
         return {*archive, *header, *(name for record in nested for name in record)}
 
 
-@pytest.mark.parametrize("kind", ["dense", "local", "iterative"])
+@pytest.mark.parametrize("kind", ["dense", "local", "iterative", "kriged"])
 def test_the_fields_are_those_of_the_sample_and_of_the_docs(kind, tmp_path):
     getattr(make, kind)().save(tmp_path / "new.npz")
     written = fields(tmp_path / "new.npz")

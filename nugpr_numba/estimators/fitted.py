@@ -1,0 +1,149 @@
+"""The state of a fitted `NuGPR`: its attributes, and how it is saved and pickled."""
+
+import copy
+import os
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from sklearn.utils.validation import check_is_fitted
+
+from nugpr_numba import storage
+from nugpr_numba.engine.condition import condition
+from nugpr_numba.engine.model import Model
+from nugpr_numba.estimators.base import TeamEstimator
+from nugpr_numba.problem.settings import LATER_PARAMETERS
+from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.teams.team import LocalTeam
+from nugpr_numba.training.likelihood import LogLikelihood, log_likelihood
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    """Return a view of what the model predicts from, which a write would silently spoil."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class FittedState(TeamEstimator):
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one ``.npz`` file, at exactly this path. If that fails, an old file stays whole."""
+        self._fitted()
+        storage.save(path, self._as_saved())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Open a file from `save`, of this or any earlier version. Runs no code from the file."""
+        saved = storage.load(path)
+        estimator = cls(**saved.parameters)
+        estimator._adopt(saved.model, saved.device)
+        if saved.feature_names is not None:
+            estimator.feature_names_in_ = saved.feature_names
+        return estimator
+
+    @property
+    def X_train_(self) -> np.ndarray:
+        return _read_only(self._fitted().raw.X)
+
+    @property
+    def y_train_(self) -> np.ndarray:
+        return _read_only(self._squeezed(self._fitted().raw.y))
+
+    @property
+    def trend_coef_(self) -> np.ndarray:
+        if self._fitted().trend is None:
+            raise AttributeError("trend_coef_ exists only after a fit with a trend.")
+        return self._squeezed(self._model.trend_coefficients)
+
+    @property
+    def alpha_(self) -> np.ndarray:
+        model = self._fitted()
+        method = model.solution.refinement.method
+        if method == "local":
+            raise AttributeError(
+                "alpha_ does not exist, since this fit did not solve for it. Use posterior='exact'."
+            )
+        if method == "refined":
+            model = model.remember("solved", self._solved_to_tolerance)
+        return _read_only(self._squeezed(model.predictor.posterior.alpha))
+
+    @property
+    def L_(self) -> np.ndarray:
+        model = self._fitted()
+        inverse = getattr(model.solution.posterior, "factor", None)
+        if inverse is None:
+            raise AttributeError("L_ exists only up to dense_limit rows, where there is a factor.")
+        factor = model.remember(
+            "factor", lambda: solve_triangular(inverse, np.eye(len(inverse)), lower=True)
+        )
+        return _read_only(factor)
+
+    @property
+    def log_marginal_likelihood_value_(self) -> float:
+        return float(self._fitted().remember("likelihood", self._likelihood)[0])
+
+    # Tools that are built on scikit-learn's GP read these two, to undo its normalisation.
+    @property
+    def _y_train_mean(self) -> np.ndarray:
+        return self._squeezed(self._fitted().raw.offset.copy())
+
+    @property
+    def _y_train_std(self) -> np.ndarray:
+        return self._squeezed(self._fitted().raw.scale.copy())
+
+    def _fitted(self) -> Model:
+        if "_model" not in vars(self):
+            check_is_fitted(self, "_model")
+        return self._model
+
+    def _squeezed(self, values: np.ndarray) -> np.ndarray:
+        """Drop the last axis, that of the outputs, if there is only one output."""
+        return values[..., 0] if values.shape[-1] == 1 else values
+
+    def _solved_to_tolerance(self) -> Model:
+        """Refinement stops early, and its weights alone would not give the model's mean."""
+        model, exact = self._model, replace(self._model.settings, posterior="exact")
+        with self._team() as team:
+            operands = (model.raw.scaled(), model.kernel, exact, Progress(False), model.solution)
+            solution, trend = condition(LocalTeam(team.backend, team.threads), *operands)
+        return replace(model, solution=solution, trend=trend)
+
+    def _likelihood(
+        self, theta: np.ndarray | None = None, covariance: str = "auto", with_gradient: bool = False
+    ) -> tuple[LogLikelihood, np.ndarray]:
+        model = self._fitted()
+        operands = (model.training_data(), model.settings, model.clusters, model.kernel)
+        with self._team() as team:
+            return log_likelihood(team.backend, *operands, theta, covariance, with_gradient)
+
+    def _as_saved(self) -> storage.Saved:
+        names = getattr(self, "feature_names_in_", None)
+        parameters = self.get_params(deep=False) | {"client": None}
+        return storage.Saved(parameters, self._model, self.device_, names)
+
+    def _adopt(self, model: Model, device: str) -> None:
+        raw = model.raw
+        unit = float(raw.scale[0]) ** 2 if model.outputs == 1 else raw.scale**2
+        self._model, self.device_ = model, device
+        self.kernel_, self.history_ = copy.deepcopy((model.kernel, model.history))
+        self.noise_variance_ = model.noise_variance * unit
+        self.jitter_ = model.solution.system.jitter * unit
+        self.labels_ = model.clusters.partition.labels()
+        self.representatives_ = model.clusters.representatives.copy()
+        self.refinement_, self.n_iter_ = model.solution.refinement, len(model.history)
+        self.n_features_in_ = raw.X.shape[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The model goes in its saved format. A client is a live connection, and stays behind."""
+        state = super().__getstate__() | {"client": None}
+        if state.pop("_model", None) is not None:
+            del state["refinement_"]  # It is of an inner class, and comes back with the model.
+            state |= storage.for_pickle(self._as_saved())
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        saved = storage.from_pickle(state)
+        super().__setstate__(LATER_PARAMETERS | state)  # An older pickle lacks these parameters.
+        if saved is not None:
+            self._adopt(saved.model, saved.device)

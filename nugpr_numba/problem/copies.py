@@ -1,0 +1,51 @@
+"""Rows that are copies of each other, as a resampled or a joined table has, turned into weights.
+
+Two measurements that agree to the last digit would tell a trainer that there is no noise, and it
+would then thread the function through every noisy row. Counted as one row of weight two, they leave
+the noise to be learned from the rest. A whole-number weight thus equals that many copies.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nugpr_numba.problem.data import ScaledData
+
+# With more copies of the average row than this, the table is taken to be a noiseless function that
+# was read at a few places. Those few alone might pass for noise.
+_MOST_COPIES = 4
+
+
+def _may_repeat(X: np.ndarray) -> bool:
+    """Screen for equal rows by one number a row, which is far quicker to sort than the rows."""
+    keys = np.zeros(len(X))
+    for at, column in enumerate(X.T):
+        keys += np.sqrt(at + np.pi) * column
+    return len(np.unique(keys)) < len(keys)
+
+
+def merge_copies(data: ScaledData) -> tuple[ScaledData, np.ndarray] | None:
+    """Return the distinct rows in sorted order, and which of them each row of the data is.
+
+    Return None if the rows should stay as they are. They do if some share an X and differ in y,
+    or if some noise is known, since either keeps the noise from vanishing.
+    """
+    if data.known_noise.any() or (data.weights is None and not _may_repeat(data.X)):
+        return None
+    order = np.lexsort(data.X.T[::-1])
+    is_new = np.append(True, np.diff(data.X[order], axis=0).any(axis=1))
+    if data.weights is None and is_new.all():
+        return None
+    first, which = order[is_new], np.empty(len(data), int)
+    which[order] = np.cumsum(is_new) - 1
+    if len(data) > _MOST_COPIES * len(first) or (data.y != data.y[first][which]).any():
+        return None
+    merged = replace(
+        data,
+        X=data.X[first],
+        y=data.y[first],
+        known_noise=data.known_noise[first],
+        weights=np.bincount(which, data.weights).astype(np.float64),
+        basis=None if data.basis is None else data.basis[first],
+    )
+    return merged, which
