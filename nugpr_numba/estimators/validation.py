@@ -115,7 +115,7 @@ def check_X(estimator: BaseEstimator, X: Any, reset: bool) -> np.ndarray:
     return checked
 
 
-def _check_length(name: str, array: np.ndarray, rows: int) -> None:
+def check_length(name: str, array: np.ndarray, rows: int) -> None:
     if len(array) != rows:
         raise ValueError(
             f"X and {name} have inconsistent numbers of samples: X has {rows} rows, and {name} "
@@ -140,7 +140,7 @@ def check_y(y: Any, rows: int) -> np.ndarray:
     if y is None:
         raise ValueError("NuGPR requires y to be passed, but the target y is None.")
     checked = numbers("y", y, ensure_2d=False)
-    _check_length("y", checked, rows)
+    check_length("y", checked, rows)
     return checked.reshape(rows, -1)
 
 
@@ -149,7 +149,7 @@ def _one_a_row(name: str, values: Any, rows: int) -> np.ndarray:
     if np.isscalar(values) or getattr(values, "ndim", 1) == 0:
         values = np.full(rows, values)
     checked = numbers(name, values, ensure_2d=False)
-    _check_length(name, checked, rows)
+    check_length(name, checked, rows)
     if checked.size != rows:
         raise ValueError(f"{name} must have one value a row, not shape {checked.shape}.")
     if checked.min() < 0:
@@ -177,7 +177,7 @@ def check_labels(clusters: Any, rows: int) -> np.ndarray | None:
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     if labels.ndim != 1:
         raise ValueError(f"clusters must hold one label a row, not shape {labels.shape}.")
-    _check_length("clusters", labels, rows)
+    check_length("clusters", labels, rows)
     try:
         is_missing = labels != labels
         if labels.dtype == object:

@@ -1,6 +1,8 @@
 """Saved models, as one ``.npz`` file or inside a pickle. docs/file-format.md describes both."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from nugpr_numba.errors import ModelFileError, UnsupportedKernelError
@@ -9,7 +11,7 @@ from nugpr_numba.storage.parameters import fit_parameters
 from nugpr_numba.storage.schema import CLASS, Arrays, Record, Saved, decode, encode
 from nugpr_numba.storage.values import unencoded_parts
 
-__all__ = ["Saved", "for_pickle", "from_pickle", "load", "save"]
+__all__ = ["Saved", "for_pickle", "from_pickle", "inconsistencies", "load", "save"]
 
 
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
@@ -52,8 +54,15 @@ def _decoded(name: str, header: Record, arrays: Arrays) -> Saved:
         raise ModelFileError(
             f"{name} holds a model of class {kind}, not {CLASS}. Open it with nugpr_numba.load."
         )
-    try:
+    with inconsistencies(name):
         return decode(header, arrays)
+
+
+@contextmanager
+def inconsistencies(name: str) -> Iterator[None]:
+    """Turn whatever a wrong or missing field raises into a `ModelFileError`."""
+    try:
+        yield
     except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
         cause = f"it lacks {error}." if isinstance(error, KeyError) else error
         raise ModelFileError(f"{name} is inconsistent: {cause}") from error
