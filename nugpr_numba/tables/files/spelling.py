@@ -29,7 +29,7 @@ class Spelling:
     decimal: str = "."
     unit: str = ""
     is_whole: bool = False
-    drops_cells: bool = False
+    is_lossy: bool = False
     date_style: Literal["day-first", "month-first", "compact", "serial"] = "day-first"
     keeps_dashes: bool = False
 
@@ -97,9 +97,13 @@ class _Column:
         return "numbers mixed with text"
 
     def _holds_codes(self) -> bool:
-        others = NUMBER_FORMS - {Form.CODE, Form.WHOLE}
-        is_bare = not any(self.tally.units(NUMBER_FORMS))
-        return is_bare and self.tally.count([Form.CODE]) > 0 and not self.tally.count(others)
+        """Whether the numbers are names, such as postcodes, whose every digit must be kept."""
+        tally = self.tally
+        codes, numbers = tally.count([Form.CODE]), tally.count(NUMBER_FORMS)
+        if not codes or any(tally.units(NUMBER_FORMS)):
+            return False
+        is_whole = codes + tally.count([Form.WHOLE]) == numbers
+        return codes == numbers or (is_whole and len(tally.number_widths) == 1)
 
     def _is_mixture(self) -> bool:
         """Whether the words are too many and too varied to be slips, as in ticket numbers."""
@@ -120,9 +124,8 @@ class _Column:
         if tally.count(strays):
             remarks.append(f"{tally.count(strays):,} other cells taken as empty")
         is_whole = self._is_whole() and unit != PERCENT
-        return Spelling(
-            "number", ", ".join(remarks), decimal, unit, is_whole, tally.count(strays) > 0
-        )
+        is_lossy = tally.count([*strays, Form.CODE]) > 0
+        return Spelling("number", ", ".join(remarks), decimal, unit, is_whole, is_lossy)
 
     def _is_whole(self) -> bool:
         return 0 < self.tally.count([Form.WHOLE]) == self.tally.count(NUMBER_FORMS)

@@ -54,7 +54,7 @@ class Table:
         # The cells of a workbook or a Parquet file come from many hands, and share no habits.
         proven = proven_forms(self._tallies.values()) if self.is_text else frozenset()
         self._context = Context(options, source.delimiter, proven)
-        self._categorical = [find(name, self.names) for name in options.categorical]
+        self.categorical = [find(name, self.names) for name in options.categorical]
         self._numeric = [find(name, self.names) for name in options.numeric]
 
     def spelling(self, name: str, kind: Kind | None = None) -> Spelling:
@@ -64,7 +64,7 @@ class Table:
             if kind is not None:
                 raise ValueError(f"Column {quoted(name)} holds {tally.dtype}, not plain values.")
             return Spelling("nested")
-        kind = kind or ("text" if name in self._categorical else None)
+        kind = kind or ("text" if name in self.categorical else None)
         lenient = name in self._numeric
         return decide(
             name, tally, self._context, kind or ("number" if lenient else None), lenient=lenient

@@ -27,6 +27,7 @@ class Tally:
         # These stop growing at MANY.
         self.words: set[str] = set()
         self.numbers: set[str] = set()
+        self.number_widths: set[int] = set()
         self.smallest, self.largest = math.inf, -math.inf
         self.could_be_compact_dates = True
         self._sum, self._last, self._largest_before_last = 0.0, math.nan, -math.inf
@@ -48,6 +49,7 @@ class Tally:
         ):
             if len(seen) < MANY:
                 seen.update(texts.unique().head(MANY))
+        self.number_widths.update(numbers["text"].str.len_bytes().unique())
         self._add_values(numbers["value"], cells["value"][-1])
 
     def _add_values(self, series: pl.Series, last: float | None) -> None:
