@@ -15,11 +15,14 @@ from nugpr_numba.tables.files.names import quoted, tidy, unused
 from nugpr_numba.tables.files.options import Options
 
 _SAMPLE_ROWS, _SAMPLE_CELLS, _FOOTER_ROWS = 400, 20_000, 12
-_TOTAL = re.compile(
-    r"(?:(?:grand |sub-?)?totals?|totaal|totale|sum|summe|somme|gesamt|gesamtergebnis|average|mean"
-    r"|median|std\.? ?dev\.?|合计|合計|итого)(?: ?[:(].*| general| général)?",
-    re.I,
+_TOTAL = (
+    r"(?:grand )?totals?|total g[eé]n[eé]ral|totaal|totale|sum|summe|somme|gesamt(?:ergebnis)?"
+    r"|合计|合計|итого"
 )
+# These may as well be levels of a column, such as a rating of "Average".
+_PERHAPS_TOTAL = r"total .+|.+ total|average|mean|median|min|max|std\.? ?dev\.?"
+_LABEL = re.compile(rf"(?:(?P<sure>{_TOTAL})|{_PERHAPS_TOTAL})(?: ?[:(].*)?", re.I)
+_SUBTOTAL = re.compile(r"\s*sub-?total\b", re.I)
 
 
 class Chunk(NamedTuple):
@@ -106,6 +109,9 @@ class Body:
             if first.strip() == header.cells[0] and list(map(tidy, row.cells)) == header.cells:
                 self._notes["left out the rows that repeat the header"] = None
                 continue
+            if _SUBTOTAL.match(first):
+                self._notes["left out the rows of subtotals"] = None
+                continue
             yield row
 
     def _without_footer(self, rows: Iterable[Row]) -> Iterator[Row]:
@@ -121,7 +127,8 @@ class Body:
             last = held.pop()
             label = _total_label(last)
             # A "Total" that also stands higher up is a level of its column, as in a census.
-            if label and label not in levels and label not in map(_total_label, held):
+            is_new = label and label not in levels and label not in map(_total_label, held)
+            if is_new and self._is_total(last, held):
                 self._notes[f"left out row {last.number}, {quoted(label)}"] = None
             elif self._is_footnote(last, held[-1]):
                 self._notes[f"left out row {last.number}, a note below the table"] = None
@@ -129,6 +136,16 @@ class Body:
                 held.append(last)
                 break
         yield from held
+
+    def _is_total(self, row: Row, above: deque[Row]) -> bool:
+        label = _total_label(row)
+        column = [cell.strip() for cell in row.cells].index(label)
+        is_sure = (match := _LABEL.fullmatch(label)) and match["sure"]
+        is_apart = row.number > above[-1].number + 1 or _total_label(above[-1])
+        # Where every row has its own name, the label cannot be a level.
+        names = {tuple(each.cells[column : column + 1]) for each in above}
+        is_among_names = len(names) == len(above) >= _FOOTER_ROWS // 2
+        return bool(is_sure or is_apart or is_among_names or column in self._header.value_columns)
 
     def _is_footnote(self, row: Row, previous: Row) -> bool:
         first = row.cells[0].strip()
@@ -163,10 +180,11 @@ class Body:
         return ValueError(
             f"Row {row.number} has {len(row.cells)} cells, but the header in row "
             f"{self._header.row} has {len(self.names)}. {cure}, or give "
-            f"{say('skip_rows', row.number)}, {say('header_row', 'N')} or {say('delimiter', 'D')}."
+            f"{say('skip_rows', row.number)}, or the right {say('header_row')} or "
+            f"{say('delimiter')}."
         )
 
 
 def _total_label(row: Row) -> str:
     first = next(filter(None, row.cells)).strip()
-    return first if _TOTAL.fullmatch(first) else ""
+    return first if _LABEL.fullmatch(first) else ""

@@ -14,6 +14,7 @@ from nugpr_numba.tables.files.cells import (
     describe,
     number,
 )
+from nugpr_numba.tables.files.numbers import ANGLE
 from nugpr_numba.tables.files.spelling import Spelling
 from nugpr_numba.tables.files.tally import compact_dates
 
@@ -27,6 +28,8 @@ def convert(cells: pl.Series, spelling: Spelling, empty: Sequence[str] = ()) -> 
     text = pl.col("text")
     if spelling.kind == "number":
         value = number(spelling.decimal).cast(pl.Int64 if spelling.is_whole else pl.Float64)
+        if spelling.unit == ANGLE:
+            value = pl.when(pl.col("unit").is_in(["S", "W"])).then(-value).otherwise(value)
     elif spelling.kind == "date":
         value = _moments(described, spelling)
     elif spelling.kind == "flag":

@@ -18,6 +18,7 @@ _WITH_TIME = re.compile(
 )
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)")
 _YEAR_AND_MONTH = re.compile(r"((?:1[6-9]|2[01])\d\d)-(\d\d)")
+_MONTH_AND_YEAR = re.compile(r"(\d\d)/((?:19|20)\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DAY, _MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})\.?"
@@ -62,6 +63,8 @@ def parse_moment(text: str) -> Moment | None:
 def _by_month(text: str, clock: time) -> datetime | None:
     if parts := _YEAR_AND_MONTH.fullmatch(text):
         return _on(parts[1], parts[2], 1, clock)
+    if parts := _MONTH_AND_YEAR.fullmatch(text):
+        return _on(parts[2], parts[1], 1, clock)
     for pattern in _NAMED:
         if (parts := pattern.fullmatch(text)) and parts["month"] in _MONTHS:
             return _on(parts["year"], _MONTHS[parts["month"]], parts["day"] or 1, clock)

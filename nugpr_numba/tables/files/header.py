@@ -12,7 +12,8 @@ from nugpr_numba.tables.files.numbers import CURRENCIES, UNITS
 from nugpr_numba.tables.files.options import Options
 
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|\D*[/°%²³µμ^].*|(?i:units?|deg\w*|years?|days?|count|meters?|metres?|y+-m+-d+)"
+    r"[(\[].*[)\]]|\D*[/°%²³µμ^].*|[CFKNVWJAtd]|(?i:units?|deg\w*|years?|yrs?|days?|hours?|secs?"
+    r"|counts?|pcs|meters?|metres?|feet|in|percent|dollars|euros?|ph|ntu|psu|y+-m+-d+)"
 )
 
 
@@ -56,14 +57,20 @@ def find_header(sample: list[Row], options: Options, *, allows_row_names: bool) 
             raise ValueError(f"Row {options.header_row} is empty, so it cannot be the header.")
     below = [row for row in plain if row.number > names.number]
     cells, notes, last_row = _uncommented(names.cells, shape), [], names.number
-    # R writes no name above its row names.
-    if allows_row_names and below and all(len(row.cells) == len(cells) + 1 for row in below):
+    if allows_row_names and _has_row_names(below, len(cells)):
         cells = ["", *cells]
     if any(row.number < names.number for row in plain):
         notes.append(f"took row {names.number} as the header, and left out what is above it")
     if len(below) > 1 and _holds_units(below[0], shape):
         last_row = below[0].number
         notes.append(f"left out row {last_row}, which holds units")
+    elif len(below) > 1 and options.header_row is None and _could_be_names(below[0], shape):
+        second = below[0].number
+        raise ValueError(
+            f"Rows {names.number} and {second} both look like a header. Give "
+            f"{options.say('header_row', second)} if the first is a title, or "
+            f"{options.say('skip_rows', second)} if the second holds units."
+        )
     return Header(cells, names.number, last_row, shape.valued, notes)
 
 
@@ -101,6 +108,7 @@ def _likely_names(rows: list[Row], shape: _Shape, options: Options) -> Row:
     if start is None:
         return next((row for row in plain if shape.is_wide(row)), plain[0])
     above = [row for row in plain if row.number < start.number and shape.is_wide(row)]
+    above = [row for row in above if not any(row.cells[shape.fields :])] or above
     if above:
         # Group names repeat or leave gaps, so the header has the most distinct words. Units can
         # have as many, but follow it at once, where a title is set apart by a blank row.
@@ -108,7 +116,7 @@ def _likely_names(rows: list[Row], shape: _Shape, options: Options) -> Row:
         for row in above[1:]:
             gain = _distinct_words(row) - _distinct_words(best)
             is_apart = row.number > best.number + 1
-            if gain + is_apart > 0 and not _holds_known_units(row, shape, share=1):
+            if gain >= 0 if is_apart else gain > 0 and _share_of_units(row, shape) < 1:
                 best = row
         return best
     before = [row for row in rows if row.number < start.number]
@@ -152,17 +160,27 @@ def _counts_up(row: Row) -> bool:
     return starts_well and all(second == first + 1 for first, second in pairwise(numbers))
 
 
-def _holds_known_units(row: Row, shape: _Shape, share: float) -> bool:
-    words = shape.values_and_words(row)[1]
-    known = sum(
-        word in UNITS or word in CURRENCIES or bool(_UNIT.fullmatch(word)) for word in words
+def _has_row_names(body: list[Row], names: int) -> bool:
+    """R writes a name or a number before each row, and nothing above them."""
+    firsts = {row.cells[0] for row in body}
+    return (
+        all(len(row.cells) == names + 1 and row.cells[-1] for row in body)
+        and len(firsts) == len(body) > 0
+        and all(first.isdecimal() or not is_value(first) for first in firsts)
     )
-    return known >= share * len(words) > 0
+
+
+def _share_of_units(row: Row, shape: _Shape) -> float:
+    words = shape.values_and_words(row)[1]
+    known = [word in UNITS or word in CURRENCIES or bool(_UNIT.fullmatch(word)) for word in words]
+    return sum(known) / max(len(known), 1)
 
 
 def _holds_units(row: Row, shape: _Shape) -> bool:
-    values, words = shape.values_and_words(row)
-    if values:
-        return False
     is_ruled = all(cell in DASHES or not cell.strip("-=") for cell in row.cells)
-    return is_ruled or len(set(words)) > 1 or _holds_known_units(row, shape, share=0.5)
+    return is_ruled or (not shape.values_and_words(row)[0] and _share_of_units(row, shape) > 0)
+
+
+def _could_be_names(row: Row, shape: _Shape) -> bool:
+    values, words = shape.values_and_words(row)
+    return not values and len(set(words)) == len(shape.valued) > 1

@@ -4,6 +4,7 @@ import re
 
 PERCENT, CLOCK, ANGLE = "%", "hours", "degrees"
 CURRENCIES = frozenset("$€£¥₹₩₽₺₪") | {"US$", "R$", "A$", "C$", "CHF", "EUR", "USD", "GBP", "kr"}
+HEMISPHERES = frozenset("NSEW")
 # Any word is a unit after a space. Only these are units without one, so that 3A stays a name.
 UNITS = frozenset(
     re.findall(
@@ -46,6 +47,7 @@ def undress(text: str) -> tuple[str, str] | None:
         return None
     before, after = number["before"] or "", number["after"] or ""
     is_unit = number["gap"] or after in UNITS or after in CURRENCIES or after in ("", PERCENT)
+    is_unit = is_unit or (after in HEMISPHERES and not number["digits"].isdecimal())
     signs = [sign for sign in number.group("sign", "inner_sign", "last_sign", "open") if sign]
     signs += ["("] * in_brackets
     if not is_unit or (before and after) or len(signs) > 1:

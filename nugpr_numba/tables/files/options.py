@@ -39,10 +39,13 @@ class Options:
         except LookupError:
             raise ValueError(f"There is no encoding named {self.encoding!r}.") from None
 
-    def say(self, name: str, value: str | int) -> str:
+    def say(self, name: str, value: str | int | None = None) -> str:
         """An option as this user would type it, for a message."""
+        flag = f"--{name.replace('_', '-')}"
+        if value is None:
+            return flag if self.on_command_line else name
         if not self.on_command_line:
             return f"{name}={[value] if name in _LISTS else value!r}"
         text = str(value)
         is_plain = text.replace("-", "").replace("_", "").isalnum()
-        return f"--{name.replace('_', '-')} {text if is_plain else repr(text)}"
+        return f"{flag} {text if is_plain else repr(text)}"

@@ -9,13 +9,14 @@ import polars as pl
 
 from nugpr_numba.tables.files.cells import DATE_FORMS, IN_UTC, NUMBER_FORMS, WITH_TIME, Form
 from nugpr_numba.tables.files.names import quoted
-from nugpr_numba.tables.files.numbers import CURRENCIES, PERCENT
+from nugpr_numba.tables.files.numbers import ANGLE, CURRENCIES, HEMISPHERES, PERCENT
 from nugpr_numba.tables.files.options import Options
 from nugpr_numba.tables.files.tally import MANY, Example, Tally
 
 Kind = Literal["number", "date", "flag", "text", "nested"]
 _DOUBTFUL = (Form.DOUBTFUL_POINT, Form.DOUBTFUL_COMMA)
 _DATE_NAME = re.compile(r"(?<![a-z])(date|datum|fecha|datetime|timestamp)(?![a-z])", re.I)
+_COORDINATE_NAME = re.compile(r"(?<![a-z])(lat|lon|lng)", re.I)
 # A spreadsheet counts days from 1900. These are the years from 1954 to 2064.
 _SERIAL_DAYS = (20_000, 60_000)
 
@@ -132,6 +133,8 @@ class _Column:
 
     def _unit(self) -> str:
         units = self.tally.units(NUMBER_FORMS)
+        if units and set(units) <= HEMISPHERES and _COORDINATE_NAME.search(self.name):
+            return ANGLE  # Under another name, W would be watts.
         if any(unit in CURRENCIES for unit in units):
             del units[""]  # People often leave a currency out, and it never scales a number.
         if len(units) > 1:
@@ -242,6 +245,8 @@ class _Column:
         option = say("empty", example.text[:50])
         if what == "numbers" and len(self.tally.words) > 1:
             option = say("numeric", self.name)
+        if count == 1:
+            option += f", or leave the row out with {say('skip_rows', example.row)}"
         return ValueError(
             f"Column {quoted(self.name)} {'should hold' if self.is_expected else 'holds'} {what}, "
             f"but has {_at(example)}{others}. Correct that, or take such cells as empty with "

@@ -36,7 +36,9 @@ class Sheet:
         except (
             CalamineError,
             ElementTree.ParseError,
+            EOFError,
             KeyError,
+            RuntimeError,
             zipfile.BadZipFile,
             zlib.error,
         ) as error:

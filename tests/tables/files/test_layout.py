@@ -45,6 +45,10 @@ SAVED = {
     "units in every column": HEAD + "name,yyyy-mm-dd,[m],pieces\n" + BODY,
     "total": PLAIN + "Total,,9.5,19\n",
     "total and footnote": PLAIN + "\nSum:,,9.5,19\nMean,,3.2,6.3\n\nSource: the county\n",
+    "subtotal": PLAIN.replace("south", "Subtotal,,-1.25,7\nsouth"),
+    "mean set apart": PLAIN + "\nAverage,,3.2,6.3\n",
+    "title above spaces": "The wells of the county\n" + PLAIN.replace(",", " "),
+    "trailing tab below the header only": (HEAD + BODY.replace("\n", ",\n")).replace(",", "\t"),
     "empty rows": HEAD + "\n" + BODY.replace("\n", "\n,,,\n  \n"),
     "trailing separator": PLAIN.replace("\n", ",\n"),
     "trailing separator below the header only": HEAD + BODY.replace("\n", ",\n"),
@@ -78,6 +82,8 @@ def test_a_table_saved_another_way_reads_the_same(read, name):
         ('x,note\n1,"two\nlines"\n2,5" pipe\n', {"x": [1, 2], "note": ["two\nlines", '5" pipe']}),
         ("x,y,z\n1,2,3\n4,5\n6,7,8\n", {"x": [1, 4, 6], "y": [2, 5, 7], "z": [3, None, 8]}),
         ("x,y\nNA,NA\n1,2\n", {"x": [None, 1], "y": [None, 2]}),
+        ("grade,x\nPoor,1\nAverage,2\n", {"grade": ["Poor", "Average"], "x": [1, 2]}),
+        ("By,Kim\n\nm,s\n1,2\n", {"m": [1], "s": [2]}),
         ("id,x\na,1\nb,\n", {"id": ["a", "b"], "x": [1, None]}),
         ("sex,n\nTotal,3\nmen,1\nTotal,5\n", {"sex": ["Total", "men", "Total"], "n": [3, 1, 5]}),
     ],
@@ -97,6 +103,8 @@ def test_a_total_with_no_label_is_known_by_its_values(read):
     ("content", "message", "options", "expected"),
     [
         ("1,5\n2,7\n", "no header.*header_row=0", {"header_row": 0}, [[1, 2], [5, 7]]),
+        ("Wells, May\nx,y\n1,2\n3,4\n", "header_row=2", {"header_row": 2}, [[1, 3], [2, 4]]),
+        ("x,y\nrods,bales\n1,2\n3,4\n", "skip_rows=", {"skip_rows": [2]}, [[1, 3], [2, 4]]),
         ("1,5\n2,7\n", "header_row=1", {"header_row": 1}, [[2], [7]]),
         (
             "x,y\n1,2\n3,4,5\n6,7\n",
@@ -119,6 +127,7 @@ def test_a_doubt_names_the_option_that_settles_it(read, content, message, option
     [
         ("", "is empty"),
         (HEAD, "no rows"),
+        ("when x\n2024-01-01 10:00 1\n2024-01-02 11:00 2\n", "Row 2 has 3 cells"),
         ('x,y\n1,a\n2,"b\n3,c\n4,d\n', "quotation mark in row 3"),
         ('x,y\n1,a\n2,"b\n3,c\n4,"d"\n', "quotation mark in row 3"),
         (gzip.compress(PLAIN.encode())[:-9], "damaged or cut short"),

@@ -112,6 +112,11 @@ def test_dates_that_contradict_each_other_or_the_user_are_refused(read):
         read(table(["31/01/2024"]), dates="month-first")
 
 
+def test_a_letter_is_a_hemisphere_only_in_a_coordinate(read):
+    columns = read("Lon,lat,power\n12.5W,3 S,60 W\n1.5E,4.5 N,40 W\n")
+    assert columns == {"Lon": [-12.5, 1.5], "lat": [-3, 4.5], "power": [60, 40]}
+
+
 def test_one_column_settles_the_doubt_of_another(read):
     columns = read("a;b;c;d\n1.234;0,5;01/02/2024;13/02/2024\n")
     assert (columns["a"], columns["c"]) == ([1234], [date(2024, 2, 1)])
