@@ -1,15 +1,22 @@
 """The devices that the algorithms run on, and the choice between them."""
 
 import os
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 from joblib import cpu_count
 
 from nugpr_numba.backends.interface import Backend
-from nugpr_numba.errors import DeviceError
+from nugpr_numba.errors import DeviceError, MemoryLimitError
 
 # Set by joblib in its workers and by batch schedulers, so that processes do not fight. It is read
 # once, as OpenMP reads it: a local Dask cluster later sets it to 1 in the process that starts it.
 _ALLOWED_THREADS = os.environ.get("OMP_NUM_THREADS", "")
+# On a GPU with less free memory than this, device="auto" takes the CPU.
+LEAST_FREE_BYTES = 512 << 20
 
 
 def thread_count(n_jobs: int | None) -> int:
@@ -21,13 +28,60 @@ def thread_count(n_jobs: int | None) -> int:
     return max(cpu_count() + 1 + (n_jobs or -1), 1)
 
 
+@dataclass
+class _Attempt:
+    allows_gpu: bool
+    took_gpu: bool = False
+
+
+_attempt: ContextVar[_Attempt | None] = ContextVar("attempt", default=None)
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def falls_back_to_cpu(method: _Method) -> _Method:
+    """Run the method again on the CPU if ``device="auto"`` took a GPU that then had no room.
+
+    The method must change nothing when it fails.
+    """
+
+    def run(attempt: _Attempt, arguments: Any, keywords: Any) -> Any:
+        token = _attempt.set(attempt)
+        try:
+            return method(*arguments, **keywords)
+        finally:
+            _attempt.reset(token)
+
+    @wraps(method)
+    def with_fallback(*arguments: Any, **keywords: Any) -> Any:
+        if _attempt.get() is not None:  # The outermost such method decides.
+            return method(*arguments, **keywords)
+        first = _Attempt(allows_gpu=True)
+        try:
+            return run(first, arguments, keywords)
+        except MemoryLimitError:
+            if not first.took_gpu:
+                raise
+        return run(_Attempt(allows_gpu=False), arguments, keywords)
+
+    return cast(_Method, with_fallback)
+
+
+def _has_room(backend: Backend) -> bool:
+    with backend.session():
+        return backend.free_bytes() >= LEAST_FREE_BYTES
+
+
 def select_backend(device: str, n_jobs: int | None) -> Backend:
     """Backends are imported here, so that importing the package loads neither Numba nor CUDA."""
-    if device != "cpu":
+    attempt = _attempt.get() or _Attempt(allows_gpu=True)
+    if device == "cuda" or (device == "auto" and attempt.allows_gpu):
         from nugpr_numba.backends.cuda import load_backend
 
         try:
-            return load_backend()
+            backend = load_backend()
+            if device == "cuda" or _has_room(backend):
+                attempt.took_gpu |= device == "auto"
+                return backend
         except DeviceError:
             if device == "cuda":
                 raise

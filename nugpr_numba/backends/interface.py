@@ -12,11 +12,13 @@ Conventions:
 """
 
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from nugpr_numba.backends.columnwise import Formula, Operands
 from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
 from nugpr_numba.kernels.flat import FlatKernel
 
@@ -39,10 +41,41 @@ class Layout(Protocol):
 Blocks = Any
 
 
+@dataclass(frozen=True, eq=False)
+class Energy:
+    """Twice the negative log likelihood of one output, less its constant, with its derivatives."""
+
+    value: float
+    slopes: np.ndarray  # These come through the blocks, in the layout of `contract_gradient`.
+    noise_slope: float
+    coupling_slopes: np.ndarray | None  # There is one for each entry of the coupling.
+
+
+class FusedLikelihood(Protocol):
+    """Does in a few launches what `training.closed_form` does step by step."""
+
+    def __call__(
+        self,
+        kernel: FlatKernel,
+        centre: np.ndarray,
+        shared_noise: float,
+        dtype: DTypeLike,
+        coupling: np.ndarray | None,
+    ) -> Energy | None:
+        """Operands and results are on the host. It returns None if a factorisation fails."""
+
+
 class Backend(Protocol):
     name: str  # "cpu" or "cuda"
     xp: Any
-    check_interval: int  # CG steps between reads of the residual, each of which stalls a GPU
+    # How many steps CG takes between two reads of its residual. A GPU idles during each read.
+    check_interval: int
+    # Whether the device has memory of its own, so that `to_device` costs a transfer.
+    has_own_memory: bool
+    # Whether float64 is so slow that the local predictor should work in float32 where it can.
+    has_slow_float64: bool
+    # How many arrays of a matrix's size are held while it is factorised, the matrix included.
+    factor_copies: int
 
     # Housekeeping
 
@@ -57,13 +90,30 @@ class Backend(Protocol):
 
     def to_host(self, array: Array) -> np.ndarray: ...
 
+    def fetch(self, *arrays: Array) -> list[np.ndarray]:
+        """`to_host` of each array, with one wait for the device between them."""
+
+    def release_memory(self) -> None:
+        """Give the device back the memory that arrays have used and no longer need."""
+
     def free_bytes(self) -> int:
         """The memory that can still be allocated on the device."""
 
     def chunk_bytes(self) -> int:
         """How large the temporary arrays of one chunk of work should be."""
 
+    def extra_budget(self, dtype: DTypeLike) -> float:
+        """How many kernel evaluations refinement may spend here, beyond those of a CPU.
+
+        It follows from the device's properties and never from a timing, so that results repeat.
+        """
+
     # Dense algebra
+
+    def columnwise(
+        self, formula: Formula, vectors: Operands, columns: Operands
+    ) -> tuple[Operands, Operands]:
+        """``formula(vectors, columns)`` in one pass. The `columnwise` module has the rules."""
 
     def matmul(self, left: Array, right: Array) -> Array:
         """The product of two matrices."""
@@ -152,6 +202,15 @@ class Backend(Protocol):
         of each weight (zero for a dot product), of the shape, and of the scale.
         """
 
+    def fused_likelihood(
+        self, layout: Layout, X: Array, y: Array, known_noise: Array, counted: np.ndarray | None
+    ) -> FusedLikelihood | None:
+        """A shortcut for the likelihood of these rows, if the backend has one for this layout.
+
+        With ``counted``, a boolean for each row, the clusters are independent and the likelihood is
+        that of the marked rows given the rows before them. Without it the clusters are coupled.
+        """
+
     # Overlapping neighbourhoods
 
     def conditional_factors(
@@ -171,16 +230,22 @@ class Backend(Protocol):
 
         Returns the factors, (batch, tail, width), and a boolean (batch,) that is true wherever the
         factorisation failed. The factors of those hold anything.
+
+        A backend that `has_slow_float64` also takes float32 features. It then works in float32,
+        and returns float32 factors.
         """
 
     def gathered_product(self, factors: Array, index: Array, vectors: Array) -> Array:
         """``factors[b] @ vectors[index[b]]`` in float64, of shape (batch, tail, k).
 
-        Padding reads a row of zeros.
+        Padding reads a row of zeros. Float32 factors from `conditional_factors` give float32.
         """
 
     def scattered_product(self, factors: Array, index: Array, values: Array, rows: int) -> Array:
-        """The transpose of `gathered_product`: from (batch, tail, k) values to (rows, k)."""
+        """The transpose of `gathered_product`: from (batch, tail, k) values to (rows, k).
+
+        A backend may remember how an index transposes, so the index must not be changed later.
+        """
 
     def neighbourhood_loss(
         self,

@@ -6,6 +6,7 @@ from itertools import count
 
 import numpy as np
 
+from nugpr_numba.backends.columnwise import Operands, like, select
 from nugpr_numba.backends.interface import Array, Backend
 
 Operator = Callable[[Array], Array]
@@ -13,13 +14,16 @@ Operator = Callable[[Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A step of CG. Everything stays on the device, so making one never stalls it."""
+    """A step of CG. Everything stays on the device, so making one never stalls it.
+
+    The last three fields hold a float64 for each column.
+    """
 
     solution: Array
     residual: Array
-    energy: Array  # Of each column: the residual dotted with its preconditioned form
-    active: Array  # Of each column: whether it still moves
-    steps: Array  # Of each column
+    energy: Array  # This is the residual dotted with its preconditioned form.
+    active: Array  # It is one while the column still moves, and zero afterwards.
+    steps: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +31,30 @@ class Solve:
     solution: Array
     residual: Array
     iterations: int
-    shortfall: float  # The largest preconditioned residual norm, over its tolerance
+    shortfall: float  # This is the largest preconditioned residual norm over its tolerance.
 
     @property
     def converged(self) -> bool:
         return self.shortfall <= 1.0
+
+
+def _advance(vectors: Operands, columns: Operands) -> tuple[Operands, Operands]:
+    """Step along the direction, to where the error is least."""
+    solution, residual, direction, image = vectors
+    energy, curvature, active, steps = columns
+    moves = (active > 0) & (curvature > 0)
+    length = like(image, select(moves, energy, 0.0) / select(moves, curvature, 1.0))
+    active = select(moves, 1.0, 0.0)
+    return (solution + length * direction, residual - length * image), (active, steps + active)
+
+
+def _turn(vectors: Operands, columns: Operands) -> tuple[Operands, Operands]:
+    """Find the next direction, which is conjugate to all the earlier ones."""
+    preconditioned, direction = vectors
+    energy, previous, active, limit = columns
+    moves = (active > 0) & (energy > limit)
+    share = like(direction, select(moves, energy, 0.0) / select(moves, previous, 1.0))
+    return (preconditioned + share * direction,), (select(moves, 1.0, 0.0),)
 
 
 def iterates(
@@ -42,32 +65,31 @@ def iterates(
     tolerance: Array | float,
     start: Array | None = None,
 ) -> Iterator[Iterate]:
-    """The start, then each step, without end.
+    """Yield the start and then each step, without end.
 
     A column stands still once its preconditioned residual norm is within ``tolerance``, or when
     round-off has made an operator indefinite. So more steps than needed change nothing.
     """
-    xp, dtype = backend.xp, targets.dtype
+    xp = backend.xp
     solution = xp.zeros_like(targets) if start is None else start
     residual = targets if start is None else targets - multiply(start)
     direction = preconditioned = residual if precondition is None else precondition(residual)
     energy = backend.column_dots(residual, preconditioned)
-    active, steps = energy > tolerance**2, xp.zeros(len(energy))
-
-    def ratio(top: Array, bottom: Array) -> Array:
-        return (xp.where(active, top, 0.0) / xp.where(active, bottom, 1.0)).astype(dtype)
-
+    steps = xp.zeros(len(energy))
+    limit = steps + tolerance**2
+    active = (energy > limit).astype(np.float64)
     while True:
         yield Iterate(solution, residual, energy, active, steps)
         image = multiply(direction)
         curvature = backend.column_dots(direction, image)
-        active = active & (curvature > 0)
-        length, steps = ratio(energy, curvature), steps + active
-        solution, residual = solution + length * direction, residual - length * image
+        (solution, residual), (active, steps) = backend.columnwise(
+            _advance, (solution, residual, direction, image), (energy, curvature, active, steps)
+        )
         preconditioned = residual if precondition is None else precondition(residual)
         previous, energy = energy, backend.column_dots(residual, preconditioned)
-        active = active & (energy > tolerance**2)
-        direction = preconditioned + ratio(energy, previous) * direction
+        (direction,), (active,) = backend.columnwise(
+            _turn, (preconditioned, direction), (energy, previous, active, limit)
+        )
 
 
 def solve(
@@ -87,7 +109,7 @@ def solve(
             if step % backend.check_interval and step < max_iterations:
                 continue
             excess = xp.abs(state.energy) / (tolerance**2 + 1e-300)
-            figures = xp.stack([state.active.astype(np.float64), state.steps, excess])
+            figures = xp.stack([state.active, state.steps, excess])
             moving, steps, worst = backend.to_host(figures).max(axis=1)
             if not moving or step >= max_iterations:
                 break

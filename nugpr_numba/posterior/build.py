@@ -2,13 +2,14 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nugpr_numba.errors import JitterWarning, NotPositiveDefiniteError, warn
 from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.linalg.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough, top_up
+from nugpr_numba.posterior import mixed
 from nugpr_numba.posterior.exact import DensePosterior, IterativePosterior, solve_to_tolerance
 from nugpr_numba.posterior.interface import Posterior, Refinement
 from nugpr_numba.posterior.landmarks import Landmarks
@@ -27,7 +28,9 @@ from nugpr_numba.problem.settings import REFINEMENT_BUDGET, Settings
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.teams.team import LocalTeam, Team
 
-_FEWEST_PRODUCTS = 6  # Fewer gain too little, unless the user has set the budget.
+_FEWEST_PRODUCTS = 6  # Fewer products gain too little, unless the user has set the budget.
+# A mean that is within this share of the predictive std of the exact one adds 0.1% to its error.
+_NEGLIGIBLE = 0.05
 _FLOAT32_ROWS = 10_000  # Below this, products are too quick for their precision to matter.
 
 
@@ -96,16 +99,22 @@ def _solve(
         dense = DensePosterior.fit(backend, system, _known_factor(system, earlier))
         return dense, Refinement("dense")
 
-    products = _affordable_products(team, system, settings)
+    dtype = _product_dtype(system, settings)
+    products, products_on_cpus = _affordable_products(team, len(system), settings, dtype)
+    if settings.posterior != "exact" and not system.data.y.any():
+        products = 0.0
+    # The local predictor takes float32 only where it is all that there is to compute.
+    wants_float32 = not products and settings.prefers_float32(len(system) > _FLOAT32_ROWS)
+    local_dtype = mixed.precision(backend, system) if wants_float32 else np.float64
     landmarks = Landmarks.choose(backend, system)
     preconditioner = build_preconditioner(
-        team, system, landmarks, settings.seed, products > 0, progress
+        team, system, landmarks, settings.seed, products > 0, progress, local_dtype
     )
     start = None if earlier is None or not products else _warm_start(team, system, earlier)
     if settings.posterior == "exact":
         began, y = time.perf_counter(), system.y(backend)
         solve, residual = solve_to_tolerance(team, preconditioner, y, start, progress=progress)
-        evaluations = (solve.iterations + (start is not None)) * product_cost(system)
+        evaluations = (solve.iterations + (start is not None)) * product_cost(len(system))
         report = Refinement(
             "exact", solve.iterations, residual, evaluations, time.perf_counter() - began
         )
@@ -113,17 +122,19 @@ def _solve(
 
     here = LocalTeam(backend, team.threads)
     probes = probe_points(here, system, settings.seed)
-    local, variance = with_enough_neighbours(here, system, _unrefined(preconditioner), probes)
+    local = replace(_unrefined(preconditioner), allows_float32=local_dtype == np.float32)
+    local, variance = with_enough_neighbours(here, system, local, probes)
     if not products:
         return local, Refinement("local", residual=1.0)
-    plan = Plan(products, _tolerance(system, variance, products), _product_dtype(system, settings))
-    monitor = Monitor.of(here, system, local, probes)
-    return refine(team, local, preconditioner, monitor, plan, start, progress)
+    plan = Plan(products, _tolerance(system, variance, products, products_on_cpus), dtype)
+    with backend.annotate("refine"):
+        monitor = Monitor.of(here, system, local, probes)
+        return refine(team, local, preconditioner, monitor, plan, start, progress)
 
 
 def _unrefined(preconditioner: Preconditioner) -> LocalPosterior:
-    to_host, y = preconditioner.backend.to_host, preconditioner.system.data.y
-    root, b = to_host(preconditioner.root), to_host(preconditioner.y_coefficients)
+    y = preconditioner.system.data.y
+    root, b = preconditioner.backend.fetch(preconditioner.root, preconditioner.y_coefficients)
     return LocalPosterior(
         preconditioner.landmarks, root, USUAL_NEIGHBOURS, b, np.zeros(y.shape), y, b
     )
@@ -135,26 +146,47 @@ def local_posterior(team: Team, system: KernelSystem, seed: int) -> LocalPosteri
     return _unrefined(build_preconditioner(team, system, landmarks, seed, False, Progress()))
 
 
-def _affordable_products(team: Team, system: KernelSystem, settings: Settings) -> float:
+def _affordable_products(
+    team: Team, rows: int, settings: Settings, dtype: type
+) -> tuple[float, float]:
+    """Return how many products the budget pays for, with a GPU's extra budget and without it."""
     if settings.posterior == "exact":
-        return math.inf
-    if settings.posterior == "local" or not system.data.y.any():
-        return 0.0
-    budget, fewest = settings.refinement_budget, 2
+        return math.inf, math.inf
+    if settings.posterior == "local":
+        return 0.0, 0.0
+    budget, extra, fewest = settings.refinement_budget, 0.0, 2
     if budget is None:
         budget, fewest = REFINEMENT_BUDGET * team.size, _FEWEST_PRODUCTS
-    products = budget / product_cost(system)
-    return products if products >= fewest else 0.0
+        extra = team.backend.extra_budget(dtype) * team.size
+    products = (budget + extra) / product_cost(rows)
+    return (products if products >= fewest else 0.0), budget / product_cost(rows)
 
 
-def _tolerance(system: KernelSystem, predictive_variance: float, products: float) -> float:
+def is_refined(team: Team, rows: int, settings: Settings) -> bool:
+    """Whether so many rows are past ``dense_limit``, and are sure to be refined under the budget.
+
+    A GPU can afford more if the products turn out to be safe in float32, which this cannot know.
+    """
+    products = _affordable_products(team, rows, settings, np.float64)[0]
+    return rows > settings.dense_limit and products > 0
+
+
+def _tolerance(
+    system: KernelSystem, predictive_variance: float, products: float, products_on_cpus: float
+) -> float:
     """The cheaper an iteration is beside the budget, the more digits are worth having.
 
-    At its loosest, this adds 3% to the error of a prediction.
+    At its loosest, this adds 3% to the error of a prediction. A GPU's extra budget is spent on
+    better predictions, and not on further digits that no prediction would show.
     """
-    share = min(max(50.0 / products**2, 5e-4), 0.06)
-    of_prediction = min(max(10.0 * share, 0.05), 0.25) * math.sqrt(predictive_variance)
-    return min(share * math.sqrt(system.data.variance), of_prediction)
+    std = math.sqrt(predictive_variance)
+
+    def worthwhile(products: float) -> float:
+        share = min(max(50.0 / products**2, 5e-4), 0.06)
+        of_prediction = min(max(10.0 * share, _NEGLIGIBLE), 0.25) * std
+        return min(share * math.sqrt(system.data.variance), of_prediction)
+
+    return min(worthwhile(products_on_cpus), max(worthwhile(products), _NEGLIGIBLE * std))
 
 
 def _product_dtype(system: KernelSystem, settings: Settings) -> type:

@@ -19,7 +19,7 @@ from nugpr_numba.runtime.slicing import spans
 from nugpr_numba.teams.caching import Remembers
 from nugpr_numba.teams.team import LocalTeam, Team
 
-_TOLERANCE = 1e-8  # Of the preconditioned residual, relative to that of the target
+_TOLERANCE = 1e-8  # CG stops when the preconditioned residual is this share of the target's.
 _MAX_ITERATIONS = 2000
 _CHUNK_ENTRIES = 2**22
 
@@ -84,7 +84,7 @@ class _Exact(Remembers, ABC):
 
 @dataclass(frozen=True, eq=False)
 class DensePosterior(_Exact):
-    factor: np.ndarray  # Lower triangular, with factor (K + D) factor^T = I
+    factor: np.ndarray  # It is lower triangular, with factor (K + D) factor^T = I.
 
     @classmethod
     def fit(cls, backend: Backend, system: KernelSystem, known: np.ndarray) -> "DensePosterior":
@@ -111,7 +111,7 @@ class DensePosterior(_Exact):
         alpha = _dense_solve(backend, factor, y)
         fitted = product_share(LocalTeam(backend, 1), system, np.float64, alpha, 0, 1)
         alpha = alpha + _dense_solve(backend, factor, y - fitted)
-        return cls(backend.to_host(alpha), backend.to_host(factor))
+        return cls(*backend.fetch(alpha, factor))
 
     def solve(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
         return _dense_solve(team.backend, self.on_device(team.backend, "factor"), targets)
@@ -140,12 +140,14 @@ class DensePosterior(_Exact):
 
 
 def require_room_for_factor(backend: Backend, rows: int, copies: int = 1) -> None:
-    purpose = f"A dense factor of {rows:,} rows"
-    memory.require(8.0 * copies * rows**2, purpose, "Lower dense_limit.", backend.free_bytes)
+    purpose, remedy, size = f"A dense factor of {rows:,} rows", "Lower dense_limit.", 8.0 * rows**2
+    memory.require(size * copies * backend.factor_copies, purpose, remedy, backend.free_bytes)
+    if backend.has_own_memory:  # The model keeps its factor on the host.
+        memory.require(size, purpose, remedy)
 
 
 def _lower_panels(backend: Backend, lower: Array, vectors: Array) -> Iterator[Array]:
-    """``lower @ vectors``, some rows at a time, which skips most of the zeros."""
+    """Yield ``lower @ vectors`` some rows at a time, which skips most of the zeros."""
     for rows in spans(len(lower), 384):
         yield backend.matmul(lower[rows, : rows.stop], vectors[: rows.stop])
 
@@ -169,14 +171,15 @@ class IterativePosterior(_Exact):
         make = partial(
             build_preconditioner, team, system, self.landmarks, self.seed, True, Progress()
         )
-        preconditioner = self.remember(("preconditioner", team.backend.name), make)
+        preconditioner = self.remember_on(team.backend, "preconditioner", make)
         return solve_to_tolerance(team, preconditioner, targets, tolerance=tolerance)[0]
 
     def solve(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
         return self._solve(team, system, targets, _TOLERANCE).solution
 
     def explained(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
-        # With the residual added, the error is the square of the solve's, and only ever widens.
+        # With the residual added, the error is the square of the solve's error. It can only make
+        # the predictive variance larger, never smaller.
         solve = self._solve(team, system, targets, 30 * _TOLERANCE)
         return team.backend.column_dots(solve.solution, targets + solve.residual)
 
@@ -205,7 +208,7 @@ def solve_to_tolerance(
     tolerance: float = _TOLERANCE,
     progress: Progress | None = None,
 ) -> tuple[cg.Solve, float]:
-    """Also returns the largest relative residual."""
+    """Solve by CG, and also return the largest relative residual."""
     backend, system = team.backend, preconditioner.system
 
     def multiply(vectors: Array) -> Array:

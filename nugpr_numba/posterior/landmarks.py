@@ -1,6 +1,7 @@
 """Nystrom features ``U``: the smooth, long-range part of the kernel, as ``K ~ U U^T``."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ class Landmarks(Remembers):
 
     @classmethod
     def choose(cls, backend: Backend, system: KernelSystem) -> "Landmarks":
-        """Rows spread evenly through the data, less the directions that carry nothing.
+        """Take rows spread evenly through the data, and drop the directions that carry nothing.
 
         Pivoting would pick better rows, but round-off would then decide between its ties.
         """
@@ -30,7 +31,8 @@ class Landmarks(Remembers):
         points = system.embed(backend, system.data.X[rows])
         between = backend.to_host(backend.covariance(system.kernel, points, points))
         values, vectors = np.linalg.eigh(between)
-        # More features only pay if they leave less than the noise. Else the neighbours do the work.
+        # The higher rank only pays if what it leaves of the kernel is less than the noise.
+        # Otherwise the neighbours have to do most of the work anyway.
         is_enough = values[:-_HIGH_RANK].sum() / count < system.diagonal.mean()
         # Weaker directions are lost in the noise, or would magnify round-off past the jitter.
         weakest = max(1e-3 * system.least_noise * count / len(system), 1e-7 * system.signal)
@@ -43,21 +45,25 @@ class Landmarks(Remembers):
         return self.basis.shape[1]
 
     def points(self, backend: Backend, system: KernelSystem) -> Array:
-        key = ("points", backend.name)
-        return self.remember(key, lambda: system.embed(backend, system.data.X[self.rows]))
+        return self.remember_on(
+            backend, "points", lambda: system.embed(backend, system.data.X[self.rows])
+        )
 
-    def features(self, backend: Backend, system: KernelSystem, points: Array) -> Array:
-        between = backend.covariance(system.kernel, points, self.points(backend, system))
-        return backend.matmul(between, self.on_device(backend, "basis"))
+    def features(
+        self, backend: Backend, system: KernelSystem, points: Array, dtype: Any = np.float64
+    ) -> Array:
+        operands = points, self.points(backend, system), self.on_device(backend, "basis")
+        points, own, basis = (each.astype(dtype, copy=False) for each in operands)
+        return backend.matmul(backend.covariance(system.kernel, points, own), basis)
 
     def project(self, backend: Backend, system: KernelSystem, vectors: Array) -> Array:
-        """``U^T vectors``, without ``U``."""
+        """Return ``U^T vectors``, without ever forming ``U``."""
         own, points = self.points(backend, system), system.points(backend)
         sums = backend.kernel_product(system.kernel, own, points, vectors)
         return backend.matmul(self.on_device(backend, "basis").T, sums)
 
     def expand(self, backend: Backend, system: KernelSystem, coefficients: Array) -> Array:
-        """``U coefficients``, without ``U``."""
+        """Return ``U coefficients``, without ever forming ``U``."""
         weights = backend.matmul(self.on_device(backend, "basis"), coefficients)
         own, points = self.points(backend, system), system.points(backend)
         return backend.kernel_product(system.kernel, points, own, weights)

@@ -11,10 +11,12 @@ Neither depends on any other test point. See `preconditioner` for ``G``, ``V`` a
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from nugpr_numba.backends.interface import Array, Backend
+from nugpr_numba.posterior import mixed
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.patches import Innovations, Patch, patches, renumber
 from nugpr_numba.posterior.system import KernelSystem
@@ -28,10 +30,11 @@ class LocalPosterior(Remembers):
     landmarks: Landmarks
     root: np.ndarray  # M^-1 = root^T root
     neighbours: int
-    y_coefficients: np.ndarray  # b at alpha = 0
+    y_coefficients: np.ndarray  # This is b before any refinement, when alpha is zero.
     alpha: np.ndarray
     residual: np.ndarray
     coefficients: np.ndarray
+    allows_float32: bool = False  # Whether `moments` may find its weights as `mixed` does
 
     @property
     def _is_refined(self) -> bool:
@@ -41,24 +44,29 @@ class LocalPosterior(Remembers):
         return min(2**20 // self.neighbours, 8192)
 
     def _sets(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
-        """Each point's neighbours, then the point itself."""
+        """Return a set for each point, which holds its neighbours and then the point itself."""
         nearest = system.nearest(X, self.neighbours, team.threads)
         return np.column_stack([nearest, len(system) + np.arange(len(X), dtype=np.int32)])
 
     def around(
-        self, team: LocalTeam, system: KernelSystem, X: np.ndarray, most_sets: int | None = None
+        self,
+        team: LocalTeam,
+        system: KernelSystem,
+        X: np.ndarray,
+        most_sets: int | None = None,
+        dtype: Any = np.float64,
     ) -> Iterator[tuple[np.ndarray, Patch]]:
-        """Patches of near points, which share rows in the cache, each with its rows of X."""
+        """Yield patches, each with its rows of X. Near points share rows, so go together."""
         index = self._sets(team, system, X)
         order = np.argsort(system.search.rank[index[:, 0]], kind="stable")
         nugget = system.least_noise
         for patch in patches(
-            team.backend, system, self.landmarks, index[order], X, nugget, most_sets
+            team.backend, system, self.landmarks, index[order], X, nugget, most_sets, dtype
         ):
             yield order[patch.sets], patch
 
     def whitened(self, backend: Backend, h: Array) -> Array:
-        """Rows whose dot products are ``h.M^-1 h``."""
+        """Return rows whose dot products are ``h.M^-1 h``."""
         return backend.matmul(h, self.on_device(backend, "root").T)
 
     def variance(self, backend: Backend, innovations: Innovations, h: Array) -> Array:
@@ -71,20 +79,28 @@ class LocalPosterior(Remembers):
         backend = team.backend
         mean, variance = np.empty((len(X), self.alpha.shape[1])), np.empty(len(X))
         residual, b = self.on_device(backend, "residual"), self.on_device(backend, "coefficients")
-        for rows, patch in self.around(team, system, X):
-            innovations = Innovations.of(patch)
-            rest = backend.matmul(patch.features, b) - patch.values(residual)
-            mean[rows] = backend.to_host(innovations.filtered(rest))
-            if with_variance:
-                h = innovations.filtered(patch.features)
-                variance[rows] = backend.to_host(self.variance(backend, innovations, h))
-        if self._is_refined:
-            operands = (
-                system.embed(backend, X),
-                system.points(backend),
-                self.on_device(backend, "alpha"),
+        dtype = mixed.precision(backend, system) if self.allows_float32 else np.float64
+        refined = None
+        if self._is_refined:  # Queued first, this busies a GPU while the host finds neighbours.
+            operands = system.embed(backend, X), system.points(backend)
+            refined = backend.kernel_product(
+                system.kernel, *operands, self.on_device(backend, "alpha")
             )
-            mean += backend.to_host(backend.kernel_product(system.kernel, *operands))
+        for rows, patch in self.around(team, system, X, dtype=dtype):
+            if dtype == np.float32:
+                innovations, h = mixed.corrected(patch)
+                answers = [backend.matmul(h, b) - innovations.filtered(patch.values(residual))]
+            else:
+                innovations = Innovations.of(patch)
+                rest = backend.matmul(patch.features, b) - patch.values(residual)
+                answers = [innovations.filtered(rest)]
+                h = innovations.filtered(patch.features) if with_variance else None
+            if refined is not None:
+                answers[0] += refined[backend.to_device(rows)]
+            if with_variance:
+                answers.append(self.variance(backend, innovations, h))
+            for result, answer in zip((mean, variance), backend.fetch(*answers), strict=False):
+                result[rows] = answer
         return (mean, variance) if with_variance else (mean,)
 
     def slopes(
@@ -107,11 +123,12 @@ class LocalPosterior(Remembers):
     def leave_one_out(
         self, team: LocalTeam, system: KernelSystem, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of the unrefined predictor, since ``alpha`` has seen every row.
+        """This uses the unrefined predictor, because ``alpha`` has seen every row.
 
-        ``b`` has seen it too, and dividing by one less the row's leverage takes it out again. Where
-        that would magnify the error in ``M``, the neighbours predict alone. So they do at a
-        landmark with more detail than noise: a feature peaks there, and would give its y away.
+        ``b`` has seen the row too, and dividing by one less the row's leverage takes it out again.
+        Where that would magnify the error in ``M``, the neighbours predict alone. They also do so
+        at a landmark that has more detail than noise, because a feature peaks there and would give
+        the row's own y away.
         """
         backend, xp = team.backend, team.backend.xp
         nearest = system.nearest(system.data.X[rows], self.neighbours + 1, team.threads)
@@ -125,26 +142,25 @@ class LocalPosterior(Remembers):
             leverage = (self.whitened(backend, h) ** 2).sum(axis=1) / innovations.variance
             explained = backend.matmul(h, self.on_device(backend, "y_coefficients"))
             kept = xp.maximum(1.0 - leverage, 0.5)
-            error[patch.sets] = backend.to_host(
-                (innovations.filtered(y) - explained) / kept[:, None]
-            )
-            variance[patch.sets] = backend.to_host(innovations.variance / kept)
+            errors = (innovations.filtered(y) - explained) / kept[:, None]
+            answers = backend.fetch(errors, innovations.variance / kept, leverage)
+            error[patch.sets], variance[patch.sets], is_heavy = *answers[:2], answers[2] > 0.5
 
-            is_heavy = backend.to_host(leverage) > 0.5
             doubtful = np.flatnonzero(is_heavy | np.isin(rows[patch.sets], self.landmarks.rows))
             if len(doubtful):
                 sets, no_features = patch.index[backend.to_device(doubtful)], patch.features[:, :0]
                 alone = Innovations.of(replace(patch, index=sets, features=no_features))
-                at, spread = patch.sets.start + doubtful, backend.to_host(alone.variance)
+                at = patch.sets.start + doubtful
+                errors, spread = backend.fetch(alone.filtered(y), alone.variance)
                 is_taken = is_heavy[doubtful] | (spread > 2 * system.diagonal[rows[at]])
-                error[at[is_taken]] = backend.to_host(alone.filtered(y))[is_taken]
+                error[at[is_taken]] = errors[is_taken]
                 variance[at[is_taken]] = spread[is_taken]
         return error, variance
 
     def covariance(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
-        """That of the predictor's errors: never indefinite, with the variance on its diagonal.
+        """This is the covariance of the predictor's errors, so it is never indefinite.
 
-        With ``F`` the filters and ``H`` each ``h``: ``F (K + D) F^T - H H^T + H M^-1 H^T``.
+        With ``F`` the filters and ``H`` each ``h``, it is ``F (K + D) F^T - H H^T + H M^-1 H^T``.
         """
         backend, xp, index = team.backend, team.backend.xp, self._sets(team, system, X)
         filters, features = [], []

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,23 +20,26 @@ class Patch:
 
     backend: Backend
     system: KernelSystem
-    sets: slice  # Which of the caller's sets these are
-    rows: Array  # The training rows
-    index: Array  # The sets, numbered within the patch
+    landmarks: Landmarks
+    sets: slice  # This says which of the caller's sets the patch covers.
+    rows: Array  # These are the training rows that it uses.
+    index: Array  # These are the sets, with their points numbered within the patch.
     points: Array
     diagonal: Array
-    features: Array
+    features: Array  # If these are float32, so are the factors.
 
     def factors(self, tail: int) -> Array:
-        """`Backend.conditional_factors`. A set that fails is tried again with jitter."""
-        backend, kernel = self.backend, self.system.kernel
+        """`Backend.conditional_factors`. A set that fails is tried in float64, with jitter."""
+        backend, kernel, features = self.backend, self.system.kernel, self.features
 
         def attempt(index: Array, jitter: float) -> tuple[Array, Array]:
-            operands = (self.points, self.diagonal + jitter, self.features, index)
+            operands = (self.points, self.diagonal + jitter, features, index)
             return backend.conditional_factors(kernel, *operands, tail)
 
         factors, failed = attempt(self.index, 0.0)
         again = np.flatnonzero(backend.to_host(failed))
+        if len(again) and features.dtype != np.float64:
+            features = self.landmarks.features(backend, self.system, self.points)
         for share in JITTER_LADDER:
             if len(again):
                 sets = backend.to_device(again)
@@ -46,13 +50,15 @@ class Patch:
         return factors
 
     def values(self, vectors: Array) -> Array:
-        """From vectors over all the training rows, those over the patch. New points get zeros."""
+        """Cut vectors over all the training rows down to the patch. New points get zeros."""
+        if len(self.points) == len(self.rows):
+            return vectors[self.rows]
         padding = self.backend.xp.zeros((len(self.points) - len(self.rows), vectors.shape[1]))
         return self.backend.xp.concatenate([vectors[self.rows], padding])
 
 
 def renumber(index: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Which of ``count`` rows an index uses, and the index into just those."""
+    """Return which of ``count`` rows an index uses, and the same index into just those rows."""
     used = np.zeros(count + 1, bool)  # Padding lands in the last slot.
     used[index] = True
     numbers = np.cumsum(used, dtype=np.int32) - 1
@@ -73,6 +79,7 @@ def patches(
     X: np.ndarray | None = None,
     nugget: float = 0.0,
     most_sets: int | None = None,
+    dtype: Any = np.float64,
 ) -> Iterator[Patch]:
     """Cover the sets of ``index``, in which ``len(system) + i`` stands for the new point ``X[i]``.
 
@@ -90,16 +97,19 @@ def patches(
         rows, new = np.split(used, [np.searchsorted(used, len(system))])
         new_X = X[new - len(system)]
         nuggets = nugget + NOISE_FLOOR * system.kernel.prior_variance(new_X)
-        points = system.embed(backend, np.concatenate([system.data.X[rows], new_X]))
+        device_rows, sets_index = backend.to_device(rows), backend.to_device(own_index)
+        if backend.has_own_memory:  # The training rows are already there, so they are not sent.
+            points = system.points(backend)[device_rows]
+            diagonal = system.on_device(backend, "diagonal")[device_rows]
+            if len(new):
+                points = backend.xp.concatenate([points, system.embed(backend, new_X)])
+                diagonal = backend.xp.concatenate([diagonal, backend.to_device(nuggets)])
+        else:
+            points = system.embed(backend, np.concatenate([system.data.X[rows], new_X]))
+            diagonal = np.concatenate([system.diagonal[rows], nuggets])
+        features = landmarks.features(backend, system, points, dtype)
         yield Patch(
-            backend,
-            system,
-            sets,
-            backend.to_device(rows),
-            backend.to_device(own_index),
-            points,
-            backend.to_device(np.concatenate([system.diagonal[rows], nuggets])),
-            landmarks.features(backend, system, points),
+            backend, system, landmarks, sets, device_rows, sets_index, points, diagonal, features
         )
 
 
@@ -108,8 +118,9 @@ class Innovations:
     """What is left of the last point of each set, given the others, under ``T``."""
 
     patch: Patch
-    filter: Array  # (sets, 1, width): minus the kriging weights, then one
-    variance: Array  # (sets,), with the last point's own diagonal
+    # Each line of the (sets, 1, width) filter holds the negated kriging weights, and then a one.
+    filter: Array
+    variance: Array  # This has a value for each set, which includes the last point's own noise.
 
     @classmethod
     def of(cls, patch: Patch, last_rows: Array = None) -> "Innovations":
@@ -118,7 +129,7 @@ class Innovations:
         return cls(patch, last_rows / pivots, pivots[:, 0, 0] ** -2.0)
 
     def filtered(self, values: Array) -> Array:
-        """Values over the patch, at each last point, less their prediction from the others."""
+        """Return the value at each set's last point, less its prediction from the others."""
         return self.patch.backend.gathered_product(self.filter, self.patch.index, values)[:, 0]
 
     @property

@@ -4,7 +4,9 @@
 With ``V = G U`` and ``M = I + V^T V``, Woodbury's identity gives ``G^T (I - V M^-1 V^T) G``.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +20,14 @@ from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.runtime.slicing import spans
 from nugpr_numba.teams.team import LocalTeam, Team
 
-_ROWS_A_TASK = 8192
-# Rows in a block, and its neighbours. Wide blocks cost twice as much, and nearly halve the
-# iterations in many dimensions, which pays once an iteration is dear.
+# A task takes this many rows for each 64 MB that the backend gives a chunk of work.
+_ROWS_A_TASK, _TASK_BYTES = 8192, 64 << 20
+# Each pair holds the rows in a block and its neighbours. Wide blocks cost twice as much. In many
+# dimensions they nearly halve the iterations, which pays once an iteration is dear.
 _NARROW, _WIDE = (BLOCK_ROWS, NEIGHBOURS), (128, 256)
 _WIDE_ROWS = 20_000
-_QUIET = (1e-6, 1e-8)  # Noise as a share of the signal. Under each, `solve` takes one more pass.
+# `solve` takes one more pass for each of these shares of the signal that the noise is below.
+_QUIET = (1e-6, 1e-8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +36,9 @@ class Preconditioner:
     system: KernelSystem
     landmarks: Landmarks
     root: Array  # M^-1 = root^T root
-    y_coefficients: Array  # As `solve` gives them
-    index: Array  # With the factors, G. Both are None unless they were asked for.
+    y_coefficients: Array  # These are the coefficients that `solve` would give for y.
+    # The index and the factors make up G. Both are None unless G was to be kept.
+    index: Array
     factors: Array
 
     def _remainder_solve(self, vectors: Array) -> Array:
@@ -43,13 +48,17 @@ class Preconditioner:
     def solve(self, vectors: Array) -> tuple[Array, Array]:
         """Also returns ``M^-1 V^T G vectors``: the coefficients of the features in them."""
         backend, system, landmarks = self.backend, self.system, self.landmarks
-        solved, coefficients = self._remainder_solve(vectors), 0.0
+
+        def refit(solved: Array, gap: Array) -> tuple[Array, Array]:
+            step = backend.matmul(self.root.T, backend.matmul(self.root, gap))
+            return solved - self._remainder_solve(landmarks.expand(backend, system, step)), step
+
+        solved = self._remainder_solve(vectors)
+        solved, coefficients = refit(solved, landmarks.project(backend, system, solved))
         # With next to no noise, the two terms cancel to round-off and the result is indefinite.
         # More passes mend that: at the true coefficients, U^T solved is equal to them.
-        for _ in range(1 + sum(system.least_noise < share * system.signal for share in _QUIET)):
-            gap = landmarks.project(backend, system, solved) - coefficients
-            step = backend.matmul(self.root.T, backend.matmul(self.root, gap))
-            solved = solved - self._remainder_solve(landmarks.expand(backend, system, step))
+        for _ in range(sum(system.least_noise < share * system.signal for share in _QUIET)):
+            solved, step = refit(solved, landmarks.project(backend, system, solved) - coefficients)
             coefficients = coefficients + step
         return solved, coefficients
 
@@ -63,22 +72,35 @@ def _factorise_blocks(
     landmarks: Landmarks,
     tail: int,
     keep: bool,
+    dtype: Any,
     index: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Some blocks' shares of ``V^T V`` and ``V^T G y``, and their rows of ``G`` if kept."""
-    backend, gram, projected, kept = team.backend, 0.0, 0.0, []
-    y = system.y(backend)
-    for patch in patches(backend, system, landmarks, index):
+) -> list[Array]:
+    """Return some blocks' shares of ``V^T V`` and ``V^T G y``, then their rows of ``G`` if kept."""
+    backend, kept = team.backend, []
+    gram = backend.xp.zeros((landmarks.rank, landmarks.rank))
+    y, projected = system.y(backend), backend.xp.zeros((landmarks.rank, system.data.y.shape[1]))
+    for patch in patches(backend, system, landmarks, index, dtype=dtype):
         factors = patch.factors(tail)
-        V = backend.gathered_product(factors, patch.index, patch.features).reshape(
-            -1, landmarks.rank
-        )
+        V = backend.gathered_product(factors, patch.index, patch.features)
+        V = V.reshape(-1, landmarks.rank)
         whitened = backend.gathered_product(factors, patch.index, patch.values(y))
-        gram = gram + backend.matmul(V.T, V)
-        projected = projected + backend.matmul(V.T, whitened.reshape(len(V), -1))
+        gram += backend.matmul(V.T, V)
+        projected += backend.matmul(V.T, whitened.reshape(len(V), -1))
         if keep:
-            kept.append(backend.to_host(factors))
-    return backend.to_host(gram), backend.to_host(projected), np.concatenate(kept) if keep else None
+            kept.append(factors)
+    return [gram, projected, *kept]
+
+
+def _factorise_for_cluster(team: LocalTeam, *arguments: Any) -> list[np.ndarray]:
+    return team.backend.fetch(*_factorise_blocks(team, *arguments))
+
+
+def _shares(team: Team, shared: tuple[Any, ...], tasks: list[np.ndarray]) -> Iterator[list[Array]]:
+    """Run `_factorise_blocks` on each task. Only a cluster's results pass through the host."""
+    if isinstance(team, LocalTeam):
+        return team.map(_factorise_blocks, shared, tasks)
+    results = team.map(_factorise_for_cluster, shared, tasks)
+    return ([team.backend.to_device(array) for array in result] for result in results)
 
 
 def build_preconditioner(
@@ -88,27 +110,32 @@ def build_preconditioner(
     seed: int,
     keep: bool,
     progress: Progress,
+    dtype: Any = np.float64,
 ) -> Preconditioner:
-    """Without ``keep``, ``G`` is streamed and dropped, and the result cannot be applied."""
-    backend = team.backend
+    """Without ``keep``, ``G`` is streamed and dropped, and the result cannot be applied.
+
+    Only then may ``dtype`` be float32, because applying it needs ``M`` to match ``G`` exactly.
+    """
+    backend, xp = team.backend, team.backend.xp
     tail, neighbours = _WIDE if keep and len(system) >= _WIDE_ROWS else _NARROW
     index = ordered_blocks(system.search.places, seed, team.threads, None, tail, neighbours)
     shape = (len(index) * keep, tail, index.shape[1])
     purpose = f"The preconditioner of {len(system):,} rows"
     memory.require(8.0 * np.prod(shape), purpose, "Use posterior='local'.", backend.free_bytes)
-    factors, tasks = backend.xp.empty(shape), spans(len(index), _ROWS_A_TASK // tail)
+    factors, filled = xp.empty(shape), 0
 
-    M, projected = np.eye(landmarks.rank), np.zeros((landmarks.rank, system.data.y.shape[1]))
-    shares = team.map(
-        _factorise_blocks, (system, landmarks, tail, keep), (index[task] for task in tasks)
-    )
+    # A cluster's tasks stay small, so that there are enough of them for all of its workers.
+    growth = max(backend.chunk_bytes() // _TASK_BYTES, 1) if isinstance(team, LocalTeam) else 1
+    tasks = [index[some] for some in spans(len(index), growth * _ROWS_A_TASK // tail)]
+    M, projected = xp.eye(landmarks.rank), xp.zeros((landmarks.rank, system.data.y.shape[1]))
     with backend.annotate("precondition"):
-        for task, (gram, projection, rows) in zip(tasks, shares, strict=True):
+        for gram, projection, *kept in _shares(team, (system, landmarks, tail, keep, dtype), tasks):
             M, projected = M + gram, projected + projection
-            if keep:
-                factors[task] = backend.to_device(rows)
+            for rows in kept:
+                factors[filled : filled + len(rows)] = rows
+                filled += len(rows)
             progress.step("conditioning", len(tasks))
-    root = backend.inverse_cholesky(backend.to_device(M))
-    coefficients = backend.matmul(root.T, backend.matmul(root, backend.to_device(projected)))
+        root = backend.inverse_cholesky(M)
+        coefficients = backend.matmul(root.T, backend.matmul(root, projected))
     G = (backend.to_device(index), factors) if keep else (None, None)
     return Preconditioner(backend, system, landmarks, root, coefficients, *G)

@@ -13,11 +13,11 @@ from nugpr_numba.teams.team import LocalTeam
 _PROBES = 192
 USUAL_NEIGHBOURS = 64
 _NEIGHBOUR_COUNTS = (USUAL_NEIGHBOURS // 2, USUAL_NEIGHBOURS, 2 * USUAL_NEIGHBOURS)
-_WORTHWHILE = 0.02  # The share of the predictive variance that twice the neighbours must remove
+_WORTHWHILE = 0.02  # Twice the neighbours must remove this share of the predictive variance.
 
 
 def probe_points(team: LocalTeam, system: KernelSystem, seed: int) -> np.ndarray:
-    """Random rows, each moved by the gap between two of its neighbours, to lie as new rows do."""
+    """Move random rows by the gap between two of their neighbours, so they lie as new rows do."""
     X, rng = system.data.X, np.random.default_rng(seed)
     rows = rng.integers(len(X), size=_PROBES)
     nearest = system.nearest(X[rows], 8, team.threads)
@@ -41,11 +41,12 @@ def with_enough_neighbours(
 
 @dataclass(frozen=True, eq=False)
 class Monitor:
-    """The mean at the probes under any solution, for next to no work."""
+    """Gives the mean at the probes under any solution, for next to no work."""
 
     team: LocalTeam
     system: KernelSystem
-    parts: list[tuple[Innovations, Array]]
+    # Each part holds a patch's probes, its filters, the training rows that they read, and its h.
+    parts: list[tuple[Array, Array, Array, Array]]
 
     @classmethod
     def of(
@@ -53,17 +54,16 @@ class Monitor:
     ) -> "Monitor":
         parts = []
         for _, patch in posterior.around(team, system, probes):
-            innovations = Innovations.of(patch)
-            h = innovations.filtered(patch.features)
-            parts.append((replace(innovations, patch=replace(patch, features=None)), h))
+            innovations, queries = Innovations.of(patch), patch.points[patch.index[:, -1]]
+            weights = team.backend.xp.ascontiguousarray(innovations.filter[:, :, :-1])
+            rows = patch.rows[patch.index[:, :-1]].astype(np.int32)
+            parts.append((queries, weights, rows, innovations.filtered(patch.features)))
         return cls(team, system, parts)
 
     def mean(self, alpha: Array, residual: Array, coefficients: Array) -> Array:
         backend, system, means = self.team.backend, self.system, []
-        for innovations, h in self.parts:
-            patch = innovations.patch
-            queries = patch.points[patch.index[:, -1]]
+        for queries, weights, rows, h in self.parts:
             mean = backend.kernel_product(system.kernel, queries, system.points(backend), alpha)
-            local = backend.matmul(h, coefficients) - innovations.filtered(patch.values(residual))
-            means.append(mean + local)
-        return backend.xp.concatenate(means)
+            near = backend.gathered_product(weights, rows, residual)[:, 0]
+            means.append(mean + (backend.matmul(h, coefficients) - near))
+        return means[0] if len(means) == 1 else backend.xp.concatenate(means)

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from nugpr_numba.backends.interface import Array
+from nugpr_numba.backends.columnwise import Operands
+from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.linalg import cg
 from nugpr_numba.posterior.interface import Refinement
 from nugpr_numba.posterior.local import LocalPosterior
@@ -24,18 +25,19 @@ from nugpr_numba.teams.team import Team
 
 _SPOT_CHECKS = 256
 _MOST_PRODUCTS = 120
-_MOST_EXTRA_STEPS = 20  # For the residual's sake alone. With no noise it may hardly shrink.
+# At most this many steps are taken only to shrink the residual. With no noise it may hardly shrink.
+_MOST_EXTRA_STEPS = 20
 
 
-def product_cost(system: KernelSystem) -> float:
-    """In kernel evaluations."""
-    return len(system) * (len(system) + 1) / 2
+def product_cost(rows: int) -> float:
+    """Return the number of kernel evaluations in one product with the covariance."""
+    return rows * (rows + 1) / 2
 
 
 @dataclass(frozen=True)
 class Plan:
-    products: float  # How many the budget pays for
-    tolerance: float  # On the RMS distance from the exact GP's mean, in the kernel's units
+    products: float  # The budget pays for this many.
+    tolerance: float  # It bounds the RMS distance from the exact GP's mean, in the kernel's units.
     dtype: Any
 
     def is_met(self, steps: int, distance: float, shrinkage: float) -> bool:
@@ -44,33 +46,62 @@ class Plan:
         return steps > 0 and not (distance >= self.tolerance or is_large)
 
 
+def blend(vectors: Operands, columns: Operands) -> tuple[Operands, Operands]:
+    """Join a new vector to an average, each weighted by one over its energy."""
+    (own, new), (own_energy, new_energy) = vectors, columns
+    new_energy = abs(new_energy) + 1e-300
+    share = own_energy / (own_energy + new_energy)
+    return (own + share * (new - own),), (share * new_energy + 1e-300,)
+
+
 @dataclass(frozen=True, eq=False)
 class _Average:
     solution: Array
     residual: Array
-    mean: Array  # At the probes
-    energy: Array  # Of each column: the squared preconditioned norm of the residual
+    coefficients: Array  # These are the features' coefficients in the residual.
+    energy: Array  # This is the squared preconditioned norm of each column of the residual.
 
-    def joined(self, other: "_Average") -> "_Average":
-        share = self.energy / (self.energy + other.energy)
-        pairs = zip(self._vectors(), other._vectors(), strict=True)
-        solution, residual, mean = (own + share * (new - own) for own, new in pairs)
-        return _Average(solution, residual, mean, share * other.energy + 1e-300)
+    @property
+    def vectors(self) -> tuple[Array, Array, Array]:
+        return self.solution, self.residual, self.coefficients
 
-    def _vectors(self) -> tuple[Array, Array, Array]:
-        return self.solution, self.residual, self.mean
+    def joined(self, backend: Backend, other: "_Average") -> "_Average":
+        blended = []
+        for pair in zip(self.vectors, other.vectors, strict=True):
+            (vector,), (energy,) = backend.columnwise(blend, pair, (self.energy, other.energy))
+            blended.append(vector)
+        return _Average(blended[0], blended[1], blended[2], energy)
 
 
-def _distance_left(means: list[np.ndarray], energies: list[np.ndarray]) -> float:
-    """From how far the second half of the steps moved the probes, and how much residual it left."""
-    half = (len(means) - 1) // 2
-    movement = np.sqrt(np.mean((means[-1] - means[half]) ** 2, axis=0))
-    left = np.minimum(np.sqrt(energies[-1] / energies[half]), 0.99)
+@dataclass(frozen=True, eq=False)
+class _Look:
+    """What the host saw of the average after some step."""
+
+    step: int
+    mean: np.ndarray  # This is the posterior mean at the probes.
+    energy: np.ndarray
+
+
+def _distance_left(looks: list[_Look]) -> float:
+    """Estimate how far the mean at the probes still is from the exact one.
+
+    The second half of the steps moved the mean by some amount and left some share of the residual.
+    If the rest of the way is like that, the moves to come form a geometric series.
+    """
+    last = looks[-1]
+    half = next(look for look in reversed(looks) if look.step <= last.step // 2)
+    movement = np.sqrt(np.mean((last.mean - half.mean) ** 2, axis=0))
+    left = np.minimum(np.sqrt(last.energy / half.energy), 0.99)
     return float((movement * left / (1.0 - left)).max())
 
 
+def _next_look(backend: Backend, step: int) -> int:
+    """A look stalls a GPU. So it looks ever less often, and overshoots by a quarter at most."""
+    return step + 1 + (backend.check_interval - 1) * max(step // 16, 1)
+
+
 def _shrinkage(energy: np.ndarray, first_energy: np.ndarray) -> float:
-    """The largest relative residual. That of a constant output, which has none, counts as zero."""
+    """Return the largest relative residual. A constant output has none, and counts as zero."""
     return float(np.sqrt(energy / (first_energy + 1e-280)).max())
 
 
@@ -106,37 +137,41 @@ def refine(
         solved, coefficients = preconditioner.solve(vectors)
         return solved
 
-    def energy(vectors: Array) -> np.ndarray:
-        return np.abs(backend.to_host(backend.column_dots(vectors, precondition(vectors))))
+    def energy(vectors: Array) -> Array:
+        return abs(backend.column_dots(vectors, precondition(vectors)))
 
-    means: list[np.ndarray] = []
-    energies: list[np.ndarray] = []
+    looks: list[_Look] = []
     average: Any = None
-    first_energy: Any = None if start is None else energy(y)
-    for state in cg.iterates(backend, partial(multiply, plan.dtype), precondition, y, 0.0, start):
-        mean = monitor.mean(state.solution, state.residual, coefficients)
-        latest = _Average(
-            state.solution, state.residual, mean, backend.xp.abs(state.energy) + 1e-300
-        )
-        average = latest if average is None else average.joined(latest)
-        means.append(backend.to_host(average.mean))
-        energies.append(backend.to_host(average.energy))
-        if first_energy is None:  # From a cold start, the first residual is y.
-            first_energy = energies[0]
-        distance, left = _distance_left(means, energies), _shrinkage(energies[-1], first_energy)
-        progress.step("refining", distance=distance)
+    first_energy: Any = None if start is None else backend.to_host(energy(y))
+    states = cg.iterates(backend, partial(multiply, plan.dtype), precondition, y, 0.0, start)
+    for step, state in enumerate(states):
+        latest = _Average(state.solution, state.residual, coefficients, state.energy)
+        if step:
+            average = average.joined(backend, latest)
+        else:
+            average = replace(latest, energy=backend.xp.abs(state.energy) + 1e-300)
         # One product is kept back, for the true residual.
         is_spent = products + 2 > min(plan.products, _MOST_PRODUCTS)
-        if is_spent or plan.is_met(len(means) - 1, distance, left):
+        if step and not is_spent and step < _next_look(backend, looks[-1].step):
+            continue
+        looks.append(_Look(step, *backend.fetch(monitor.mean(*average.vectors), average.energy)))
+        if first_energy is None:  # From a cold start, the first residual is y.
+            first_energy = looks[0].energy
+        distance, left = _distance_left(looks), _shrinkage(looks[-1].energy, first_energy)
+        progress.step("refining", distance=distance)
+        if is_spent or plan.is_met(step, distance, left):
             break
 
     residual = average.residual
     if not _drift(team, system, average) < 0.1 * plan.tolerance:
         residual = y - multiply(np.float64, average.solution)
-    shrinkage = _shrinkage(energy(residual), first_energy)
-    spent = (products * product_cost(system), time.perf_counter() - began)
+    last_energy = energy(residual)  # This also sets the coefficients to those of the residual.
+    alpha, residual, b, last_energy = backend.fetch(
+        average.solution, residual, coefficients, last_energy
+    )
+    shrinkage = _shrinkage(last_energy, first_energy)
+    spent = (products * product_cost(len(system)), time.perf_counter() - began)
     if not shrinkage < 1.0:  # Round-off has won, as it can with no noise at all.
         return local, Refinement("local", 0, 1.0, *spent)
-    alpha, residual, b = map(backend.to_host, (average.solution, residual, coefficients))
     refined = replace(local, alpha=alpha, residual=residual, coefficients=b)
-    return refined, Refinement("refined", len(means) - 1, shrinkage, *spent)
+    return refined, Refinement("refined", looks[-1].step, shrinkage, *spent)

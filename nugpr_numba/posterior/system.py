@@ -51,11 +51,11 @@ class KernelSystem(Remembers):
         return backend.to_device(self.kernel.embed(X, self.data.extent.centre), dtype)
 
     def points(self, backend: Backend, dtype: Any = np.float64) -> Array:
-        key = ("points", backend.name, dtype)
-        return self.remember(key, lambda: self.embed(backend, self.data.X, dtype))
+        key = ("points", dtype)
+        return self.remember_on(backend, key, lambda: self.embed(backend, self.data.X, dtype))
 
     def y(self, backend: Backend) -> Array:
-        return self.remember(("y", backend.name), lambda: backend.to_device(self.data.y))
+        return self.remember_on(backend, "y", lambda: backend.to_device(self.data.y))
 
     def slopes(
         self, backend: Backend, queries: Array, points: Array, weights: Array, index: Array = None
@@ -67,7 +67,7 @@ class KernelSystem(Remembers):
         return (slopes.reshape(-1, *self.kernel.weights.shape) * self.kernel.weights).sum(axis=1)
 
     def prior_variance_slopes(self, backend: Backend, queries: Array) -> np.ndarray:
-        """The gradient of ``k(x, x)``, which only a dot product has."""
+        """The gradient of ``k(x, x)``, which is zero unless the kernel has a dot product."""
         own = backend.xp.arange(len(queries), dtype=np.int32)[:, None]
         return 2.0 * self.slopes(backend, queries, queries, backend.xp.ones((1, 1)), own)
 

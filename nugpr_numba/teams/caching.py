@@ -1,9 +1,15 @@
 """Things that are worth keeping between calls, and can be made again."""
 
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
 from nugpr_numba.backends.interface import Array, Backend
+
+
+def _give_back(arrays: dict[Hashable, Any], backend: Backend) -> None:
+    arrays.clear()
+    backend.release_memory()
 
 
 class Remembers:
@@ -15,9 +21,23 @@ class Remembers:
             cache[key] = make()
         return cache[key]
 
+    def remember_on(self, backend: Backend, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Remember something that holds memory of the device, which gets it back when we die."""
+
+        def new_store() -> dict[Hashable, Any]:
+            store: dict[Hashable, Any] = {}
+            if backend.has_own_memory:
+                weakref.finalize(self, _give_back, store, backend).atexit = False
+            return store
+
+        store = self.remember(("device", backend.name), new_store)
+        if key not in store:
+            store[key] = make()
+        return store[key]
+
     def on_device(self, backend: Backend, attribute: str) -> Array:
-        return self.remember(
-            (attribute, backend.name), lambda: backend.to_device(getattr(self, attribute))
+        return self.remember_on(
+            backend, attribute, lambda: backend.to_device(getattr(self, attribute))
         )
 
     def __getstate__(self) -> dict[str, Any]:

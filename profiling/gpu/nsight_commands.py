@@ -61,6 +61,7 @@ def describe_kernel(mangled: str) -> tuple[str, str]:
     while length := re.match(r"\d+", rest):
         end = length.end() + int(length[0])
         name, rest = rest[length.end() : end], rest[end:]
+    name = name.rpartition("_")[0]  # It ends in the digest that names its cached code.
     return name, "float32" if "ArrayIf" in rest else "float64"
 
 

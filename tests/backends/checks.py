@@ -252,8 +252,8 @@ def contract_gradient(trial, kernel, sizes, count, inverted=True):
 
 def conditional_factors(trial, kernel, rows, rank, batch, width, tail, poison=None):
     """A ``poison`` replaces one entry of the diagonal, and must fail just the lines that use it."""
-    points = random_points(trial.rng, kernel, rows)
-    features = trial.normal(rows, rank) / np.sqrt(2 * max(rank, 1))
+    points = random_points(trial.rng, kernel, rows, trial.dtype)
+    features = trial.normal(rows, rank) / (2 * max(rank, 1)) ** 0.5
     remainder = kernel_matrix(kernel, points) - features @ features.T
     diagonal = conditioning_diagonal(trial.rng, remainder)
     remainder += np.diag(diagonal)

@@ -1,4 +1,4 @@
-"""The backend interface on the CPU: each method cuts its work into tasks, and runs the kernels."""
+"""The backend interface on the CPU: each method cuts its work into tasks for compiled code."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from nugpr_numba.backends.cpu import blocks as block_kernels
+from nugpr_numba.backends.columnwise import Formula, Operands
+from nugpr_numba.backends.cpu import blocks as block_routines
 from nugpr_numba.backends.cpu import kriging, large, neighbourhoods, tiles
 from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
 from nugpr_numba.backends.cpu.simd import MAX_LANES
@@ -86,6 +87,9 @@ class CpuBackend:
     name = "cpu"
     xp: Any = np
     check_interval = 1
+    has_own_memory = False
+    has_slow_float64 = False
+    factor_copies = 1
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
@@ -108,11 +112,25 @@ class CpuBackend:
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return np.asarray(array)
 
+    def fetch(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        return [np.asarray(array) for array in arrays]
+
+    def release_memory(self) -> None:
+        """NumPy has already given it back."""
+
     def free_bytes(self) -> int:
         return memory.available_bytes()
 
     def chunk_bytes(self) -> int:
         return 64 * 2**20  # Fixed, so that results do not depend on what else is running.
+
+    def extra_budget(self, dtype: DTypeLike) -> float:
+        return 0.0
+
+    def columnwise(
+        self, formula: Formula, vectors: Operands, columns: Operands
+    ) -> tuple[Operands, Operands]:
+        return formula(vectors, columns)
 
     def matmul(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
@@ -219,7 +237,7 @@ class CpuBackend:
         def fill(pieces: np.ndarray) -> None:
             strip = new_strip(points)
             values = aligned((len(strip),), points.dtype)
-            block_kernels.fill_blocks(kernel.table, points, diagonal, pieces, strip, values, data)
+            block_routines.fill_blocks(kernel.table, points, diagonal, pieces, strip, values, data)
 
         self._run(fill, layout.row_tasks(2 * _pair_cost(points)))
         return CpuBlocks(layout, data)
@@ -233,7 +251,7 @@ class CpuBackend:
             succeeded = [large.invert_cholesky(self.threads, data.reshape(layout.sizes[0], -1))]
         else:
             succeeded = self._run_lapack(
-                lambda task: block_kernels.invert_factors(task, data), layout
+                lambda task: block_routines.invert_factors(task, data), layout
             )
         if not all(succeeded):
             raise NotPositiveDefiniteError("A covariance block is not positive definite.")
@@ -248,7 +266,7 @@ class CpuBackend:
         spare_size = 0 if keep is None else layout.sizes.max() ** 2
 
         def form(pieces: np.ndarray) -> None:
-            block_kernels.form_grams(pieces, kept, np.empty(spare_size, data.dtype), data)
+            block_routines.form_grams(pieces, kept, np.empty(spare_size, data.dtype), data)
 
         self._run_lapack(form, layout)
         return CpuBlocks(layout, data)
@@ -265,17 +283,17 @@ class CpuBackend:
 
         def multiply(pieces: np.ndarray) -> None:
             # The odd cache line keeps the vectors in different cache sets.
-            stride = (pieces[:, block_kernels.SIZE].max() // MAX_LANES + 1) * MAX_LANES + 16
+            stride = (pieces[:, block_routines.SIZE].max() // MAX_LANES + 1) * MAX_LANES + 16
             shapes = ((count, stride), (count, stride), (2 * MAX_LANES,))
             buffers = (aligned(shape, dtype) for shape in shapes)
-            block_kernels.multiply_blocks(pieces, blocks.data, *sides, vectors, *buffers, out)
+            block_routines.multiply_blocks(pieces, blocks.data, *sides, vectors, *buffers, out)
 
         self._run(multiply, blocks.layout.block_tasks(2.0 * count + 8))
         return out
 
     def cluster_sums(self, layout: Any, weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         out = np.zeros((len(layout.sizes), vectors.shape[1]))
-        block_kernels.sum_clusters(layout.offsets, _plain(weights), _plain(vectors), out)
+        block_routines.sum_clusters(layout.offsets, _plain(weights), _plain(vectors), out)
         return out
 
     def add_off_diagonal(
@@ -287,7 +305,7 @@ class CpuBackend:
         out: np.ndarray,
     ) -> None:
         amounts = coupling @ self.cluster_sums(layout, weights, vectors)
-        block_kernels.spread_clusters(layout.offsets, _plain(weights), amounts, out)
+        block_routines.spread_clusters(layout.offsets, _plain(weights), amounts, out)
 
     def contract_gradient(
         self,
@@ -303,11 +321,14 @@ class CpuBackend:
         def contract(pieces: np.ndarray) -> np.ndarray:
             out, buffers = np.zeros(math.prod(shape)), _slope_buffers(kernel, points)
             operands = (points, pieces, blocks.data, left, right)
-            block_kernels.contract_blocks(kernel.table, *operands, *buffers, out)
+            block_routines.contract_blocks(kernel.table, *operands, *buffers, out)
             return out
 
         halves = self._run(contract, blocks.layout.row_tasks(4 * _pair_cost(points)))
         return 2.0 * np.sum(halves, axis=0).reshape(shape)
+
+    def fused_likelihood(self, *_: Any) -> None:
+        """A step costs next to nothing to start on the CPU, so it needs no shortcut."""
 
     def conditional_factors(
         self,

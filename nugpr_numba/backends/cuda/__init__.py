@@ -11,7 +11,7 @@ from nugpr_numba.backends.interface import Backend
 from nugpr_numba.errors import DeviceError
 
 DRIVER_LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
-INSTALL = 'run pip install ".[gpu]" in a clone of nugpr_numba'
+INSTALL = 'run pip install ".[gpu]" in a clone of nugpr_numba (".[gpu-cuda13]" for CUDA 13)'
 # Without numba-cuda, `numba.cuda` still imports, but as Numba's deprecated built-in target.
 PACKAGES = {"cupy": "cupy-cuda12x", "numba_cuda": "numba-cuda"}
 
@@ -20,31 +20,28 @@ _lock = threading.Lock()
 
 def load_backend() -> Backend:
     """The backend of the first visible GPU, or a `DeviceError` that says what is missing."""
-    with _lock:
-        outcome = _load_once()
-    if isinstance(outcome, str):
-        raise DeviceError(f'No GPU can be used: {outcome} Or pass device="cpu".')
-    return outcome
+    try:
+        with _lock:
+            if missing := _what_is_missing():
+                raise DeviceError(missing)
+            return _start_backend()
+    except DeviceError as error:
+        raise DeviceError(f'No GPU can be used: {error} Or pass device="cpu".') from error.__cause__
 
 
 @cache
-def _load_once() -> Backend | str:
-    """A failure is remembered too, because ``device="auto"`` asks on every fit.
+def _what_is_missing() -> str:
+    """This cannot change while the process runs, and ``device="auto"`` asks on every fit.
 
-    Only its text is, since a traceback would keep the caller's model and data alive.
+    Only the text is remembered, since a traceback would keep the caller's model and data alive.
     """
     try:
         driver = _load_driver()
-        _require_packages()  # First, because waking the driver is slow, and cannot be undone.
+        _require_packages()  # This comes first, because waking the driver is slow.
         _require_device(driver)
-        return _start_backend()
     except DeviceError as error:
         return str(error)
-
-
-if sys.platform != "win32":
-    # A forked process cannot use its parent's GPU. Asked again, the driver says so.
-    os.register_at_fork(after_in_child=_load_once.cache_clear)
+    return ""
 
 
 def _load_driver() -> ctypes.CDLL:
@@ -74,7 +71,9 @@ def _require_device(driver: ctypes.CDLL) -> None:
         )
 
 
+@cache
 def _start_backend() -> Backend:
+    """Only a success is remembered. A GPU that fails may just be full, and pass the next time."""
     try:
         from nugpr_numba.backends.cuda.backend import CudaBackend
         from nugpr_numba.backends.cuda.libraries import load_libraries
@@ -89,6 +88,16 @@ def _start_backend() -> Backend:
     except Exception as error:  # Each layer, from the driver to cuSOLVER, has its own error types.
         raise DeviceError(
             f"the GPU failed its self-test ({type(error).__name__}: {str(error).strip()}). "
-            f"Check that nvidia-smi reports CUDA 12 or later, and {INSTALL}."
+            f"Check that nvidia-smi reports free memory and CUDA 12 or later, and {INSTALL}."
         ) from error
     return backend
+
+
+def forget_device() -> None:
+    _what_is_missing.cache_clear()
+    _start_backend.cache_clear()
+
+
+if sys.platform != "win32":
+    # A forked process cannot use its parent's GPU. If it asks the driver again, it is told so.
+    os.register_at_fork(after_in_child=forget_device)

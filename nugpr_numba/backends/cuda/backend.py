@@ -1,28 +1,35 @@
-"""The `Backend` of a GPU: each method shapes its operands and queues kernels or library calls.
+"""The `Backend` of a GPU: each method shapes its operands and queues launches or library calls.
 
-Nothing here waits for the device, except `to_host` and the check of a Cholesky factorisation.
+Only a copy to the host waits for the device, as does the check of a Cholesky factorisation.
 """
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from nugpr_numba.backends.columnwise import Formula, Operands
 from nugpr_numba.backends.cuda import blocks as stacked
-from nugpr_numba.backends.cuda import neighbourhoods
+from nugpr_numba.backends.cuda import covariances
 from nugpr_numba.backends.cuda.blocks import GroupedLayout, StackedBlocks
 from nugpr_numba.backends.cuda.cholesky import Factoriser
-from nugpr_numba.backends.cuda.jit import covariance as covariance_kernels
-from nugpr_numba.backends.cuda.jit import gradients as gradient_kernels
-from nugpr_numba.backends.cuda.jit import vectors as vector_kernels
+from nugpr_numba.backends.cuda.jit import gradients as gradient_jit
+from nugpr_numba.backends.cuda.jit import vectors as vector_jit
+from nugpr_numba.backends.cuda.jit.columnwise import columnwise_for
 from nugpr_numba.backends.cuda.jit.covariance import FUSED_VECTORS
-from nugpr_numba.backends.cuda.jit.tiles import BLOCK, TILE
-from nugpr_numba.backends.cuda.launch import MAX_GRID_HEIGHT, Launcher, ceil_div, lane_block
+from nugpr_numba.backends.cuda.jit.tiles import BLOCK
+from nugpr_numba.backends.cuda.launch import Launcher, ceil_div, lane_block
 from nugpr_numba.backends.cuda.libraries import Libraries
+from nugpr_numba.backends.cuda.likelihood import BlockLikelihood, can_fuse
+from nugpr_numba.backends.cuda.memory import DeviceMemory
+from nugpr_numba.backends.cuda.neighbourhoods import Neighbourhoods
+from nugpr_numba.backends.cuda.properties import CHECK_INTERVAL, MAX_CHUNK_BYTES, Properties
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.errors import MemoryLimitError, NotPositiveDefiniteError
+from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
+from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.runtime.slicing import fixed_spans
 
@@ -32,33 +39,40 @@ except ImportError:
     nvtx = None
 
 NVTX_DOMAIN = "nugpr"
-MAX_CHUNK_BYTES = 1 << 30
-FULL_GRID = 1024  # Blocks that keep any GPU busy. Sums are split until there are about this many.
-MIN_TERMS = 8  # ...but never so far that a thread has fewer than this many terms to add.
 MAX_FUSED_VECTORS = 2 * FUSED_VECTORS  # With more, it pays to store tiles and reuse them in GEMM.
+ROWS_A_THREAD = 8  # In a pass over vectors, each thread takes this many rows.
+# One block sums a dot product alone if that gives a thread no more terms than this. A second
+# launch, to add up the shares of several blocks, would take longer.
+MOST_TERMS_ALONE = 256
+
+
+@cache
+def _result_counts(formula: Formula, vectors: int, columns: int) -> list[int]:
+    return [len(each) for each in formula((np.ones((1, 1)),) * vectors, (np.ones(1),) * columns)]
 
 
 class CudaBackend:
+    """See `nugpr_numba.backends.interface.Backend` for what each method does."""
+
     name = "cuda"
-    check_interval = 4
+    check_interval = CHECK_INTERVAL
+    has_own_memory = True
+    factor_copies = 2
 
     def __init__(self, libraries: Libraries) -> None:
         self.xp = libraries.cupy
-        self._launch = Launcher(self.xp)
-        self._factoriser = Factoriser(libraries)
+        self.properties = Properties.of_first_device(self.xp)
+        self.has_slow_float64 = self.properties.has_slow_float64
+        self._launch, self._memory = Launcher(self.xp), DeviceMemory(libraries)
+        self._factoriser = Factoriser(libraries, self._launch)
+        self._neighbourhoods = Neighbourhoods(self._launch, self._factoriser, self._memory)
 
     # Housekeeping
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        # The current device belongs to the thread, and the caller may have chosen another.
-        with self.xp.cuda.Device(0):
-            try:
-                yield
-            except self.xp.cuda.memory.OutOfMemoryError as error:
-                raise MemoryLimitError(
-                    f'The GPU is full: {error} Free some of it, or pass device="cpu".'
-                ) from error
+        with self.annotate("nugpr"), self._memory.session():
+            yield
 
     def annotate(self, label: str) -> AbstractContextManager[Any]:
         return nullcontext() if nvtx is None else nvtx.annotate(label, domain=NVTX_DOMAIN)
@@ -69,25 +83,39 @@ class CudaBackend:
     def to_host(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)
 
+    def fetch(self, *arrays: Array) -> list[np.ndarray]:
+        return self._memory.fetch(*arrays)
+
+    def release_memory(self) -> None:
+        self._memory.release()
+
     def free_bytes(self) -> int:
-        unclaimed, _ = self.xp.cuda.runtime.memGetInfo()
-        pool = self.xp.get_default_memory_pool()
-        free = unclaimed + pool.free_bytes()
-        limit = pool.get_limit()  # Zero, unless set by CUPY_GPU_MEMORY_LIMIT.
-        return min(free, max(limit - pool.used_bytes(), 0)) if limit else free
+        return self._memory.free_bytes()
 
     def chunk_bytes(self) -> int:
         # A power of two, so that small changes in the free memory do not change the round-off.
         return min(1 << (self.free_bytes() // 16).bit_length(), MAX_CHUNK_BYTES)
 
+    def extra_budget(self, dtype: DTypeLike) -> float:
+        return self.properties.extra_budget(dtype)
+
     def _contiguous(self, dtype: DTypeLike, *arrays: Array) -> list[Array]:
         return [self.xp.ascontiguousarray(array, dtype) for array in arrays]
 
-    def _describe(self, kernel: FlatKernel, dtype: DTypeLike) -> tuple[Array, int]:
-        """The first two arguments of every launch that evaluates the kernel."""
-        return self._launch.table(kernel, dtype), kernel.weights.shape[1]
-
     # Dense algebra
+
+    def columnwise(
+        self, formula: Formula, vectors: Operands, columns: Operands
+    ) -> tuple[Operands, Operands]:
+        dtype, (rows, count) = np.result_type(*(each.dtype for each in vectors)), vectors[0].shape
+        key = formula, len(vectors), len(columns)
+        of_vectors, of_columns = _result_counts(*key)
+        new_vectors = tuple(self.xp.empty((rows, count), dtype) for _ in range(of_vectors))
+        new_columns = tuple(self.xp.empty(count, np.float64) for _ in range(of_columns))
+        operands = self._contiguous(dtype, *vectors), self._contiguous(np.float64, *columns)
+        arguments = *map(tuple, operands), new_vectors, new_columns
+        self._launch.over((ceil_div(rows, ROWS_A_THREAD), count), columnwise_for(*key), *arguments)
+        return new_vectors, new_columns
 
     def matmul(self, left: Array, right: Array) -> Array:
         return self.xp.matmul(left, right)
@@ -96,10 +124,11 @@ class CudaBackend:
         left, right = self._contiguous(np.promote_types(left.dtype, right.dtype), left, right)
         rows, columns = left.shape
         block = lane_block(columns)
-        shares = min(ceil_div(rows, block[1] * MIN_TERMS), FULL_GRID)
+        terms, most = ceil_div(rows, block[1]), 8 * self.properties.multiprocessors
+        shares = 1 if terms <= MOST_TERMS_ALONE else min(ceil_div(terms, ROWS_A_THREAD), most)
         out = self.xp.empty((shares, columns), np.float64)
         grid = shares, ceil_div(columns, block[0])
-        self._launch(vector_kernels.column_dots, grid, block, left, right, out)
+        self._launch(vector_jit.column_dots, grid, block, left, right, out)
         return out[0] if shares == 1 else out.sum(axis=0)
 
     def inverse_cholesky(self, matrix: Array) -> Array:
@@ -109,23 +138,17 @@ class CudaBackend:
 
     def _invert(self, stacks: list[Array]) -> list[Array]:
         results = [self._factoriser.inverse_rows(stack, stack.shape[1]) for stack in stacks]
-        failures = int(self.to_host(self.xp.concatenate([failed for _, failed in results]).sum()))
-        if failures:
+        statuses = np.concatenate(self._memory.fetch(*(status for _, status in results)))
+        if failures := np.count_nonzero(statuses):
             raise NotPositiveDefiniteError(
-                f"{failures} of {sum(map(len, stacks))} matrices are not positive definite."
+                f"{failures} of {len(statuses)} matrices are not positive definite."
             )
         return [factors for factors, _ in results]
 
     # Kernel tiles
 
     def covariance(self, kernel: FlatKernel, left: Array, right: Array) -> Array:
-        left, right = self._contiguous(left.dtype, left, right)
-        out = self.xp.empty((len(left), len(right)), left.dtype)
-        for rows in fixed_spans(len(left), MAX_GRID_HEIGHT * TILE):
-            grid = ceil_div(len(right), TILE), ceil_div(rows.stop - rows.start, TILE)
-            arguments = *self._describe(kernel, left.dtype), left[rows], right, out[rows]
-            self._launch(covariance_kernels.dense_covariance, grid, BLOCK, *arguments)
-        return out
+        return covariances.dense(self._launch, kernel, *self._contiguous(left.dtype, left, right))
 
     def kernel_product(
         self, kernel: FlatKernel, left: Array, right: Array, vectors: Array
@@ -135,20 +158,14 @@ class CudaBackend:
         shape = len(left), vectors.shape[1]
         if 0 in (*shape, len(right)):
             return self.xp.zeros(shape, np.float64)
-        if shape[1] > MAX_FUSED_VECTORS:
-            out = self.xp.empty(shape, np.float64)
-            for rows in fixed_spans(len(left), self.chunk_bytes() // (12 * len(right))):
-                tiles = self.covariance(kernel, left[rows], right).astype(np.float64, copy=False)
-                self.xp.matmul(tiles, vectors, out=out[rows])
-            return out
-
-        tiles_across = ceil_div(len(left), TILE)
-        shares = min(ceil_div(FULL_GRID, tiles_across), ceil_div(len(right), TILE * MIN_TERMS))
-        out = self.xp.empty((shares, *shape), np.float64)
-        grid = tiles_across, shares, ceil_div(shape[1], FUSED_VECTORS)
-        arguments = *self._describe(kernel, left.dtype), left, right, vectors, out
-        self._launch(covariance_kernels.fused_product, grid, BLOCK, *arguments)
-        return out[0] if shares == 1 else out.sum(axis=0)
+        if shape[1] <= MAX_FUSED_VECTORS:
+            operands = kernel, left, right, vectors
+            return covariances.product(self._launch, self.properties.multiprocessors, *operands)
+        out = self.xp.empty(shape, np.float64)
+        for rows in fixed_spans(len(left), self.chunk_bytes() // (12 * len(right))):
+            tiles = self.covariance(kernel, left[rows], right).astype(np.float64, copy=False)
+            self.xp.matmul(tiles, vectors, out=out[rows])
+        return out
 
     def symmetric_product(
         self, kernel: FlatKernel, points: Array, vectors: Array, part: int = 0, parts: int = 1
@@ -171,8 +188,8 @@ class CudaBackend:
         if index.size:
             operands = self._contiguous(np.float64, queries, points, weights)
             index = self.xp.ascontiguousarray(index, np.int32)
-            arguments = *self._describe(kernel, np.float64), *operands, index, out
-            self._launch(gradient_kernels.query_gradient, (len(queries),), BLOCK, *arguments)
+            arguments = *self._launch.describe(kernel, np.float64), *operands, index, out
+            self._launch(gradient_jit.query_gradient, (len(queries),), BLOCK, *arguments)
         return out
 
     # Block-diagonal matrices
@@ -180,22 +197,13 @@ class CudaBackend:
     def layout(self, offsets: np.ndarray) -> GroupedLayout:
         return GroupedLayout(self.xp, offsets)
 
-    def _indexed_covariance(
-        self, kernel: FlatKernel, points: Array, diagonal: Array, index: Array
-    ) -> Array:
-        count, width = index.shape
-        out = self.xp.empty((count, width, width), points.dtype)
-        grid = count, ceil_div(width, TILE), ceil_div(width, TILE)
-        arguments = *self._describe(kernel, points.dtype), points, diagonal, index, out
-        self._launch(covariance_kernels.indexed_covariance, grid, BLOCK, *arguments)
-        return out
-
     def covariance_blocks(
         self, kernel: FlatKernel, points: Array, diagonal: Array, layout: Any
     ) -> StackedBlocks:
         points, diagonal = self._contiguous(points.dtype, points, diagonal)
         stacks = [
-            self._indexed_covariance(kernel, points, diagonal, g.index) for g in layout.groups
+            covariances.indexed(self._launch, kernel, points, diagonal, group.index)
+            for group in layout.groups
         ]
         return StackedBlocks(layout, stacks)
 
@@ -228,7 +236,7 @@ class CudaBackend:
         dtype = np.promote_types(weights.dtype, vectors.dtype)
         operands = self._contiguous(dtype, weights, vectors)
         out = self.xp.empty((len(layout.offsets) - 1, vectors.shape[1]), np.float64)
-        self._launch_on_clusters(vector_kernels.cluster_sums, layout, *operands, out)
+        self._launch_on_clusters(vector_jit.cluster_sums, layout, *operands, out)
         return out
 
     def add_off_diagonal(
@@ -237,7 +245,7 @@ class CudaBackend:
         sums = self.cluster_sums(layout, weights, vectors)
         weights = self.xp.ascontiguousarray(weights, out.dtype)
         coupling = self.xp.ascontiguousarray(coupling, np.float64)
-        self._launch_on_clusters(vector_kernels.add_rank_one, layout, weights, coupling, sums, out)
+        self._launch_on_clusters(vector_jit.add_rank_one, layout, weights, coupling, sums, out)
 
     def contract_gradient(
         self, kernel: FlatKernel, points: Array, blocks: StackedBlocks, left: Array, right: Array
@@ -246,17 +254,34 @@ class CudaBackend:
         if left.shape[1] == 0:  # An empty array has no address to pass to a kernel.
             left = right = self.xp.zeros((len(points), 1), dtype)
         points, left, right = self._contiguous(dtype, points, left, right)
-        table, columns = self._describe(kernel, dtype)
-        total = self.xp.zeros((len(table), columns + 2), np.float64)
-        for group, stack in blocks:
-            count, tiles = len(stack), ceil_div(stack.shape[1], TILE)
-            shares = self.xp.zeros((count * tiles * tiles, *total.shape), dtype)
-            stack = stack.astype(dtype, copy=False)
-            arguments = table, columns, points, group.index, stack, left, right, shares
-            grid = count, tiles, tiles
-            self._launch(gradient_kernels.gradient_contraction, grid, BLOCK, *arguments)
-            total += shares.sum(axis=0, dtype=np.float64)
-        return total
+        shares = [
+            covariances.contraction(
+                self._launch,
+                kernel,
+                points,
+                group.index,
+                *self._contiguous(dtype, stack),
+                left,
+                right,
+            )
+            for group, stack in blocks
+        ]
+        return sum(shares[1:], shares[0])[:, :-1]
+
+    def fused_likelihood(
+        self, layout: Any, X: Array, y: Array, known_noise: Array, counted: np.ndarray | None
+    ) -> BlockLikelihood | None:
+        if not can_fuse(layout, is_coupled=counted is None):
+            return None
+        targets = y
+        if counted is None:
+            counted, targets = (
+                np.ones(len(y)),
+                self.xp.concatenate([self.xp.ones((len(y), 1)), y], 1),
+            )
+        X, known_noise, targets = self._contiguous(np.float64, X, known_noise, targets)
+        rows = layout, X, known_noise, self.to_device(counted, np.int32), targets, y.shape[1]
+        return BlockLikelihood(self._launch, self._factoriser, self._memory, *rows)
 
     # Overlapping neighbourhoods
 
@@ -269,27 +294,27 @@ class CudaBackend:
         index: Array,
         tail: int,
     ) -> tuple[Array, Array]:
-        points, diagonal, features = self._contiguous(np.float64, points, diagonal, features)
+        operands = self._contiguous(features.dtype, points, diagonal, features)
         index = self.xp.ascontiguousarray(index, np.int32)
-        (batch, width), rank = index.shape, features.shape[1]
-        factors = self.xp.empty((batch, tail, width), np.float64)
-        failed = self.xp.empty(batch, np.bool_)
-        # A neighbourhood holds its features, its matrix and its result, and a copy of each.
-        step = self.chunk_bytes() // (16 * width * (rank + width + tail))
-        for part in fixed_spans(batch, step):
-            stack = self._indexed_covariance(kernel, points, diagonal, index[part])
-            if rank:
-                gathered = neighbourhoods.gather(self._launch, features, index[part])
-                stack -= self.xp.matmul(gathered, gathered.transpose(0, 2, 1))
-            factors[part], failed[part] = self._factoriser.inverse_rows(stack, tail)
-        return factors, failed
+        return self._neighbourhoods.factors(kernel, operands, index, tail, self.chunk_bytes())
 
     def gathered_product(self, factors: Array, index: Array, vectors: Array) -> Array:
-        return neighbourhoods.gathered_product(
-            self._launch, factors, index, vectors, self.chunk_bytes()
-        )
+        factors, vectors = self._contiguous(factors.dtype, factors, vectors)
+        index = self.xp.ascontiguousarray(index, np.int32)
+        return self._neighbourhoods.gathered_product(factors, index, vectors, self.chunk_bytes())
 
     def scattered_product(self, factors: Array, index: Array, values: Array, rows: int) -> Array:
-        return neighbourhoods.scattered_product(
-            self._launch, factors, index, values, rows, self.chunk_bytes()
-        )
+        operands = factors, index, values, rows
+        return self._neighbourhoods.scattered_product(*operands, self.chunk_bytes())
+
+    def neighbourhood_loss(
+        self,
+        kernel: FlatKernel,
+        points: np.ndarray,
+        diagonal: np.ndarray,
+        values: np.ndarray,
+        index: np.ndarray,
+        score: Score | None = None,
+    ) -> NeighbourhoodLoss:
+        operands = [self.to_device(each, np.float64) for each in (points, diagonal, values)]
+        return self._neighbourhoods.loss(kernel, operands, index, score, self.chunk_bytes())

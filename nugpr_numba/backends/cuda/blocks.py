@@ -13,11 +13,13 @@ import numpy as np
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.runtime.slicing import fixed_spans
 
-ROW_MULTIPLE = 4  # Entries: every row of a stack then starts on 16 bytes, in either precision.
+ROW_MULTIPLE = 4  # With widths that are multiples of this, each row starts on 16 bytes.
 
 # A cluster joins a group if it is padded by at most this share of the width, or this many rows.
 PADDING_SHARE = 0.2
 PADDING_ROWS = 16
+# Small clusters all form one group, if padding does no more than double their entries.
+SMALL_WIDTH = 256
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,10 @@ def _group_clusters(sizes: np.ndarray, multiple: int) -> Iterator[tuple[np.ndarr
     while waiting.any():
         width = -(-int(sizes[waiting].max()) // multiple) * multiple
         joins = waiting & (width - sizes <= max(PADDING_SHARE * width, PADDING_ROWS))
+        if width <= SMALL_WIDTH and width**2 <= 2 * np.mean(sizes[waiting] ** 2):
+            joins = waiting
         yield np.flatnonzero(joins), width
-        waiting &= ~joins
+        waiting = waiting & ~joins
 
 
 class GroupedLayout:
@@ -89,11 +93,7 @@ def product(xp: Any, blocks: StackedBlocks, vectors: Array, transpose: bool) -> 
     for group, stack in blocks:
         shape = (*group.index.shape, packed.shape[1])
         operand, out = packed[group.slots].reshape(shape), result[group.slots].reshape(shape)
-        if transpose:
-            # CuPy copies a transposed operand of a batch, so transpose the small one.
-            out[...] = xp.matmul(operand.transpose(0, 2, 1), stack).transpose(0, 2, 1)
-        else:
-            xp.matmul(stack, operand, out=out)
+        xp.matmul(stack.transpose(0, 2, 1) if transpose else stack, operand, out=out)
     return blocks.layout.unpack(result)
 
 

@@ -1,8 +1,8 @@
 """Inverse Cholesky factors of a stack of matrices, by cuSOLVER and cuBLAS.
 
 `cupy.linalg.cholesky` hides cuSOLVER's status: it returns a failed factor as if it were good, or
-stalls the device to raise for the whole batch. So cuSOLVER is called directly, and the status of
-each matrix stays on the device.
+stalls the device to raise for the whole batch. And CuPy's triangular solve copies its operands. So
+both libraries are called directly, and the status of each matrix stays on the device.
 """
 
 import threading
@@ -10,80 +10,77 @@ from typing import Any
 
 import numpy as np
 
+from nugpr_numba.backends.cuda.jit import factors as factor_jit
+from nugpr_numba.backends.cuda.jit.tiles import BLOCK
+from nugpr_numba.backends.cuda.launch import Launcher, ceil_div
 from nugpr_numba.backends.cuda.libraries import Libraries
 from nugpr_numba.backends.interface import Array
 
-# CUBLAS_FILL_MODE_UPPER. cuSOLVER reads by columns, so this is the lower triangle of a C array.
-FILL_MODE = 1
+# The libraries read by columns, so their upper triangle is the lower one of a C-ordered array.
+_UPPER = 1
+_FROM_THE_LEFT = _NOT_TRANSPOSED = _NOT_UNIT = 0
 STREAMS = 4
+# The batched routines are made for small matrices. They take stacks up to the first width, and a
+# lone matrix up to the second.
+WIDEST_IN_A_BATCH, WIDEST_ALONE = 1024, 256
 
 
-def are_few_and_large(count: int, width: int) -> bool:
-    """Whether to take the matrices one by one. The batched routines are made for small ones."""
-    return width >= max(256, 16 * count)
+def _routine(library: Any, name: str, stack: Array) -> Any:
+    return getattr(library, ("s" if stack.dtype == np.float32 else "d") + name)
 
 
 class Factoriser:
-    def __init__(self, libraries: Libraries) -> None:
-        self._xp = libraries.cupy
-        self._cusolver = libraries.cusolver
-        self._solve_triangular = libraries.solve_triangular
+    def __init__(self, libraries: Libraries, launch: Launcher) -> None:
+        self._xp, self._launch = libraries.cupy, launch
+        self._cublas, self._cusolver = libraries.cublas, libraries.cusolver
         self._lock = threading.Lock()
         # Each stream has a handle of its own, because a handle holds scratch memory.
         self._lanes: list[tuple[Any, int]] = []
 
-    def inverse_rows(self, stack: Array, tail: int) -> tuple[Array, Array]:
-        """The last ``tail`` rows of each inverse factor, and which of the matrices have none.
+    def inverse_rows(self, stack: Array, tail: int, checks: bool = True) -> tuple[Array, Array]:
+        """The last ``tail`` rows of each inverse factor, and a status that is zero if they exist.
 
-        ``stack`` is C-contiguous, of shape (count, width, width), and is used up.
+        ``stack`` is C-contiguous, of shape (count, width, width), and is used up. A caller that
+        sees for itself whether the result is finite may turn ``checks`` off.
         """
-        xp = self._xp
-        count, width, _ = stack.shape
-        one_by_one = are_few_and_large(count, width)
-        status = xp.zeros(count, np.int32)
-        if one_by_one:
+        xp, (count, width, _) = self._xp, stack.shape
+        rows = xp.empty((count, tail, width), stack.dtype)
+        addresses, status = xp.empty((2, count), np.int64), xp.empty(count, np.int32)
+        grid = count, ceil_div(tail, factor_jit.LINES)
+        arguments = stack.data.ptr, rows.data.ptr, rows, addresses, status
+        self._launch(factor_jit.prepare_inverses, grid, BLOCK, *arguments)
+
+        # Read by columns, this solves ``factor^T rows^T = units^T``, or ``rows factor = units``.
+        one = np.ones(1, stack.dtype)
+        form = _FROM_THE_LEFT, _UPPER, _NOT_TRANSPOSED, _NOT_UNIT, width, tail, one.ctypes.data
+        handle = xp.cuda.device.get_cublas_handle()
+        if width > (WIDEST_ALONE if count == 1 else WIDEST_IN_A_BATCH):
             self._factorise_on_streams(stack, status)
+            trsm = _routine(self._cublas, "trsm", stack)
+            for factor, own_rows in zip(stack, rows, strict=True):
+                trsm(handle, *form, factor.data.ptr, width, own_rows.data.ptr, width)
         else:
-            self._factorise_batched(stack, status)
-        # An infinite pivot is no error to cuSOLVER, and would leave a finite row of zeros.
-        sound = (status == 0) & xp.isfinite(stack.diagonal(0, 1, 2)).all(axis=1)
-
-        # Solving with the transposed factor leaves the rows in C order without a copy.
-        units = xp.eye(tail, width, width - tail, dtype=stack.dtype).T
-        if one_by_one:
-            rows = stack if tail == width else xp.empty((count, tail, width), stack.dtype)
-            for i in range(count):
-                rows[i] = self._solve_triangular(stack[i].T, units, lower=False).T
-        else:
-            units = xp.broadcast_to(units, (count, width, tail))
-            solved = self._solve_triangular(stack, units, trans="T", lower=True)
-            rows = xp.ascontiguousarray(solved.transpose(0, 2, 1))
-        return rows, ~(sound & xp.isfinite(rows).all(axis=2).all(axis=1))
-
-    def _routine(self, name: str, stack: Array) -> Any:
-        return getattr(self._cusolver, ("s" if stack.dtype == np.float32 else "d") + name)
-
-    def _factorise_batched(self, stack: Array, status: Array) -> None:
-        xp = self._xp
-        count, width, _ = stack.shape
-        first, step = stack.data.ptr, width * width * stack.itemsize
-        pointers = xp.arange(first, first + count * step, step, dtype=np.uintp)
-        handle = xp.cuda.device.get_cusolver_handle()
-        self._routine("potrfBatched", stack)(
-            handle, FILL_MODE, width, pointers.data.ptr, width, status.data.ptr, count
-        )
+            of_stack, of_rows = (each.data.ptr for each in addresses)
+            potrf = _routine(self._cusolver, "potrfBatched", stack)
+            solver = xp.cuda.device.get_cusolver_handle()
+            potrf(solver, _UPPER, width, of_stack, width, status.data.ptr, count)
+            trsm = _routine(self._cublas, "trsmBatched", stack)
+            trsm(handle, *form, of_stack, width, of_rows, width, count)
+        if checks:
+            self._launch(factor_jit.check_inverses, grid, BLOCK, stack, rows, status)
+        return rows, status
 
     def _factorise_on_streams(self, stack: Array, status: Array) -> None:
         """One factorisation cannot fill a GPU, so several overlap, as in the paper."""
         xp = self._xp
         count, width, _ = stack.shape
-        potrf = self._routine("potrf", stack)
+        potrf = _routine(self._cusolver, "potrf", stack)
         with self._lock:
             while len(self._lanes) < min(count, STREAMS):
                 self._lanes.append((xp.cuda.Stream(non_blocking=True), self._cusolver.create()))
             lanes = self._lanes[:count]
-            size = self._routine("potrf_bufferSize", stack)(
-                lanes[0][1], FILL_MODE, width, stack.data.ptr, width
+            size = _routine(self._cusolver, "potrf_bufferSize", stack)(
+                lanes[0][1], _UPPER, width, stack.data.ptr, width
             )
             # CuPy's pool reuses memory in the order of the stream that allocated it. So this is
             # allocated on the main stream, and held until that stream has waited for the others.
@@ -97,7 +94,7 @@ class Factoriser:
                     with stream:
                         for i in range(lane, count, len(lanes)):
                             matrix, report = stack[i].data.ptr, status[i:].data.ptr
-                            potrf(handle, FILL_MODE, width, matrix, width, work, size, report)
+                            potrf(handle, _UPPER, width, matrix, width, work, size, report)
             finally:
                 for stream, _ in lanes:
                     main.wait_event(stream.record())

@@ -59,11 +59,21 @@ class Launcher:
                 config.CUDA_LOW_OCCUPANCY_WARNINGS = warns
         configured(*arguments)
 
-    def table(self, kernel: FlatKernel, dtype: DTypeLike) -> Array:
-        """`FlatKernel.table` on the device, uploaded once for each kernel and precision."""
+    def over(self, shape: tuple[int, int], kernel: Any, *arguments: Any) -> None:
+        """Queue ``kernel`` in a `lane_block`, with a thread for each entry of this shape."""
+        block = lane_block(shape[1])
+        self(
+            kernel, (ceil_div(shape[0], block[1]), ceil_div(shape[1], block[0])), block, *arguments
+        )
+
+    def describe(self, kernel: FlatKernel, dtype: DTypeLike) -> tuple[Array, int]:
+        """The kernel's table and its number of columns, which the CUDA kernels take first.
+
+        The table is uploaded once for each kernel and precision.
+        """
         dtype = np.dtype(dtype)
         with self._lock:
             tables = self._tables.setdefault(kernel, {})
             if dtype not in tables:
                 tables[dtype] = self.xp.asarray(np.ascontiguousarray(kernel.table, dtype))
-            return tables[dtype]
+            return tables[dtype], kernel.weights.shape[1]

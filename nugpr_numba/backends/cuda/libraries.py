@@ -8,13 +8,14 @@ from typing import Any
 @dataclass(frozen=True)
 class Libraries:
     cupy: Any
+    cublas: Any
     cusolver: Any
-    solve_triangular: Callable[..., Any]
+    empty_pinned: Callable[..., Any]
 
 
 def load_libraries() -> Libraries:
     import cupy
-    from cupy.cuda import cusolver
-    from cupyx.scipy.linalg import solve_triangular
+    from cupy.cuda import cublas, cusolver
+    from cupyx import empty_pinned
 
-    return Libraries(cupy, cusolver, solve_triangular)
+    return Libraries(cupy, cublas, cusolver, empty_pinned)

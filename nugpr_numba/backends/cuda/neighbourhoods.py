@@ -1,58 +1,144 @@
-"""Products with factors that each read their own, overlapping, set of rows. All in float64."""
+"""Work on small sets of rows, which overlap: their factors, their products and their loss."""
+
+import weakref
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from nugpr_numba.backends.cuda.jit import vectors as vector_kernels
-from nugpr_numba.backends.cuda.launch import Launcher, ceil_div, lane_block
+from nugpr_numba.backends.cuda import covariances
+from nugpr_numba.backends.cuda.cholesky import Factoriser
+from nugpr_numba.backends.cuda.jit import kriging as kriging_jit
+from nugpr_numba.backends.cuda.jit import vectors as vector_jit
+from nugpr_numba.backends.cuda.launch import Launcher
+from nugpr_numba.backends.cuda.memory import DeviceMemory
 from nugpr_numba.backends.interface import Array
+from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
+from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.runtime.slicing import fixed_spans
 
-ENTRY_BYTES = 8
+_FEW = 4  # With so few lines in a factor, or so few vectors, a product is not worth a GEMM.
 
 
-def gather(launch: Launcher, source: Array, index: Array) -> Array:
-    """``source[index]`` for a 2-D index, with zeros for padding. Both are C-contiguous."""
-    columns = source.shape[1]
-    out = launch.xp.empty((index.size, columns), np.float64)
-    block = lane_block(columns)
-    grid = ceil_div(index.size, block[1]), ceil_div(columns, block[0])
-    launch(vector_kernels.gather_rows, grid, block, source, index.ravel(), out)
-    return out.reshape(*index.shape, columns)
+@dataclass(frozen=True, eq=False)
+class Transposition:
+    """Where each row stands in a flattened index: at ``order[starts[row]:starts[row + 1]]``."""
+
+    order: Array
+    starts: Array
 
 
-def gathered_product(
-    launch: Launcher, factors: Array, index: Array, vectors: Array, chunk_bytes: int
-) -> Array:
-    xp = launch.xp
-    index = xp.ascontiguousarray(index, np.int32)
-    vectors = xp.ascontiguousarray(vectors, np.float64)
-    batch, tail, width = factors.shape
-    out = xp.empty((batch, tail, vectors.shape[1]), np.float64)
-    for part in fixed_spans(batch, chunk_bytes // max(ENTRY_BYTES * width * vectors.shape[1], 1)):
-        xp.matmul(factors[part], gather(launch, vectors, index[part]), out=out[part])
-    return out
+class Neighbourhoods:
+    """Its methods take C-contiguous operands in the precision that they are to work in."""
 
+    def __init__(self, launch: Launcher, factoriser: Factoriser, memory: DeviceMemory) -> None:
+        self._xp, self._launch = launch.xp, launch
+        self._factoriser, self._memory = factoriser, memory
+        self._transpositions: dict[tuple[int, int], Transposition] = {}
 
-def scattered_product(
-    launch: Launcher, factors: Array, index: Array, values: Array, rows: int, chunk_bytes: int
-) -> Array:
-    """Each row collects its own entries, in a fixed order. Atomic adds would not be repeatable."""
-    xp = launch.xp
-    out = xp.zeros((rows, values.shape[2]), np.float64)
-    if index.size == 0:
+    def _gather(self, source: Array, index: Array) -> Array:
+        """``source[index]``, with zeros for padding."""
+        out = self._xp.empty((index.size, source.shape[1]), source.dtype)
+        self._launch.over(out.shape, vector_jit.gather_rows, source, index.ravel(), out)
+        return out.reshape(*index.shape, source.shape[1])
+
+    def factors(
+        self, kernel: FlatKernel, operands: list[Array], index: Array, tail: int, chunk_bytes: int
+    ) -> tuple[Array, Array]:
+        """The ``operands`` are the points, the diagonal and the features."""
+        xp, (points, diagonal, features) = self._xp, operands
+        (batch, width), rank = index.shape, features.shape[1]
+        set_bytes = points.itemsize * width * (rank + 2 * width + tail)
+        results = []
+        for part in fixed_spans(batch, chunk_bytes // set_bytes):
+            stack = covariances.indexed(self._launch, kernel, points, diagonal, index[part])
+            if rank:
+                gathered = self._gather(features, index[part])
+                stack -= xp.matmul(gathered, gathered.transpose(0, 2, 1))
+            results.append(self._factoriser.inverse_rows(stack, tail))
+        if not results:
+            return xp.empty((0, tail, width), points.dtype), xp.empty(0, np.bool_)
+        parts = zip(*results, strict=True)
+        factors, status = results[0] if len(results) == 1 else map(xp.concatenate, parts)
+        return factors, status != 0
+
+    def gathered_product(
+        self, factors: Array, index: Array, vectors: Array, chunk_bytes: int
+    ) -> Array:
+        (batch, tail, width), count = factors.shape, vectors.shape[1]
+        out = self._xp.empty((batch, tail, count), factors.dtype)
+        if min(tail, count) <= _FEW:
+            lines = out.reshape(batch * tail, count)
+            self._launch.over(lines.shape, vector_jit.filter_rows, factors, index, vectors, lines)
+            return out
+        for part in fixed_spans(batch, chunk_bytes // (vectors.itemsize * width * count)):
+            self._xp.matmul(factors[part], self._gather(vectors, index[part]), out=out[part])
         return out
-    targets = xp.ascontiguousarray(index, np.int32).ravel()
-    order = xp.argsort(targets)  # Stable. Padding sorts first, before the start of row zero.
-    starts = xp.searchsorted(targets.take(order), xp.arange(rows + 1, dtype=np.int32))
 
-    for part in fixed_spans(values.shape[2], chunk_bytes // (2 * ENTRY_BYTES * index.size)):
-        columns = part.stop - part.start
-        # CuPy copies a transposed operand of a batch, so transpose the values and not the factors.
-        entries = xp.matmul(values[:, :, part].transpose(0, 2, 1), factors).transpose(0, 2, 1)
-        entries = xp.ascontiguousarray(entries, np.float64).reshape(index.size, columns)
-        sums = xp.empty((rows, columns), np.float64)
-        block = lane_block(columns)
-        grid = ceil_div(rows, block[1]), ceil_div(columns, block[0])
-        launch(vector_kernels.sum_rows, grid, block, entries, order, starts, sums)
-        out[:, part] = sums
-    return out
+    def _transpose(self, index: np.ndarray, rows: int) -> Transposition:
+        """SciPy does this in linear time, and lists each row's places in increasing order."""
+        places = np.flatnonzero(index >= 0)
+        shape, ones = (rows, index.size), np.ones(len(places), bool)
+        matrix = sparse.csr_array((ones, (index.ravel()[places], places)), shape)
+        order = np.append(matrix.indices, 0)  # An empty array would have no address.
+        return Transposition(*(self._xp.asarray(each, np.int64) for each in (order, matrix.indptr)))
+
+    def _transposition(self, index: Array, rows: int) -> Transposition:
+        """CG scatters through one index at every step, so this is kept while the index lives."""
+        key = id(index), rows
+        if key not in self._transpositions:
+            self._transpositions[key] = self._transpose(self._xp.asnumpy(index), rows)
+            weakref.finalize(index, self._transpositions.pop, key, None)
+        return self._transpositions[key]
+
+    def _sum_rows(self, entries: Array, transposition: Transposition) -> Array:
+        """Each row collects its own entries in a fixed order, as atomic adds would not."""
+        entries = entries.reshape(-1, entries.shape[2])
+        out = self._xp.empty((len(transposition.starts) - 1, entries.shape[1]), np.float64)
+        arguments = entries, transposition.order, transposition.starts, out
+        self._launch.over(out.shape, vector_jit.sum_rows, *arguments)
+        return out
+
+    def scattered_product(
+        self, factors: Array, index: Array, values: Array, rows: int, chunk_bytes: int
+    ) -> Array:
+        xp = self._xp
+        if 0 in (index.size, values.shape[2]):
+            return xp.zeros((rows, values.shape[2]), np.float64)
+        transposition, parts = self._transposition(index, rows), []
+        for some in fixed_spans(values.shape[2], chunk_bytes // (16 * index.size)):
+            entries = xp.matmul(factors.transpose(0, 2, 1), values[:, :, some])
+            parts.append(self._sum_rows(xp.ascontiguousarray(entries), transposition))
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts, 1)
+
+    def loss(
+        self,
+        kernel: FlatKernel,
+        operands: list[Array],
+        index: np.ndarray,
+        score: Score | None,
+        chunk_bytes: int,
+    ) -> NeighbourhoodLoss:
+        """The ``operands`` are the points, the diagonal and the values. The index is host data."""
+        xp, launch, (points, diagonal, values) = self._xp, self._launch, operands
+        (batch, width), described = index.shape, launch.describe(kernel, np.float64)
+        sets, neighbours = (xp.asarray(each, np.int32, "C") for each in (index, index[:, :-1]))
+        solutions = xp.empty((batch, 1 + values.shape[1], width), np.float64)
+        for part in fixed_spans(batch, chunk_bytes // (16 * width * width)):
+            stack = covariances.indexed(launch, kernel, points, diagonal, neighbours[part])
+            factorised = self._factoriser.inverse_rows(stack, width - 1)
+            arguments = *described, points, values, sets[part], *factorised, solutions[part]
+            launch(kriging_jit.solve_sets, (len(stack),), kriging_jit.BLOCK, *arguments)
+
+        def contract(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            sides, pulls = xp.asarray(np.stack([left, right])), xp.empty((batch, width, width))
+            by_slot = xp.empty((batch, width, points.shape[1]))
+            by_set = xp.empty((batch, len(kernel.scales)))
+            arguments = *described, points, sets, sides, pulls, by_slot, by_set
+            launch(kriging_jit.contract_sets, (batch,), kriging_jit.BLOCK, *arguments)
+            by_row = self._sum_rows(by_slot, self._transpose(index, len(points)))
+            of_points, of_scales = self._memory.fetch(by_row, by_set)
+            return of_points, of_scales.sum(axis=0)
+
+        on_host = xp.asnumpy(solutions)
+        return NeighbourhoodLoss.of(kernel, len(points), index, on_host, score, contract)

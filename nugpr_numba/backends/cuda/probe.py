@@ -6,6 +6,10 @@ from nugpr_numba.backends.interface import Backend
 from nugpr_numba.errors import NotPositiveDefiniteError
 
 
+class WrongResult(RuntimeError):
+    """The GPU raised no error, and yet its answer was wrong."""
+
+
 def prove(backend: Backend) -> None:
     """Run a Numba kernel, a cuBLAS product and a cuSOLVER factorisation, and check each."""
     matrix = np.array([[4.0, 2.0], [2.0, 5.0]])
@@ -20,10 +24,10 @@ def prove(backend: Backend) -> None:
             ),
         }
         for name, (result, expected) in checks.items():
-            if not np.allclose(backend.to_host(result), expected):
-                raise RuntimeError(f"{name} gave a wrong result")
+            if not np.allclose(backend.fetch(result)[0], expected):
+                raise WrongResult(f"{name} gave a wrong result")
         try:
             backend.inverse_cholesky(-on_device)
         except NotPositiveDefiniteError:
             return
-    raise RuntimeError("a Cholesky factorisation that had to fail was not reported")
+    raise WrongResult("a Cholesky factorisation that had to fail was not reported")

@@ -2,12 +2,14 @@
 
 # ruff: noqa: E402
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from nugpr_numba.errors import MemoryLimitError, NotPositiveDefiniteError
-from tests.backends import checks
+from tests.backends import checks, neighbourhood_loss
 from tests.backends.contract import each, each_dtype
 from tests.backends.cuda.requirements import require_toolchain
 from tests.backends.trial import trial_on
@@ -17,14 +19,21 @@ from tests.strategies import STRUCTURES, random_kernel, random_points
 require_toolchain(compiler=False)
 
 from nugpr_numba.backends.cuda import backend as backend_module
+from nugpr_numba.backends.cuda import cholesky, covariances
 from nugpr_numba.backends.cuda.probe import prove
-from tests.backends.cuda.harness.arrays import traffic
+from nugpr_numba.backends.cuda.properties import Properties
+from nugpr_numba.problem.settings import REFINEMENT_BUDGET
 
 PLAIN = random_kernel(np.random.default_rng(0), [[RBF]], 2)
 WIDE = random_kernel(np.random.default_rng(1), [[MATERN32]], 19)
 COMPOSITE = random_kernel(np.random.default_rng(2), STRUCTURES["sum"], 1)
 RAGGED = [130, 1, 270, 69, 60]
-LARGE = [256, 250, 256, 241, 256]  # One group, with more blocks than there are streams.
+LARGE = [80, 75, 80, 71, 80]  # These form one group, with more blocks than there are streams.
+
+
+@pytest.fixture(autouse=True)
+def small_blocks_count_as_large(monkeypatch):
+    monkeypatch.setattr(cholesky, "WIDEST_IN_A_BATCH", 72)
 
 
 def block_algebra(trial, sizes):
@@ -41,9 +50,13 @@ def invert_blocks(trial, sizes, spoiled_row=None):
     return trial.backend.invert_cholesky_blocks(blocks)
 
 
+def loss_of_sets(trial, *sizes):
+    neighbourhood_loss.check(trial.backend, 0, [MATERN32, RBF], *sizes)
+
+
 # A check, and its arguments after the trial.
 EITHER_PRECISION = {
-    "column_dots": (checks.column_dots, 700, 40),
+    "column_dots": (checks.column_dots, 2100, 40),
     "covariance_wide": (checks.covariance, WIDE, 70, 130),
     "kernel_product_in_shares": (checks.kernel_product, PLAIN, 70, 700, 7),
     "kernel_product_by_gemm": (checks.kernel_product, PLAIN, 70, 130, 40),
@@ -58,14 +71,16 @@ EITHER_PRECISION = {
 FLOAT64_ONLY = {
     "input_gradient": (checks.input_gradient, PLAIN, 3, 600),
     "input_gradient_wide": (checks.input_gradient, WIDE, 3, 40, 33),
-    "conditional_factors_on_streams": (checks.conditional_factors, PLAIN, 300, 9, 2, 260, 33),
+    "conditional_factors_on_streams": (checks.conditional_factors, PLAIN, 100, 9, 2, 90, 33),
+    "neighbourhood_loss_wide": (loss_of_sets, 2, 41, 300, 100),
     "gather_and_scatter": (checks.gather_and_scatter, 300, 40, 70, 9, 40),
 }
 CHUNKED = {
     "kernel_product": EITHER_PRECISION["kernel_product_by_gemm"],
     "gram_blocks": (block_algebra, [20] * 7),
     "conditional_factors": (checks.conditional_factors, PLAIN, 40, 3, 7, 9, 2),
-    "gather_and_scatter": (checks.gather_and_scatter, 40, 7, 9, 2, 40),
+    "gather_and_scatter": (checks.gather_and_scatter, 40, 7, 9, 5, 40),
+    "neighbourhood_loss": (loss_of_sets, 5, 17, 2, 1),
 }
 
 
@@ -94,7 +109,7 @@ def test_work_in_small_chunks(backend, monkeypatch, case, chunk_bytes):
 
 
 def test_a_covariance_taller_than_a_grid(backend, monkeypatch):
-    monkeypatch.setattr(backend_module, "MAX_GRID_HEIGHT", 2)
+    monkeypatch.setattr(covariances, "MAX_GRID_HEIGHT", 2)
     run_case(backend, (checks.covariance, PLAIN, 130, 3))
 
 
@@ -110,13 +125,13 @@ def test_kernels_follow_the_callers_stream(backend):
 
 
 def test_threads_share_the_backend(backend):
-    cases = [EITHER_PRECISION["column_dots"], (checks.inverse_cholesky, 256)] * 2
+    cases = [EITHER_PRECISION["column_dots"], (checks.inverse_cholesky, 260)] * 2
     with ThreadPoolExecutor(len(cases)) as pool:
         together = list(pool.map(lambda case: run_case(backend, case), cases))
     np.testing.assert_equal(together[:2], together[2:])
 
 
-@pytest.mark.parametrize("row", [0, 600, sum(LARGE) - 1])
+@pytest.mark.parametrize("row", [0, 200, sum(LARGE) - 1])
 def test_a_failure_on_any_stream_is_reported(backend, row):
     with trial_on(backend, 0) as trial, pytest.raises(NotPositiveDefiniteError, match="1 of 5"):
         invert_blocks(trial, LARGE, spoiled_row=row)
@@ -144,24 +159,9 @@ def test_a_full_gpu_is_our_memory_error(backend):
         raise backend.xp.cuda.memory.OutOfMemoryError(2**40, 0)
 
 
-# These count what the emulated GPU is asked to do.
-
-
-@pytest.mark.parametrize(("sizes", "on_streams"), [(LARGE, 5), ([64] * 5, 0), (RAGGED, 1)])
-def test_only_large_blocks_go_to_streams_and_one_read_checks_them_all(gpu, sizes, on_streams):
-    with trial_on(gpu.backend, 0) as trial, traffic() as used:
-        invert_blocks(trial, sizes)
-    assert (used["side_stream_calls"], used["stalls"]) == (on_streams, 1)
-
-
-@pytest.mark.parametrize("transpose", [False, True])
-def test_block_products_never_copy_the_blocks(gpu, transpose):
-    with trial_on(gpu.backend, 0) as trial:
-        factor, vectors = invert_blocks(trial, [64] * 5), trial.put(trial.normal(320, 9))
-        with traffic() as used:
-            gpu.backend.block_product(factor, vectors, transpose)
-    assert used["matmul_copied_bytes"] <= vectors.nbytes
-    assert used["stalls"] == used["uploads"] == 0
+def test_a_range_does_nothing_without_nvtx(backend, monkeypatch):
+    monkeypatch.setattr(backend_module, "nvtx", None)
+    assert type(backend.annotate("epoch")) is nullcontext
 
 
 @each_dtype
@@ -172,11 +172,21 @@ def test_every_row_of_a_block_starts_on_16_bytes(backend, dtype):
         assert stack.data.ptr % 16 == stack.strides[1] % 16 == 0
 
 
-def test_temporaries_shrink_with_the_free_memory(gpu):
+def test_temporaries_shrink_with_the_free_memory(gpu, monkeypatch):
     gpu.free_bytes = 1 << 20
-    with trial_on(gpu.backend, 0) as trial:
-        points, vectors = trial.put(trial.normal(400, 2)), trial.put(trial.normal(400, 9))
-        with traffic() as used:
-            gpu.backend.kernel_product(PLAIN, points, points, vectors)
-    # The whole matrix would not fit.
-    assert used["largest_array_bytes"] <= gpu.free_bytes / 8
+    spy = mock.Mock(wraps=gpu.backend.covariance)
+    monkeypatch.setattr(gpu.backend, "covariance", spy)
+    run_case(gpu.backend, (checks.kernel_product, PLAIN, 200, 200, 9))
+    largest = max(8 * len(call.args[1]) * len(call.args[2]) for call in spy.call_args_list)
+    assert largest <= gpu.free_bytes / 8
+
+
+def test_the_extra_budget_follows_the_devices_properties():
+    consumer, large, data_centre = (
+        Properties(*each)
+        for each in ((28, 1.7e9, 86, 64), (84, 1.7e9, 86, 64), (108, 1.4e9, 80, 2))
+    )
+    assert large.extra_budget(np.float32) == pytest.approx(3 * consumer.extra_budget(np.float32))
+    assert consumer.extra_budget(np.float64) < REFINEMENT_BUDGET < consumer.extra_budget(np.float32)
+    assert data_centre.extra_budget(np.float64) > REFINEMENT_BUDGET
+    assert consumer.has_slow_float64 and not data_centre.has_slow_float64

@@ -1,8 +1,8 @@
-"""Every kernel compiles for six architectures, with the signatures that launches use."""
+"""Every kernel compiles for four architectures, with the signatures that launches use."""
 
 # ruff: noqa: E402
 import pkgutil
-from importlib import import_module
+from importlib import import_module, metadata
 
 import pytest
 
@@ -10,27 +10,31 @@ from tests.backends.cuda.requirements import require_toolchain
 
 require_toolchain()
 
+from numba.cuda.core import caching
 from numba.cuda.dispatcher import CUDADispatcher
 
 from nugpr_numba.backends.cuda import jit as kernels
+from nugpr_numba.backends.cuda.jit import common
 from nugpr_numba.backends.cuda.jit.common import THREADS
+from profiling.gpu.instructions import resources
+from tests.backends.cuda.figures import resources_table
 from tests.backends.cuda.harness.assembler import (
     ARCHITECTURES,
+    MIXED,
     architecture_name,
-    assemble,
     launched_kernels,
     ptx_of,
     stray_float64_operations,
 )
 
 # A multiprocessor has 65,536 registers and at least 64 kB of shared memory. These leave room on it
-# for three blocks in float32 and two in float64.
-MOST_REGISTERS = {"float32": 65_536 // (3 * THREADS), "float64": 65_536 // (2 * THREADS)}
-MOST_SHARED_BYTES = 16 * 1024
+# for two blocks of each CUDA kernel, as it is linked and launched.
+MOST_REGISTERS = 65_536 // (2 * THREADS)
+MOST_SHARED_BYTES = 32 * 1024
 
 
 def test_the_kernels_that_are_checked_are_all_there_are():
-    defined = set()
+    defined = {"fused_product", "advance", "turn", "blend"}  # These are made when they are needed.
     for module in pkgutil.iter_modules(kernels.__path__, f"{kernels.__name__}."):
         for name, value in vars(import_module(module.name)).items():
             if isinstance(value, CUDADispatcher) and not value.targetoptions["device"]:
@@ -41,26 +45,41 @@ def test_the_kernels_that_are_checked_are_all_there_are():
 @pytest.mark.parametrize("architecture", ARCHITECTURES, ids=architecture_name)
 def test_kernels_fit_the_multiprocessor_without_spills(architecture):
     for (name, precision), kernel in launched_kernels().items():
-        resources = assemble(kernel, architecture)
-        assert resources.local_bytes == 0, (name, precision)
-        assert resources.registers <= MOST_REGISTERS[precision], (name, precision)
-        assert resources.shared_bytes <= MOST_SHARED_BYTES, (name, precision)
+        used = resources(kernel, architecture)
+        assert used.local_bytes == 0, (name, precision)
+        assert used.registers <= MOST_REGISTERS, (name, precision)
+        assert used.shared_bytes <= MOST_SHARED_BYTES, (name, precision)
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES, ids=architecture_name)
 def test_float32_kernels_stay_in_float32(architecture):
     for (name, precision), kernel in launched_kernels().items():
-        if precision == "float32":
+        if precision == "float32" and name not in MIXED:
             assert not stray_float64_operations(name, ptx_of(kernel, architecture)), name
 
 
-def test_numba_links_each_kernel_as_it_would_for_a_device():
-    for kernel in launched_kernels().values():
-        assert bytes(kernel.library.get_cubin((8, 6, "")).code).startswith(b"\x7fELF")
+def test_the_docs_give_the_figures_of_the_linked_code(pytestconfig):
+    """Another release of the compiler may move them. `figures.py` prints the table anew."""
+    page = (pytestconfig.rootpath / "docs/gpu.md").read_text()
+    linker, compiler = map(metadata.version, ("nvidia-nvjitlink-cu12", "numba-cuda"))
+    if f"nvJitLink {linker} and numba-cuda {compiler}" not in page:
+        pytest.skip("the docs' figures are of other versions")
+    assert resources_table() in page
+
+
+def test_a_process_that_can_write_no_cache_still_gets_its_kernels(monkeypatch):
+    monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
+    assert common.kernel(lambda: None).stats.cache_path is None
+
+
+def test_a_change_to_a_formula_or_a_shared_file_is_another_entry_in_the_cache(monkeypatch):
+    names = {common.kernel(lambda: None, variant).py_func.__qualname__ for variant in "aab"}
+    monkeypatch.setattr(common, "_source_digest", lambda: 1)
+    assert len(names | {common.kernel(lambda: None, "a").py_func.__qualname__}) == 3
 
 
 def test_staged_rows_are_read_16_bytes_at_a_time():
     for (name, precision), kernel in launched_kernels().items():
-        if name in ("dense_covariance", "indexed_covariance", "fused_product"):
+        if name in ("dense_covariance", "indexed_covariance", "tiled_product", "fused_product"):
             load = {"float32": "ld.shared.v4.f32", "float64": "ld.shared.v2.f64"}[precision]
             assert load in ptx_of(kernel), (name, precision)

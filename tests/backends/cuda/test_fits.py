@@ -1,6 +1,7 @@
 """Whole fits and every kind of prediction under ``device="cuda"``, beside the same on the CPU."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,9 +17,11 @@ from sklearn.gaussian_process.kernels import (
 )
 
 from nugpr_numba import NuGPR
+from nugpr_numba.backends import select_backend
 from nugpr_numba.datasets import make_1d
 from nugpr_numba.errors import DeviceError, JitterWarning, NotPositiveDefiniteError
 from nugpr_numba.posterior import sampling
+from profiling.gpu.mock.replay import GpuLikeCpu
 from tests.backends.contract import each
 from tests.tolerances import assert_close
 
@@ -61,8 +64,12 @@ QUERIES = surface(7, seed=1)[0]
 
 
 def fit_on_both(model, *data, **keywords):
+    """The CPU is given the GPU's budget and its looks at CG, so that both take the same steps."""
     gpu, cpu = (clone(model).set_params(device=device) for device in ("cuda", "cpu"))
-    gpu.fit(*data, **keywords), cpu.fit(*data, **keywords)
+    gpu.fit(*data, **keywords)
+    twin = GpuLikeCpu(select_backend("cuda", 1).properties)
+    with mock.patch("nugpr_numba.backends.cpu.CpuBackend", lambda _: twin):
+        cpu.fit(*data, **keywords)
     assert (gpu.device_, cpu.device_) == ("cuda", "cpu")
     assert gpu.refinement_.method == cpu.refinement_.method
     return gpu, cpu

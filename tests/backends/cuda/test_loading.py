@@ -23,9 +23,9 @@ y = np.sin(6 * X[:, 0]) + 0.1 * np.random.default_rng(0).normal(size=20)
 
 @pytest.fixture(autouse=True)
 def forget_the_outcome():
-    cuda._load_once.cache_clear()
+    cuda.forget_device()
     yield
-    cuda._load_once.cache_clear()
+    cuda.forget_device()
 
 
 @pytest.fixture
@@ -99,8 +99,8 @@ def test_a_driver_without_a_device_is_asked_only_once(driver, monkeypatch):
 def test_a_forked_process_does_not_inherit_the_outcome(no_driver):
     refusal()
     if not (child := os.fork()):
-        os._exit(cuda._load_once.cache_info().currsize)
-    assert (cuda._load_once.cache_info().currsize, os.waitpid(child, 0)[1]) == (1, 0)
+        os._exit(cuda._what_is_missing.cache_info().currsize)
+    assert (cuda._what_is_missing.cache_info().currsize, os.waitpid(child, 0)[1]) == (1, 0)
 
 
 def test_the_real_cupy_without_a_working_gpu_is_refused(driver):
@@ -117,11 +117,11 @@ def test_a_gpu_is_taken_once_it_has_passed_the_self_test(gpu, driver, monkeypatc
     monkeypatch.setattr(cuda, "load_backend", load_backend)  # The emulated GPU had replaced it.
     backend = select_backend("auto", 1)
     assert backend.name == "cuda" and select_backend("cuda", 1) is backend
-    assert gpu.launches == {"column_dots": 1}
+    assert gpu.launches["column_dots"] == 1
 
-    cuda._load_once.cache_clear()
+    cuda.forget_device()
     monkeypatch.setattr(type(backend), "matmul", lambda self, left, right: left)
-    assert "self-test (RuntimeError: a matrix product gave a wrong result)" in refusal()
+    assert "self-test (WrongResult: a matrix product gave a wrong result)" in refusal()
 
 
 @pytest.mark.gpu

@@ -17,6 +17,7 @@ require_toolchain()
 
 from nugpr_numba.backends.cuda.cholesky import Factoriser
 from nugpr_numba.backends.cuda.jit import covariance, vectors
+from nugpr_numba.backends.cuda.memory import DeviceMemory
 from tests.backends.cuda.harness.assembler import ptx_of, stray_float64_operations
 from tests.backends.cuda.harness.executor import KernelFault
 
@@ -40,7 +41,7 @@ def mutate(monkeypatch, tmp_path):
 
 
 def test_a_removed_barrier(gpu, mutate):
-    mutate(covariance, "fused_product", "cuda.syncthreads()", "")
+    mutate(covariance, "tiled_product", "cuda.syncthreads()", "")
     with trial_on(gpu.backend, 0, np.float32) as trial, pytest.raises(KernelFault, match="a race"):
         checks.kernel_product(trial, KERNEL, 33, 33, 1)
 
@@ -65,15 +66,21 @@ def test_an_edge_that_is_off_by_one(gpu, mutate, edge, message):
 
 
 def test_a_host_array_passed_to_cupy(gpu, mutate):
-    mutate(Factoriser, "inverse_rows", "xp.eye(", "np.eye(")
+    mutate(type(gpu.backend), "matmul", "(left, ", "(left.get(), ")
     with trial_on(gpu.backend, 0) as trial, pytest.raises(TypeError, match=r"numpy\.ndarray"):
-        checks.inverse_cholesky(trial, 3)
+        checks.matmul(trial, 3, 3, 3)
 
 
 def test_a_host_array_passed_to_a_kernel(gpu, mutate):
     mutate(type(gpu.backend), "column_dots", "self.xp.empty(", "np.empty(")
     with trial_on(gpu.backend, 0) as trial, pytest.raises(TypeError, match="passed a ndarray"):
         checks.column_dots(trial, 3, 3)
+
+
+def test_a_copy_to_the_host_that_is_not_waited_for(gpu, mutate):
+    mutate(DeviceMemory, "fetch", "self._xp.cuda.get_current_stream().synchronize()", "")
+    (copy,) = gpu.backend.fetch(gpu.backend.to_device(np.ones(3)))
+    assert np.isnan(copy).all()
 
 
 @pytest.mark.parametrize(
@@ -83,10 +90,10 @@ def test_a_host_array_passed_to_a_kernel(gpu, mutate):
 def test_a_stream_that_does_not_wait(gpu, mutate, wait, message):
     mutate(Factoriser, "_factorise_on_streams", wait, "pass")
     with trial_on(gpu.backend, 0) as trial, pytest.raises(AssertionError, match=message):
-        checks.inverse_cholesky(trial, 256)
+        checks.inverse_cholesky(trial, 257)
 
 
 def test_a_status_that_is_not_read(gpu, mutate):
-    mutate(Factoriser, "inverse_rows", "(status == 0) & ", "")
+    mutate(Factoriser, "inverse_rows", "return rows, status", "return rows, status * 0")
     with trial_on(gpu.backend, 0) as trial, pytest.raises(AssertionError, match="False"):
         checks.conditional_factors(trial, KERNEL, 9, 0, 2, 3, 1, poison=-1e4)

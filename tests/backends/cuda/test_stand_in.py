@@ -12,7 +12,6 @@ from tests.backends.cuda.requirements import require_toolchain
 require_toolchain(compiler=False)
 
 from nugpr_numba.backends.cuda.libraries import load_libraries
-from tests.backends.cuda.harness.arrays import traffic
 from tests.backends.cuda.harness.namespace import make_libraries
 
 HOST = np.array([[4.0, 2.0], [2.0, 5.0]])
@@ -47,27 +46,6 @@ def test_a_reduction_stays_on_the_device(libraries):
     assert isinstance(libraries.cupy.asarray(HOST).sum(), libraries.cupy.ndarray)
 
 
-def test_a_failed_cholesky_raises_nothing(libraries):
-    xp = libraries.cupy
-    factors = xp.asnumpy(xp.linalg.cholesky(xp.asarray(np.stack([HOST, -HOST]))))
-    np.testing.assert_allclose(factors[0], np.linalg.cholesky(HOST))
-
-
-def test_a_triangular_solve_is_transposed_and_does_not_broadcast(libraries):
-    xp = libraries.cupy
-    stack = xp.asarray(np.stack([HOST] * 3))
-    solved = libraries.solve_triangular(stack, stack, lower=True)
-    np.testing.assert_allclose(xp.asnumpy(solved[0]), np.linalg.solve(np.tril(HOST), HOST))
-    assert solved.transpose(0, 2, 1).flags.c_contiguous
-    with pytest.raises(ValueError, match="incompatible batch count"):
-        libraries.solve_triangular(stack, stack[:1], lower=True)
-
-
-def test_a_failed_cholesky_looks_like_a_good_one(stand_in):
-    xp = stand_in.cupy
-    assert np.isfinite(xp.asnumpy(xp.linalg.cholesky(xp.asarray(-HOST)))).all()
-
-
 def test_what_only_numpy_has_is_refused(stand_in):
     xp = stand_in.cupy
     device = xp.asarray(HOST)
@@ -82,13 +60,3 @@ def test_what_only_numpy_has_is_refused(stand_in):
 def test_a_device_array_in_a_pickle_is_refused(stand_in):
     with pytest.raises(TypeError, match="without a GPU"):
         pickle.dumps(stand_in.cupy.asarray(HOST))
-
-
-def test_hidden_transfers_stalls_and_copies_are_counted(stand_in):
-    xp = stand_in.cupy
-    stack = xp.asarray(np.stack([HOST] * 3))
-    with traffic() as used:
-        float(stack[0, 0, 0]), stack[np.arange(2)], stack[stack > 3]
-        xp.matmul(stack.transpose(0, 2, 1), stack)
-    assert (used["downloads"], used["uploads"], used["stalls"]) == (1, 1, 2)
-    assert used["matmul_copied_bytes"] == stack.nbytes

@@ -1,11 +1,17 @@
-"""Compiler options, the shape of a thread block, and the sum across one."""
+"""How CUDA kernels are compiled and cached, the shape of a thread block, and sums across one."""
 
+import zlib
 from collections.abc import Callable
+from functools import cache, partial
+from importlib import metadata
+from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba.cuda
 
 from nugpr_numba.backends.interface import Array
+from nugpr_numba.kernels import flat, formulas
 from nugpr_numba.kernels.formulas import Real
 
 # Numba's annotations describe these as the host sees them, not as a kernel does.
@@ -13,13 +19,38 @@ cuda: Any = numba.cuda
 uint32: Any = numba.uint32
 
 WARP = 32
-THREADS = 256  # In every block of every kernel.
+THREADS = 256  # Every block of every CUDA kernel has this many.
 
 
-def kernel(function: Callable[..., None]) -> Any:
+@cache
+def _source_digest() -> int:
+    paths = [
+        *sorted(Path(__file__).parent.glob("*.py")),
+        Path(formulas.__file__),
+        Path(flat.__file__),
+    ]
+    sources = b"".join(path.read_bytes() for path in paths)
+    return zlib.crc32(sources + metadata.version("numba-cuda").encode())
+
+
+def kernel(function: Callable[..., None], variant: str = "", **options: Any) -> Any:
+    """A CUDA kernel that is compiled on first use, and is then kept on disk for other processes."""
+    # Numba's cache is named after the function, and watches only the function's own file. So the
+    # name gets a digest of all else that decides the compiled code.
+    digest = zlib.crc32(variant.encode(), _source_digest())
+    function.__qualname__ = f"{function.__name__}_{digest:08x}"
     # Without link-time optimisation, the device runs the very PTX that the tests run. The option
     # is lost in the form ``cuda.jit(lto=False)(function)``. Line information is for Nsight.
-    return cuda.jit(function, lto=False, lineinfo=True)
+    compile_with = partial(cuda.jit, function, lto=False, lineinfo=True, **options)
+    try:
+        return compile_with(cache=True)
+    except RuntimeError:  # No folder can be written to, so each process compiles for itself.
+        return compile_with()
+
+
+def rebound(function: Any, **names: Any) -> Any:
+    """A copy of a function in which these global names have other values."""
+    return FunctionType(function.__code__, function.__globals__ | names)
 
 
 def device_function(function: Callable[..., Any]) -> Any:
@@ -50,3 +81,20 @@ def tree_sum(scratch: Array, value: Real, position: int, count: int, stride: int
         half = uint32(half >> 1)
     cuda.syncthreads()
     return value
+
+
+@device_function
+def block_sum(scratch: Array, value: Real) -> Real:
+    """The sum of ``value`` over the whole block, which thread zero gets."""
+    return tree_sum(scratch, value, thread_number(), THREADS, 1)
+
+
+@device_function
+def own_row() -> int:
+    """In a `launch.lane_block`, the row of the array that this thread starts at."""
+    return cuda.blockIdx.x * cuda.blockDim.y + cuda.threadIdx.y
+
+
+@device_function
+def own_column() -> int:
+    return uint32(cuda.blockIdx.y * cuda.blockDim.x + cuda.threadIdx.x)

@@ -1,4 +1,4 @@
-"""Kernels that write covariance tiles out, or multiply them by vectors as they are made."""
+"""CUDA kernels that write covariance tiles out, or multiply them by vectors as they are made."""
 
 from numba import float64
 
@@ -25,7 +25,7 @@ from nugpr_numba.backends.cuda.jit.tiles import (
 )
 from nugpr_numba.backends.interface import Array
 
-FUSED_VECTORS = 4  # The vectors that one block of `fused_product` multiplies.
+FUSED_VECTORS = 4  # The vectors that one block of `tiled_product` multiplies.
 
 
 @kernel
@@ -79,11 +79,12 @@ def _add_products(total: float, values: Four, line: Array) -> float:
 
 
 @kernel
-def fused_product(
+def tiled_product(
     table: Array, columns: int, left: Array, right: Array, vectors: Array, out: Array
 ) -> None:
     """``out.sum(axis=0) = k(left, right) @ vectors``, with no tile ever leaving its block.
 
+    This serves any kernel. `product.fused_product` is faster, but is compiled for each one.
     The grid is (tiles of left, shares of right, sets of vectors). The weights of a posterior are
     large and cancel, so sums are kept in float64. That is slow on most GPUs, so each four products
     are first added in the precision of the points.

@@ -1,14 +1,14 @@
 """`formulas.evaluate` compiled for the device, and the reading of a kernel's table."""
 
 import math
-from types import FunctionType
 from typing import Any
 
+from llvmlite import ir
 from numba import float32, int32
 from numba.cuda import libdevice
-from numba.cuda.extending import overload  # type: ignore[attr-defined]
+from numba.cuda.extending import intrinsic, overload  # type: ignore[attr-defined]
 
-from nugpr_numba.backends.cuda.jit.common import device_function
+from nugpr_numba.backends.cuda.jit.common import device_function, rebound
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.kernels import formulas
 from nugpr_numba.kernels.flat import ENDS_TERM, FAMILY
@@ -32,14 +32,60 @@ def _sin_on_device(x: Any) -> Any:
     return implementation
 
 
-_ELEMENTARY = {
-    "constant": constant,
-    "exp": math.exp,
-    "log1p": math.log1p,
-    "sin": sin,
-    "sqrt": math.sqrt,
-}
-evaluate = device_function(FunctionType(formulas.evaluate.__code__, vars(formulas) | _ELEMENTARY))
+def _instruction(name: str) -> Any:
+    """A device function that is one PTX instruction, from a float32 to a float32."""
+
+    @intrinsic
+    def function(_: Any, x: Any) -> Any:
+        def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            kind = ir.FunctionType(ir.FloatType(), [ir.FloatType()])
+            return builder.call(ir.InlineAsm(kind, f"{name} $0, $1;", "=f,f"), arguments)
+
+        return float32(float32), generate
+
+    return function
+
+
+# In float32 the hardware has these two, each right to about two units in the last place. CUDA's
+# own exp and sqrt take some ten instructions each, to get the last bit right too.
+_power_of_two, _root = _instruction("ex2.approx.ftz.f32"), _instruction("sqrt.approx.ftz.f32")
+_LOG2_E = math.log2(math.e)
+
+
+def quick_exp(x: Real) -> Real:
+    return formulas.exp(x)
+
+
+def quick_sqrt(x: Real) -> Real:
+    return formulas.sqrt(x)
+
+
+@overload(quick_exp, target="cuda")
+def _quick_exp_on_device(x: Any) -> Any:
+    def in_float32(x: Any) -> Any:
+        return _power_of_two(x * float32(_LOG2_E))
+
+    def in_float64(x: Any) -> Any:
+        return math.exp(x)
+
+    return in_float32 if x == float32 else in_float64
+
+
+@overload(quick_sqrt, target="cuda")
+def _quick_sqrt_on_device(x: Any) -> Any:
+    root = _root if x == float32 else math.sqrt
+
+    def implementation(x: Any) -> Any:
+        return root(x)
+
+    return implementation
+
+
+_exact = rebound(
+    formulas.evaluate, constant=constant, exp=math.exp, log1p=math.log1p, sin=sin, sqrt=math.sqrt
+)
+evaluate = device_function(_exact)
+quick_evaluate = device_function(rebound(_exact, exp=quick_exp, sqrt=quick_sqrt))
 
 
 @device_function

@@ -1,13 +1,16 @@
-"""Kernels that contract the covariance's derivatives with given weights, and never store them.
+"""CUDA kernels that contract the covariance's derivatives with weights, and never store them.
 
 Both work one factor at a time, in two steps. First each thread weighs its own pairs of points by
 the slope of the kernel, into shared memory. Then each warp takes one column and sums over pairs.
 """
 
+from functools import partial
+
 from numba import float64, int32
 
 from nugpr_numba.backends.cuda.jit.common import (
     THREADS,
+    block_sum,
     cuda,
     device_function,
     kernel,
@@ -76,7 +79,7 @@ def _weighted_squares(staged: Array, tile: Array) -> Real:
     return total
 
 
-@kernel
+@partial(kernel, max_registers=128)  # With any more, a multiprocessor holds only one block.
 def gradient_contraction(
     table: Array,
     columns: int,
@@ -89,16 +92,21 @@ def gradient_contraction(
 ) -> None:
     """One tile's share of `Backend.contract_gradient`. The grid is (batch, tiles, tiles).
 
-    ``out`` is zero, of shape (blocks in the grid, factors, columns + 2).
+    ``out`` has the shape (blocks in the grid, factors, columns + 3). The extra column gets the
+    derivative in a number that is added to the whole diagonal.
     """
     staged = cuda.shared.array(STAGED_SHAPE, out.dtype, alignment=ALIGNMENT)
     tile = cuda.shared.array((TILE, TILE), out.dtype)
     scratch = cuda.shared.array(THREADS, out.dtype)
-    if cuda.blockIdx.y > cuda.blockIdx.z:
-        return  # By symmetry, the tile across the diagonal counts for this one too.
     x, y, thread = uint32(cuda.threadIdx.x), uint32(cuda.threadIdx.y), thread_number()
     batch = uint32(cuda.blockIdx.x)
     share = uint32((batch * cuda.gridDim.y + cuda.blockIdx.y) * cuda.gridDim.z + cuda.blockIdx.z)
+    if cuda.blockIdx.y > cuda.blockIdx.z:
+        # By symmetry, the tile across the diagonal counts for this one too.
+        for factor in range(table.shape[0]):
+            for column in range(thread, out.shape[2], THREADS):
+                out[share, factor, uint32(column)] = 0
+        return
     first_across, first_down = cuda.blockIdx.y * TILE, cuda.blockIdx.z * TILE
     across_row = indexed_row(index, batch, first_across + staged_position())
     down_row = indexed_row(index, batch, first_down + staged_position())
@@ -108,19 +116,26 @@ def gradient_contraction(
 
     j = uint32(first_across + x)
     for factor in range(table.shape[0]):
+        by_noise = constant(copies, 0.0)
         for owned in range(OWNED):
             i = uint32(first_down + y * OWNED + owned)
             weight = constant(copies, 0.0)
             if indexed_row(index, batch, i) >= 0 and indexed_row(index, batch, j) >= 0:
                 weight = copies * (blocks[batch, i, j] - low_rank[owned])
             tile[uint32(y * OWNED + owned), x] = weight
+            if i == j:
+                by_noise += weight
+        if first_across == first_down:
+            by_noise = block_sum(scratch, by_noise)
         by_shape, by_scale = _apply_slopes(staged, tile, table, columns, factor, across, down)
-        by_shape = tree_sum(scratch, by_shape, thread, THREADS, 1)
-        by_scale = tree_sum(scratch, by_scale, thread, THREADS, 1)
+        by_shape, by_scale = block_sum(scratch, by_shape), block_sum(scratch, by_scale)
         if thread == 0:
             out[share, factor, uint32(columns)] = by_shape
             out[share, factor, uint32(columns + 1)] = by_scale
+            out[share, factor, uint32(columns + 2)] = by_noise
         if family_of(table, factor) == DOT_PRODUCT:
+            for column in range(thread, columns, THREADS):
+                out[share, factor, uint32(column)] = 0
             continue
         for start in range(0, columns, DEPTH):
             stage(staged, across, down, factor * columns + start, min(DEPTH, columns - start))

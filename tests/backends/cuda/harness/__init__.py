@@ -6,7 +6,6 @@ executor    compiles that C with ``executor.h``, and runs a grid of threads
 arrays      a device array, as strict as CuPy's
 namespace   the ``cupy`` module, checked against the real one
 solvers     streams, cuSOLVER and triangular solves
-timeline    the NVTX ranges, and the traffic in each
-assembler   what ``ptxas`` reports of a kernel
+assembler   each CUDA kernel as it is launched
 simulator   the backend on Numba's own simulator, for the bounds of each axis
 """

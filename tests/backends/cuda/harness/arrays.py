@@ -1,41 +1,26 @@
-"""A stand-in for `cupy.ndarray`: NumPy inside, CuPy's refusals outside, and a ledger of traffic."""
+"""A stand-in for `cupy.ndarray`, with NumPy inside and CuPy's refusals outside.
+
+It computes the values that the mock device cannot. That one checks the calls, and counts them.
+"""
 
 import ast
 import inspect
 import re
-from collections import Counter
-from contextlib import contextmanager
-from functools import cache
+import threading
+from functools import cache, partial
 from types import SimpleNamespace
 
 import cupy
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-# What the device has been asked to do: uploads, downloads, their bytes, stalls, launches and calls.
-ledger = Counter()
-
-SCALARS_BYTES = 512  # A transfer of more than this is counted as bulk.
 UFUNC_KEYWORDS = {"out", "dtype", "casting"}
 
-
-@contextmanager
-def traffic():
-    """Yields a counter that, after the block, holds what the ledger gained in it."""
-    gained = Counter()
-    ledger.clear()
-    yield gained
-    gained.update(ledger)
+_thread = threading.local()
 
 
-def record_upload(array):
-    ledger.update(uploads=1, uploaded_bytes=array.nbytes)
-    ledger["bulk_transfers"] += array.nbytes > SCALARS_BYTES
-
-
-def record_download(array):
-    ledger.update(downloads=1, downloaded_bytes=array.nbytes, stalls=1)
-    ledger["bulk_transfers"] += array.nbytes > SCALARS_BYTES
+def pending_copies():
+    return vars(_thread).setdefault("copies", [])
 
 
 def unwrap(value):
@@ -62,12 +47,6 @@ def run(function, *arguments, **keywords):
     keywords = {name: unwrap(value) for name, value in keywords.items()}
     with np.errstate(all="ignore"):
         result = function(*unwrap(arguments), **keywords)
-    is_array = isinstance(result, np.ndarray)
-    on_array = is_array and isinstance(arguments[0], DeviceArray)
-    is_view = on_array and np.may_share_memory(arguments[0].memory, result)
-    ledger["calls"] += "out" in keywords or not is_view
-    if is_array and not is_view:
-        ledger["largest_array_bytes"] = max(ledger["largest_array_bytes"], result.nbytes)
     return wrap(result)
 
 
@@ -104,24 +83,13 @@ def run_ufunc(ufunc, method, *operands, **keywords):
         raise TypeError(f"Wrong arguments {keywords.keys() - UFUNC_KEYWORDS}")
     if method == "__call__" and any(isinstance(operand, list | tuple) for operand in operands):
         raise TypeError("Unsupported type <class 'list'>")
-    if ufunc is np.matmul and max(operand.ndim for operand in operands) > 2:
-        copied = [operand.nbytes for operand in operands if not operand.flags.c_contiguous]
-        ledger["matmul_copied_bytes"] += sum(copied)
     return run(getattr(ufunc, method), *operands, **keywords)
 
 
 def _index(key):
-    """CuPy uploads an index from the host, and stalls to count the hits of a mask."""
-    parts = []
-    for part in key if isinstance(key, tuple) else (key,):
-        if isinstance(part, np.ndarray | list):
-            part = np.asarray(part)
-            record_upload(part)
-        else:
-            part = unwrap(part)
-        ledger["stalls"] += isinstance(part, np.ndarray) and part.dtype == bool
-        parts.append(part)
-    return tuple(parts)
+    """CuPy takes an index from the host too."""
+    parts = key if isinstance(key, tuple) else (key,)
+    return tuple(part if isinstance(part, np.ndarray) else unwrap(part) for part in parts)
 
 
 class DeviceArray(NDArrayOperatorsMixin):
@@ -159,16 +127,18 @@ class DeviceArray(NDArrayOperatorsMixin):
         return wrap(self.memory[_index(key)])
 
     def __setitem__(self, key, value):
-        ledger["calls"] += 1
         self.memory[_index(key)] = unwrap(value)
 
     @property
     def data(self):
         return SimpleNamespace(ptr=self.memory.ctypes.data)
 
-    def get(self):
-        record_download(self.memory)
-        return self.memory.copy()
+    def get(self, out=None, blocking=True):
+        """A copy that does not block holds nothing of use until the stream is waited for."""
+        out = np.empty_like(self.memory) if out is None else out
+        copy = partial(np.copyto, out, self.memory.copy())
+        copy() if blocking else pending_copies().append(copy)
+        return out
 
     def item(self):
         return self.get().item()
@@ -194,7 +164,6 @@ class DeviceArray(NDArrayOperatorsMixin):
 
         def method(*arguments, **keywords):
             check_call(real, 1 + len(arguments), *keywords)
-            ledger["stalls"] += name == "nonzero"
             return run(getattr(np.ndarray, name), self, *arguments, **keywords)
 
         return method

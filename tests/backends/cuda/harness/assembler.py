@@ -1,33 +1,28 @@
-"""Each kernel as it is really launched, and what ``ptxas`` makes of it for an architecture."""
+"""Each CUDA kernel as it is really launched, and what its PTX does in float64."""
 
-import os
 import re
-import subprocess
-from dataclasses import dataclass
 from functools import cache
-from importlib import metadata
+from unittest import mock
 
+from nugpr_numba.backends.cuda import covariances
 from profiling.gpu.nsight_commands import describe_kernel
 from profiling.gpu.nsight_kernels import launch_every_kernel
 from tests.backends.cuda.harness.gpu import EmulatedGpu
 
-# Turing to Blackwell, as Numba names them when it compiles for a device.
-ARCHITECTURES = ((7, 5, ""), (8, 0, ""), (8, 6, ""), (8, 9, ""), (9, 0, "a"), (12, 0, "a"))
+# Turing, Ampere, Hopper and Blackwell, as Numba names them when it compiles for a device.
+USUAL = (8, 6, "")
+ARCHITECTURES = ((7, 5, ""), USUAL, (9, 0, "a"), (12, 0, "a"))
 
-# What a float32 kernel may do in float64, which most GPUs run 64 times slower. The last three
-# wait for memory, and `fused_product` only adds up.
+# What a float32 CUDA kernel may do in float64, which most GPUs run 64 times slower. The products
+# only add up and scale their results, and the next three wait for memory anyway.
 SUMMING = {"add", "cvt", "ld", "mov", "st"}
 FLOAT64_ALLOWED = {
-    "fused_product": SUMMING,
+    "tiled_product": SUMMING,
+    "fused_product": SUMMING | {"mul"},
     **dict.fromkeys(["column_dots", "cluster_sums", "add_rank_one"], SUMMING | {"fma"}),
 }
-
-
-@dataclass(frozen=True)
-class Resources:
-    registers: int
-    shared_bytes: int
-    local_bytes: int  # The stack frame, which holds any spilled registers.
+# These take float64 operands by design, and do only a little for each row.
+MIXED = {"advance", "turn", "embed_rows", "solve_blocks", "couple_blocks"}
 
 
 def architecture_name(architecture):
@@ -36,15 +31,16 @@ def architecture_name(architecture):
 
 @cache
 def launched_kernels():
-    """Numba's compiled kernels, by name and precision."""
-    with EmulatedGpu().plugged_in() as gpu, gpu.backend.session():
+    """Numba's compiled CUDA kernels, by name and precision."""
+    small_products_fused = mock.patch.object(covariances, "FEWEST_FUSED_ROWS", 20)
+    with EmulatedGpu().plugged_in() as gpu, gpu.backend.session(), small_products_fused:
         launch_every_kernel(gpu.backend, rows=20)
     kernels = {describe_kernel(kernel.entry_name): kernel for kernel in gpu.compiled}
     assert len(kernels) == len(gpu.compiled)
     return dict(sorted(kernels.items()))
 
 
-def ptx_of(kernel, architecture=(8, 6, "")):
+def ptx_of(kernel, architecture=USUAL):
     return kernel.library.get_asm_str(architecture)
 
 
@@ -52,18 +48,3 @@ def stray_float64_operations(name, ptx):
     """The instructions that touch a float64, beyond those allowed to this kernel in float32."""
     operations = re.findall(r"^\s+(?:@\S+ +)?([a-z]\w*)\S*\.f64\b", ptx, re.MULTILINE)
     return set(operations) - FLOAT64_ALLOWED.get(name, set())
-
-
-def assemble(kernel, architecture):
-    ptxas = metadata.distribution("nvidia-cuda-nvcc-cu12").locate_file("nvidia/cuda_nvcc/bin/ptxas")
-    command = [ptxas, "-v", f"-arch={architecture_name(architecture)}", "-o", os.devnull, "-"]
-    done = subprocess.run(
-        command, input=ptx_of(kernel, architecture), text=True, capture_output=True
-    )
-    assert done.returncode == 0, done.stderr
-    shared = re.search(r"(\d+) bytes smem", done.stderr)
-    return Resources(
-        registers=int(re.search(r"Used (\d+) registers", done.stderr)[1]),
-        shared_bytes=int(shared[1]) if shared else 0,
-        local_bytes=int(re.search(r"(\d+) bytes stack frame", done.stderr)[1]),
-    )

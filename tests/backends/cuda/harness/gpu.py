@@ -15,8 +15,9 @@ from numba.cuda import codegen, dispatcher
 from numba.cuda.cudadrv import devices, driver
 
 from nugpr_numba.backends.cuda.backend import CudaBackend
+from profiling.gpu.nsight_commands import describe_kernel
 from tests.backends.cuda.harness import executor, solvers
-from tests.backends.cuda.harness.arrays import DeviceArray, ledger
+from tests.backends.cuda.harness.arrays import DeviceArray
 from tests.backends.cuda.harness.namespace import make_libraries
 
 CAPABILITY = (8, 6)
@@ -35,12 +36,12 @@ def _check_arguments(arguments):
 
 
 class EmulatedGpu:
-    def __init__(self, free_bytes=1 << 30):
+    def __init__(self, free_bytes=1 << 30, device=None):
         self.seeks_races = True  # Whether each launch is also run with its threads in reverse.
         self.free_bytes = free_bytes
         self.launches = Counter()  # By kernel name.
         self.compiled = set()  # Numba's kernels, one for each signature that was launched.
-        self.libraries = make_libraries(lambda: self.free_bytes)
+        self.libraries = make_libraries(lambda: self.free_bytes, device)
         self.backend = CudaBackend(self.libraries)
         self._lock = threading.Lock()
 
@@ -54,10 +55,11 @@ class EmulatedGpu:
         numba_launch = dispatcher._Kernel.launch
 
         def launch(kernel, arguments, *configuration):
-            _check_arguments(arguments)
+            flat = [each for a in arguments for each in (a if isinstance(a, tuple) else [a])]
+            _check_arguments(flat)
             with self._lock:
-                self._arrays = [a.memory for a in arguments if isinstance(a, DeviceArray)]
-                self.launches[kernel.py_func.__name__] += 1
+                self._arrays = [a.memory for a in flat if isinstance(a, DeviceArray)]
+                self.launches[describe_kernel(kernel.entry_name)[0]] += 1
                 self.compiled.add(kernel)
                 numba_launch(kernel, arguments, *configuration)
 
@@ -79,7 +81,6 @@ class EmulatedGpu:
         assert int(stream.handle) == (solvers.current_stream().ptr or 1), "not CuPy's stream"
         assert all(size <= most for size, most in zip(config.grid, MAX_GRID, strict=True))
         assert config.block[0] * config.block[1] * config.block[2] <= MAX_THREADS
-        ledger["launches"] += 1
         words = [p.value if isinstance(p, ctypes.c_int64) else p for p in parameters]
         run = executor.run_in_both_orders if self.seeks_races else executor.run
         run(ptx, config.grid, config.block, words, self._arrays)
@@ -87,4 +88,5 @@ class EmulatedGpu:
 
 def _load_function(library):
     assert not library._lto, "a device would run other code than this PTX"
+    library.get_cubin()  # Numba's cache then gets just what it would get on a device.
     return SimpleNamespace(kernel=library.get_asm_str(), module=SimpleNamespace(initialized=True))

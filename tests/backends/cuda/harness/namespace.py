@@ -10,26 +10,20 @@ import cupy
 import numpy as np
 
 from nugpr_numba.backends.cuda.libraries import Libraries
+from profiling.gpu.mock.driver import Device
 from tests.backends.cuda.harness import solvers
 from tests.backends.cuda.harness.arrays import (
     DeviceArray,
     check_call,
-    ledger,
-    record_upload,
     run,
     run_ufunc,
 )
-
-# Their result's size depends on the data, so the host must wait for it.
-STALLING = {"argwhere", "bincount", "flatnonzero", "nonzero", "unique"}
 
 
 def _asarray(a, dtype=None, order=None):
     if isinstance(a, DeviceArray):
         return run(np.asarray, a, dtype, order)
-    uploaded = np.array(a, dtype, order=order or "K")
-    record_upload(uploaded)
-    return DeviceArray(uploaded)
+    return DeviceArray(np.array(a, dtype, order=order or "K"))
 
 
 def _array(obj, dtype=None):
@@ -47,11 +41,8 @@ def _dirty(allocate, *arguments, **keywords):
     return array
 
 
-def _cholesky(a):
-    factors = run(np.array, a)
-    for i in np.ndindex(a.shape[:-2]):
-        solvers.factorise_silently(factors.memory[i])
-    return run(np.tril, factors)
+def _empty_pinned(shape, dtype):
+    return _dirty(np.empty, shape, dtype).memory
 
 
 def _silently(function, a, *others, **keywords):
@@ -67,10 +58,8 @@ SPECIAL = {
     cupy.array: _array,
     cupy.asarray: _asarray,
     cupy.asnumpy: _asnumpy,
-    cupy.argsort: partial(run, np.argsort, kind="stable"),
     cupy.empty: partial(_dirty, np.empty),
     cupy.empty_like: partial(_dirty, np.empty_like),
-    cupy.linalg.cholesky: _cholesky,
     **{
         getattr(cupy.linalg, name): partial(_silently, getattr(np.linalg, name))
         for name in ("eigh", "eigvalsh", "inv", "solve")
@@ -110,24 +99,39 @@ class Namespace:
 
         def function(*arguments, **keywords):
             check_call(real, len(arguments), *keywords)
-            ledger["stalls"] += name in STALLING or (name == "where" and len(arguments) == 1)
             return SPECIAL.get(real, partial(run, host))(*arguments, **keywords)
 
         setattr(self, name, function)
         return function
 
 
-def make_libraries(free_bytes):
+class _Device(nullcontext):
+    def __init__(self, device, _):
+        super().__init__()
+        self.compute_capability = "{}{}".format(*device.capability)
+        self.attributes = {
+            "MultiProcessorCount": device.multiprocessors,
+            "ClockRate": device.kilohertz,
+            "SingleToDoublePrecisionPerfRatio": device.float64_slowdown,
+        }
+
+
+def make_libraries(free_bytes, device=None):
     """``free_bytes`` is called for the memory that the device has left."""
+    device = device or Device()
     pool = Namespace(
-        cupy.cuda.MemoryPool, free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0
+        cupy.cuda.MemoryPool,
+        free_bytes=lambda: 0,
+        used_bytes=lambda: 0,
+        free_all_blocks=lambda: None,
+        get_limit=lambda: 0,
     )
     cuda = Namespace(
         cupy.cuda,
-        Device=nullcontext,
+        Device=partial(_Device, device),
         Stream=solvers.Stream,
         get_current_stream=solvers.current_stream,
-        device=Namespace(cupy.cuda.device, get_cusolver_handle=lambda: 1),
+        device=Namespace(cupy.cuda.device, get_cusolver_handle=int, get_cublas_handle=int),
         memory=SimpleNamespace(OutOfMemoryError=cupy.cuda.memory.OutOfMemoryError),
         runtime=Namespace(
             cupy.cuda.runtime,
@@ -138,4 +142,4 @@ def make_libraries(free_bytes):
         ),
     )
     xp = Namespace(cupy, np, ndarray=DeviceArray, cuda=cuda, get_default_memory_pool=lambda: pool)
-    return Libraries(xp, solvers.Cusolver(), solvers.solve_triangular)
+    return Libraries(xp, solvers.Cublas(), solvers.Cusolver(), _empty_pinned)

@@ -32,7 +32,7 @@ ARITHMETIC = {
     r"min\.[su]\d+": "{0} < {1} ? {0} : {1}",
     r"max\.[su]\d+": "{0} > {1} ? {0} : {1}",
     r"abs\.f\d+": "fabs{f}({0})",
-    r"sqrt\.rn\.f\d+": "sqrt{f}({0})",
+    r"sqrt\.(rn|approx\.ftz)\.f\d+": "sqrt{f}({0})",
     r"fma\.rn\.f\d+": "fma{f}({0}, {1}, {2})",
     r"fma\.rm\.f32": "round_down((double){0} * {1} + {2})",
     r"add\.rz\.f32": "round_to_zero((double){0} + {1})",

@@ -10,7 +10,9 @@ import numpy as np
 from numba import config, cuda
 from numba.cuda.simulator.kernelapi import FakeCUDAShared
 
-from tests.backends import checks
+from nugpr_numba.linalg import cg
+from nugpr_numba.posterior.refinement import blend
+from tests.backends import checks, neighbourhood_loss
 from tests.backends.cuda.harness.arrays import unwrap
 from tests.backends.cuda.harness.namespace import make_libraries
 from tests.backends.trial import trial_on
@@ -52,6 +54,8 @@ def main():
     # The simulator polls its threads in a busy loop, which they must be able to interrupt quickly.
     sys.setswitchinterval(5e-4)
     with trial_on(simulated_backend(), 0) as trial:
+        from nugpr_numba.backends.cuda import covariances
+
         kernel = random_kernel(trial.rng, [[MATERN32]], 2)
         # A block takes about a second, so each shape makes one or two.
         checks.covariance(trial, kernel, 33, 3)
@@ -61,6 +65,15 @@ def main():
         checks.column_dots(trial, 9, 17)
         checks.add_off_diagonal(trial, [3, 1], 17)
         checks.gather_and_scatter(trial, 3, 1, 2, 1, 3)
+        checks.conditional_factors(trial, kernel, 3, 1, 1, 2, 1)
+        neighbourhood_loss.check(trial.backend, 0, [MATERN32], 1, 3, 1, 1)
+        covariances.FEWEST_FUSED_ROWS = 1
+        checks.kernel_product(trial, kernel, 3, 5, 1)
+        backend, ones = trial.backend, trial.put(np.ones((3, 1)))
+        cg.solve(backend, lambda vectors: vectors, None, ones, 0.0, 1)
+        backend.columnwise(blend, (ones, ones), (ones[0], ones[0]))
+        fused = backend.fused_likelihood(trial.layout([3]), ones[:, [0, 0]], ones, ones[:, 0], None)
+        assert fused(kernel, np.zeros(2), 1.0, np.float64, np.ones((1, 1)))
 
 
 if __name__ == "__main__":

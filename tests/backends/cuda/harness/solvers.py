@@ -1,26 +1,16 @@
-"""Stand-ins for CUDA's streams, for cuSOLVER's Cholesky, and for CuPy's triangular solve."""
+"""Stand-ins for CUDA's streams, for cuSOLVER's Cholesky, and for cuBLAS's triangular solve."""
 
 import ctypes
 import itertools
-import re
 import threading
-from functools import cache, partial
-from importlib.util import find_spec
-from pathlib import Path
+from functools import partial
 
-import cupy
-import cupyx.scipy.linalg
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from tests.backends.cuda.harness.arrays import (
-    DeviceArray,
-    ledger,
-    real_signature,
-    signature_in,
-    unwrap,
-)
+from tests.backends.cuda.harness.arrays import pending_copies
 
+UPPER = 1  # This is CUBLAS_FILL_MODE_UPPER.
 PRECISIONS = {"s": np.float32, "d": np.float64}
 WORKSPACE_ENTRIES = 7
 
@@ -51,7 +41,6 @@ class Stream:
             work()
         else:
             assert self.has_forked, "a side stream may run ahead of the work that makes its input"
-            ledger["side_stream_calls"] += 1
             self.queued.append(work)
 
     def record(self):
@@ -64,7 +53,8 @@ class Stream:
             self.submit(work)
 
     def synchronize(self):
-        ledger["stalls"] += 1
+        while pending_copies():
+            pending_copies().pop()()
 
 
 MAIN_STREAM = Stream(null=True)
@@ -92,65 +82,62 @@ def factorise_silently(matrix):
     return status
 
 
-@cache
-def _cusolver_signature(name):
-    """Read from CuPy's binary, which cannot be imported without cuSOLVER itself."""
-    binary = Path(find_spec("cupy_backends.cuda.libs.cusolver").origin).read_bytes()
-    return signature_in(re.search(rf"\0({name}\([\w ,]*\))".encode(), binary)[1].decode())
-
-
-class Cusolver:
-    """Takes raw addresses, by the parameter names of the real bindings."""
+class Library:
+    """Routines on raw addresses, with the real bindings' arguments in their order."""
 
     def __getattr__(self, name):
-        if name == "create":
-            routine = _handles.__next__
-        else:
-            routine = partial(getattr(type(self), f"_{name[1:]}"), PRECISIONS[name[0]])
+        routine = partial(getattr(type(self), f"_{name[1:]}"), PRECISIONS[name[0]])
 
-        def call(*arguments):
+        def call(handle, *arguments):
             assert all(type(argument) is int for argument in arguments)
-            ledger["calls"] += 1
-            return routine(**_cusolver_signature(name).bind(*arguments).arguments)
+            return routine(*arguments)
 
         return call
 
+
+class Cusolver(Library):
+    create = _handles.__next__
+
     @staticmethod
-    def _potrf_bufferSize(dtype, handle, uplo, n, A, lda):
+    def _potrf_bufferSize(dtype, uplo, n, A, lda):
         return WORKSPACE_ENTRIES
 
     @staticmethod
-    def _potrf(dtype, handle, uplo, n, A, lda, work, lwork, devInfo):
+    def _potrf(dtype, uplo, n, A, lda, work, lwork, devInfo):
         assert lwork >= WORKSPACE_ENTRIES
         current_stream().submit(partial(_factorise_at, dtype, uplo, n, A, lda, devInfo))
 
     @staticmethod
-    def _potrfBatched(dtype, handle, uplo, n, Aarray, lda, infoArray, batchSize):
+    def _potrfBatched(dtype, uplo, n, Aarray, lda, infoArray, batchSize):
         for i, address in enumerate(_memory_at(Aarray, np.uintp, batchSize).tolist()):
             current_stream().submit(
                 partial(_factorise_at, dtype, uplo, n, address, lda, infoArray + 4 * i)
             )
 
 
+def _by_columns(address, dtype, rows, columns, stride):
+    return _memory_at(address, dtype, columns, stride).T[:rows]
+
+
 def _factorise_at(dtype, fill_mode, size, address, stride, status_address):
-    by_rows = _memory_at(address, dtype, size, stride)[:, :size]
-    # cuSOLVER reads by columns, so its upper triangle is the lower one here.
-    is_upper = fill_mode == cupy.cuda.cublas.CUBLAS_FILL_MODE_UPPER
-    status = factorise_silently(by_rows if is_upper else by_rows.T)
+    matrix = _by_columns(address, dtype, size, size, stride)
+    status = factorise_silently(matrix.T if fill_mode == UPPER else matrix)
     _memory_at(status_address, np.int32, 1)[0] = status
 
 
-def solve_triangular(*arguments, **keywords):
-    """Batched without broadcasting, blind to the other triangle, and returned as a transpose."""
-    given = real_signature(cupyx.scipy.linalg.solve_triangular).bind(*arguments, **keywords)
-    given.apply_defaults()
-    a, b, trans, lower = (unwrap(given.arguments[name]) for name in ("a", "b", "trans", "lower"))
-    if a.shape[:-2] != b.shape[:-2]:
-        raise ValueError("incompatible batch count")
-    ledger["calls"] += 1
-    result = np.empty((*b.shape[:-2], b.shape[-1], b.shape[-2]), a.dtype).swapaxes(-1, -2)
-    trtrs = get_lapack_funcs("trtrs", [a])
-    for i in np.ndindex(a.shape[:-2]):
-        solution, status = trtrs(a[i], b[i], lower=lower, trans=int(trans not in (0, "N")))
-        result[i] = np.inf if status else solution
-    return DeviceArray(result)
+class Cublas(Library):
+    """The BLAS of the host takes the same arguments, so it shows what they mean."""
+
+    @staticmethod
+    def _trsm(dtype, side, uplo, trans, diag, m, n, alpha, A, lda, B, ldb):
+        order = n if side else m
+        a, b = _by_columns(A, dtype, order, order, lda), _by_columns(B, dtype, m, n, ldb)
+        form = {"side": side, "lower": uplo != UPPER, "trans_a": trans, "diag": diag}
+        b[...] = get_blas_funcs("trsm", [a])(_memory_at(alpha, dtype, 1)[0], a, b, **form)
+
+    @staticmethod
+    def _trsmBatched(dtype, *arguments):
+        *form, Aarray, lda, Barray, ldb, batchCount = arguments
+        lists = (_memory_at(each, np.uintp, batchCount).tolist() for each in (Aarray, Barray))
+        for A, B in zip(*lists, strict=True):
+            Cublas._trsm(dtype, *form, A, lda, B, ldb)
