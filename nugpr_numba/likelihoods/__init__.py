@@ -1,0 +1,1 @@
+"""How y arises from the hidden function, and Laplace's method for what is not Gaussian."""

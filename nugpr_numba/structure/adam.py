@@ -1,0 +1,64 @@
+"""Adam on the structure's parameters, under Gaussian priors that hold them near their start."""
+
+import numpy as np
+
+from nugpr_numba.structure.model import Parameters
+
+RATE = 0.03
+_MEAN_DECAY, _SQUARE_DECAY = 0.9, 0.99
+_LONGEST_GRADIENT = 3.0  # One batch with a wild row must not throw the parameters far.
+
+# For each parameter: the size of a step, in units of the rate, and the std of its prior.
+_STEPS_AND_PRIORS = {
+    "log_slopes": (1.0, 0.5),
+    "log_scales": (1.0, 1.5),
+    "vectors": (1.0, 0.4),
+    "mixing": (0.5, 0.11),
+    "log_variances": (1.0, 2.0),
+    "log_ratios": (1.0, 1.5),
+    "bias": (1.0, 3.0),
+    "linear": (0.3, 1.0),
+    "bends": (0.1, 0.04),
+    "effects": (0.3, 0.12),
+}
+
+
+class Adam:
+    def __init__(self, start: Parameters, evidence: float) -> None:
+        """``evidence`` is the number of rows that the mean loss stands for, against the priors."""
+        self._shapes = {name: values.shape for name, values in start.items()}
+        self._ends = np.cumsum([values.size for values in start.values()])
+        self._start = self.pack(start)
+        steps, priors = (
+            self.pack(
+                {
+                    name: np.full(shape, _STEPS_AND_PRIORS[name][k])
+                    for name, shape in self._shapes.items()
+                }
+            )
+            for k in (0, 1)
+        )
+        self._steps, self._stiffness = steps, 1 / (priors**2 * evidence)
+        self.point = self._start.copy()
+        self._mean, self._square, self._count = 0 * self._start, 0 * self._start, 0
+
+    def pack(self, parameters: Parameters) -> np.ndarray:
+        return np.concatenate([parameters[name].ravel() for name in self._shapes])
+
+    def unpack(self, point: np.ndarray) -> Parameters:
+        pieces = zip(self._shapes.items(), np.split(point, self._ends[:-1]), strict=True)
+        return {name: piece.reshape(shape) for (name, shape), piece in pieces}
+
+    def step(self, gradient: Parameters, rate: float, is_free: np.ndarray) -> None:
+        slopes = self.pack(gradient) + self._stiffness * (self.point - self._start)
+        slopes *= self._steps * is_free
+        length = np.linalg.norm(slopes)
+        if not np.isfinite(length):
+            return
+        slopes /= max(length / _LONGEST_GRADIENT, 1.0)
+        self._count += 1
+        self._mean += (1 - _MEAN_DECAY) * (slopes - self._mean)
+        self._square += (1 - _SQUARE_DECAY) * (slopes**2 - self._square)
+        mean = self._mean / (1 - _MEAN_DECAY**self._count)
+        square = self._square / (1 - _SQUARE_DECAY**self._count)
+        self.point = self.point - rate * self._steps * is_free * mean / (np.sqrt(square) + 1e-8)

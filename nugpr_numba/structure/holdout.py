@@ -1,0 +1,57 @@
+"""The rows that are held aside, to judge a model by rows that it has not learned from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+FEWEST_ROWS = 60  # With fewer, the rows held aside could tell no two models apart.
+FAR_WEIGHT = 0.25  # The rows of a block err together, so each counts for less than a near row.
+_FEWEST_FOR_GAPS = 500
+_MOST_NEAR_ROWS, _MOST_ROWS_A_GAP = 8000, 200
+_GAPS, _GAP_SHARE, _LATEST_SHARE = 8, 0.008, 0.06
+
+
+@dataclass(frozen=True, eq=False)
+class Holdout:
+    """Rows taken at random lie next to the learning rows, so they cannot show what a model does far
+    from its data. Whole blocks of rows can, and so can the latest dates.
+    """
+
+    learning: np.ndarray
+    near: np.ndarray
+    far: np.ndarray  # A sample of the rows in the blocks
+    blocks: np.ndarray  # The block of each of those
+
+    @property
+    def judged(self) -> np.ndarray:
+        return np.concatenate([self.near, self.far])
+
+    @classmethod
+    def choose(
+        cls,
+        places: np.ndarray,
+        dates: np.ndarray | None,
+        near: np.ndarray,
+        rng: np.random.Generator,
+    ) -> "Holdout":
+        count, blocks = len(places), []
+        if count >= _FEWEST_FOR_GAPS:
+            size = int(_GAP_SHARE * count)
+            for centre in places[rng.choice(count, _GAPS, replace=False)]:
+                distances = np.einsum("ij,ij->i", gaps := places - centre, gaps)
+                blocks.append(np.argpartition(distances, size)[:size])
+            if dates is not None:
+                blocks.append(np.argsort(dates, kind="stable")[-int(_LATEST_SHARE * count) :])
+        block_of = np.full(count, -1)
+        for at, rows in enumerate(blocks):
+            block_of[rows] = at
+        members = (np.flatnonzero(block_of == at) for at in range(len(blocks)))
+        far = np.concatenate([near[:0], *(rng.permutation(m)[:_MOST_ROWS_A_GAP] for m in members)])
+        learning = np.setdiff1d(np.flatnonzero(block_of < 0), near)
+        return cls(learning, near[block_of[near] < 0], far, block_of[far])
+
+
+def random_rows(count: int, rng: np.random.Generator) -> np.ndarray:
+    """A fifth of a small table, and an ever smaller share of a large one."""
+    size = min(count // 5, count // 10 + 500, _MOST_NEAR_ROWS) if count >= FEWEST_ROWS else 0
+    return np.sort(rng.choice(count, size, replace=False))

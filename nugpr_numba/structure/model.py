@@ -1,0 +1,189 @@
+"""The map from a row to what the engine needs of it, and the chain rule back to its parameters.
+
+    y ~ likelihood(trend(x) + f(z), noise(x)),    z = mix(warp(x)),    f ~ GP(a sum of Matern terms)
+
+The warp is monotone and piecewise linear in each column. A category is a short learned vector. The
+trend and the log of the noise are sums of one function for each column.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, reduce
+from operator import add
+
+import numpy as np
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Kernel, Matern
+
+from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.kernels.parameters import flatten
+from nugpr_numba.structure.knots import INNER_SEGMENTS, Design, Knots
+
+VECTOR_LENGTH = 2  # Of a category
+_LOG_NOISE_LIMITS = (-60.0, 30.0)
+# How far through each inner segment the average row is, since the knots are quantiles. Taking
+# that off lets a bend change its shape without moving the mean of the whole trend.
+_PASSED = (1 - (np.arange(INNER_SEGMENTS) + 0.5) / INNER_SEGMENTS)[:, None]
+
+# The parameters, by name. With d numeric columns, D features, and E = outputs + 1 sums, of which
+# the last is the log noise and the others are the trend:
+#   log_slopes (d, segments)    the warps
+#   log_scales (d,)             one over each lengthscale
+#   vectors (levels, 2)         the levels of all categories, end to end
+#   mixing (mixed, mixed)       added to the identity
+#   log_variances (terms,)      of each term of the kernel
+#   log_ratios (terms - 1, D)   how much faster each later term decays along each feature
+#   bias (E,), linear (d, E), bends (d, inner segments, E), effects (levels, E)
+Parameters = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """What the structure makes of some rows."""
+
+    features: np.ndarray
+    trend: np.ndarray  # (rows, outputs)
+    noise: np.ndarray  # (rows,)
+    unmixed: np.ndarray  # The features before the mixing, which the chain rule needs
+    straight: np.ndarray  # As in `Design`
+
+
+def _sums_before(values: np.ndarray) -> np.ndarray:
+    """From a rise over each inner segment, the height at the start of every segment."""
+    zero = np.zeros_like(values[:, :1])
+    return np.concatenate([zero, zero, np.cumsum(values, axis=1)], axis=1)
+
+
+def _sums_after(values: np.ndarray) -> np.ndarray:
+    """The transpose of `_sums_before`."""
+    return np.cumsum(values[:, :1:-1], axis=1)[:, ::-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    knots: Knots
+    level_starts: np.ndarray  # Where each category's levels begin among those of all
+    mixed: np.ndarray  # The features that are mixed with each other
+    smoothness: np.ndarray  # The Matern nu of each term
+    parameters: Parameters
+
+    def at(self, parameters: Parameters) -> "Structure":
+        return replace(self, parameters=parameters)
+
+    @property
+    def width(self) -> int:
+        """The number of features."""
+        return len(self.knots.unit) + VECTOR_LENGTH * len(self.level_starts)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.parameters["bias"]) - 1
+
+    @property
+    def signal(self) -> float:
+        return float(np.exp(self.parameters["log_variances"]).sum())
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """One over the lengthscale of each term along each feature."""
+        return np.exp(np.vstack([np.zeros(self.width), self.parameters["log_ratios"]]))
+
+    def kernel(self) -> Kernel:
+        """The kernel of the features."""
+        lengths, variances = 1 / self.rates, np.exp(self.parameters["log_variances"]).tolist()
+        terms = (
+            ConstantKernel(variance) * (RBF(length) if np.isinf(nu) else Matern(length, nu=nu))
+            for variance, length, nu in zip(variances, lengths, self.smoothness, strict=True)
+        )
+        return reduce(add, terms)
+
+    def flat_kernel(self) -> FlatKernel:
+        """The same as flattening `kernel`, which would take longer than a step of learning."""
+        unit = _unit_kernel(tuple(self.smoothness.tolist()))
+        scales = np.exp(self.parameters["log_variances"])
+        return replace(unit, weights=unit.weights * self.rates, scales=scales)
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        return np.exp(self.parameters["log_slopes"] + self.parameters["log_scales"][:, None])
+
+    @cached_property
+    def _tables(self) -> np.ndarray:
+        bends, slopes = self.parameters["bends"], self._slopes
+        tables = np.zeros((*slopes.shape, 2, 1 + bends.shape[2]))
+        heights = _sums_before(slopes[:, 1:-1] * self.knots.widths)
+        tables[:, :, 0, 0] = heights - heights[:, INNER_SEGMENTS // 2 + 1, None]
+        tables[:, :, 1, 0] = slopes
+        bends = bends * (self.knots.widths > 0)[:, :, None]
+        tables[:, :, 0, 1:] = _sums_before(bends) - (bends * _PASSED).sum(axis=1, keepdims=True)
+        tables[:, 1:-1, 1, 1:] = bends * self.knots.inverse_widths[:, :, None]
+        return tables
+
+    def apply(self, design: Design, rows: np.ndarray | None = None) -> Rows:
+        from nugpr_numba.backends.cpu.lookup import read_tables  # It loads Numba.
+
+        rows = np.arange(len(design)) if rows is None else rows.astype(np.intp, copy=False)
+        values, numeric = self.parameters, len(self.knots.unit)
+        unmixed = np.empty((len(rows), self.width))
+        straight = design.straight.take(rows, axis=0)
+        sums = values["bias"] + straight @ values["linear"]
+        read_tables(self._tables, design.segments, design.offsets, rows, unmixed, sums)
+        if len(self.level_starts):
+            levels = design.codes.take(rows, axis=0) + self.level_starts
+            unmixed[:, numeric:] = values["vectors"].take(levels, axis=0).reshape(len(rows), -1)
+            sums += values["effects"].take(levels.T, axis=0).sum(axis=0)
+        noise = np.exp(sums[:, -1].clip(*_LOG_NOISE_LIMITS))
+        return Rows(self._mix(unmixed, values["mixing"]), sums[:, :-1], noise, unmixed, straight)
+
+    def _mix(self, features: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+        if len(self.mixed) == self.width:
+            return features @ (np.eye(self.width) + mixing)
+        result = features.copy()
+        result[:, self.mixed] += features[:, self.mixed] @ mixing
+        return result
+
+    def chain(
+        self,
+        design: Design,
+        rows: np.ndarray,
+        result: Rows,
+        of_features: np.ndarray,
+        of_sums: np.ndarray,
+    ) -> Parameters:
+        """From a loss's slopes in the features, and in the trend and log noise, to those in the
+        parameters that made them.
+        """
+        from nugpr_numba.backends.cpu.lookup import add_to_tables
+
+        values, numeric, knots = self.parameters, len(self.knots.unit), self.knots
+        of_unmixed, tables = self._mix(of_features, values["mixing"].T), np.zeros_like(self._tables)
+        add_to_tables(tables, design.segments, design.offsets, rows, of_unmixed, of_sums)
+
+        # The kernel sees only differences of features, so centring the warps adds no slope.
+        of_slopes = tables[:, :, 1, 0]
+        of_slopes[:, 1:-1] += _sums_after(tables[:, :, 0, 0]) * knots.widths
+        of_bends = _sums_after(tables[:, :, 0, 1:]) - _PASSED * of_sums.sum(axis=0)
+        of_bends += tables[:, 1:-1, 1, 1:] * knots.inverse_widths[:, :, None]
+
+        levels, count = design.codes.take(rows, axis=0) + self.level_starts, len(values["vectors"])
+
+        def by_level(slopes: np.ndarray) -> np.ndarray:
+            """From (rows, categories, k) to (levels, k)."""
+            return np.column_stack(
+                [np.bincount(levels.ravel(), k.T.ravel(), count) for k in slopes.T]
+            )
+
+        mixed = slice(None) if len(self.mixed) == self.width else self.mixed
+        return {
+            "log_slopes": of_slopes * self._slopes,
+            "log_scales": (of_slopes * self._slopes).sum(axis=1),
+            "vectors": by_level(of_unmixed[:, numeric:].reshape(*levels.shape, VECTOR_LENGTH)),
+            "mixing": result.unmixed[:, mixed].T @ of_features[:, mixed],
+            "bias": of_sums.sum(axis=0),
+            "linear": result.straight.T @ of_sums,
+            "bends": of_bends * (knots.widths > 0)[:, :, None],
+            "effects": by_level(np.repeat(of_sums[:, None], levels.shape[1], axis=1)),
+        }
+
+
+@cache
+def _unit_kernel(smoothness: tuple[float, ...]) -> FlatKernel:
+    return flatten(reduce(add, (Matern(nu=nu) for nu in smoothness)), 1)

@@ -1,0 +1,97 @@
+"""Sets of near rows, each followed by the row that they are to predict."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from nugpr_numba.backends.interface import Backend
+from nugpr_numba.runtime.slicing import spans
+from nugpr_numba.structure.model import Structure
+
+NEIGHBOURS = 40
+# Neighbours come from samples of many densities, so that the long range is seen too. Each pair is
+# the share of all rows that is searched, and the share of the sets that come from such a search.
+_DENSITIES = ((1.0, 0.45), (0.4, 0.25), (0.08, 0.18), (0.01, 0.12))
+# A neighbour may be this much farther than the true one, which makes a search several times faster.
+_SLACK = 1.5
+_SETS_AT_ONCE = 8192
+LEAST_NOISE = 1e-10  # As a share of the signal. It keeps every factorisation positive definite.
+
+
+def places_of(structure: Structure, features: np.ndarray) -> np.ndarray:
+    """The features, scaled so that near rows are correlated under every term of the kernel."""
+    return features * structure.rates.max(axis=0)
+
+
+class Pool:
+    """Rows among which neighbours are looked for."""
+
+    def __init__(self, places: np.ndarray, rows: np.ndarray, threads: int) -> None:
+        self._rows, self._threads = rows, threads
+        self._tree = cKDTree(places[rows], leafsize=24, balanced_tree=False, compact_nodes=False)
+
+    def nearest(
+        self,
+        places: np.ndarray,
+        count: int,
+        own: np.ndarray | None = None,
+        slack: float = _SLACK,
+        threads: int | None = None,
+    ) -> np.ndarray:
+        """The rows that are nearest to each place, without that place's ``own`` row."""
+        spare = own is not None
+        count = min(count + spare, len(self._rows))
+        workers = (threads or self._threads) if len(places) > 256 else 1
+        found = self._tree.query(places, np.arange(1, count + 1), slack, workers=workers)[1]
+        rows = self._rows[np.minimum(found, len(self._rows) - 1)]
+        if own is None:
+            return rows
+        is_kept = rows != own[:, None]
+        is_kept[is_kept.all(axis=1), -1] = False
+        return rows[is_kept].reshape(len(own), -1)
+
+    def sets(self, places: np.ndarray, rows: np.ndarray, count: int = NEIGHBOURS) -> np.ndarray:
+        """``places`` are those of all rows."""
+        return np.column_stack([self.nearest(places[rows], count, rows), rows])
+
+
+def training_sets(
+    places: np.ndarray,
+    whole: Pool,
+    rows: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+    threads: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """About ``count`` sets from among ``rows``, shuffled, and whether each searched all of them."""
+    parts, is_dense = [], []
+    for density, share in _DENSITIES:
+        size = max(int(density * len(rows)), 2 * NEIGHBOURS)
+        pool = whole if size >= len(rows) else Pool(places, rng.choice(rows, size, False), threads)
+        wanted = int(share * count) + 1
+        chosen = rng.choice(rows, min(wanted, len(rows)), replace=False)
+        parts.append(np.resize(sets := pool.sets(places, chosen), (wanted, sets.shape[1])))
+        is_dense.append(np.full(wanted, pool is whole))
+    order = rng.permutation(sum(map(len, parts)))
+    return np.concatenate(parts)[order], np.concatenate(is_dense)[order]
+
+
+def points_of(weights: np.ndarray, features: np.ndarray) -> np.ndarray:
+    return (features[:, None, :] * weights).reshape(len(features), -1)
+
+
+def predict_sets(
+    backend: Backend,
+    structure: Structure,
+    features: np.ndarray,
+    values: np.ndarray,
+    noise: np.ndarray,
+    sets: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The GP's mean and variance at the last row of each set, given the others' values."""
+    kernel, diagonal = structure.flat_kernel(), noise + LEAST_NOISE * structure.signal
+    points = points_of(kernel.weights, features)
+    parts = [
+        backend.neighbourhood_loss(kernel, points, diagonal, values, sets[some])
+        for some in spans(len(sets), _SETS_AT_ONCE)
+    ]
+    return np.concatenate([p.mean for p in parts]), np.concatenate([p.variance for p in parts])

@@ -1,0 +1,108 @@
+"""The loss that the structure is learned by: how well rows are predicted by their neighbours."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nugpr_numba.backends.interface import Backend
+from nugpr_numba.likelihoods.base import Scored
+from nugpr_numba.likelihoods.families import Additive, Softmax
+from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.structure.knots import Design
+from nugpr_numba.structure.model import Parameters, Rows, Structure
+from nugpr_numba.structure.neighbourhoods import LEAST_NOISE, points_of, predict_sets
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """Neighbours enter as Gaussian stand-ins, and the predicted row by its true likelihood."""
+
+    backend: Backend
+    design: Design
+    targets: Targets
+    latent: np.ndarray  # Where each row's stand-in is made. It follows the learning.
+
+    def stand_ins(self, rows: np.ndarray, made: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """What the GP is to explain at these rows, and with what noise."""
+        targets = self.targets[rows]
+        values, noise = targets.stand_ins(self.latent[rows], made.noise)
+        return values - made.trend - targets.offset[:, None], noise
+
+    def predict(
+        self, structure: Structure, made: Rows, sets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The latent mean and variance at the last row of each set. ``made`` is of all rows."""
+        values, noise = self.stand_ins(np.arange(len(self.targets)), made)
+        mean, variance = predict_sets(self.backend, structure, made.features, values, noise, sets)
+        last = sets[:, -1]
+        return mean + made.trend[last] + self.targets.offset[last, None], variance
+
+    def follow(
+        self, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray, noise: np.ndarray
+    ) -> None:
+        """Move these rows' stand-ins to their modes, given what their neighbours predict.
+
+        With many classes they stay. A stand-in then repeats that prediction for the classes that
+        its row says nothing about, and so would tell the neighbours their own labels.
+        """
+        likelihood = self.targets.likelihood
+        if len(rows) and likelihood.name != "gaussian" and not isinstance(likelihood, Softmax):
+            targets = self.targets[rows]
+            variance, noise = variance * targets.weights, noise + targets.known_noise
+            self.latent[rows] = likelihood.mode(targets.y, mean, variance, noise)
+
+    def gradient(
+        self, structure: Structure, sets: np.ndarray, is_dense: np.ndarray
+    ) -> tuple[float, Parameters]:
+        """The mean loss of the sets' last rows, and its slopes in the parameters."""
+        rows, index = _renumbered(sets, len(self.targets))
+        made, kernel = structure.apply(self.design, rows), structure.flat_kernel()
+        last, own = index[:, -1], self.targets[sets[:, -1]]
+        base, own_noise = made.trend[last] + own.offset[:, None], made.noise[last] + own.known_noise
+        shares, floor = own.weights / own.weights.sum(), LEAST_NOISE * structure.signal
+        scores: list[Scored] = []
+
+        def score(mean: np.ndarray, variance: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            scores.append(
+                each := own.likelihood.score(own.y, base + mean, variance + floor, own_noise)
+            )
+            return (
+                float(shares @ each.loss),
+                shares[:, None] * each.of_mean,
+                shares * each.of_variance,
+            )
+
+        values, noise = self.stand_ins(rows, made)
+        points = points_of(kernel.weights, made.features)
+        result = self.backend.neighbourhood_loss(
+            kernel, points, noise + floor, values, index, score
+        )
+        slopes = result.slopes
+        assert slopes is not None
+
+        # A row's trend and noise count once as a neighbour, and once where it is predicted.
+        of_sums = np.column_stack([-slopes.values, np.zeros(len(rows))])
+        if isinstance(own.likelihood, Additive):
+            of_sums[:, -1] = slopes.diagonal * made.noise / self.targets.weights[rows]
+        of_own_noise = scores[0].of_log_noise * made.noise[last] / own_noise
+        np.add.at(
+            of_sums, last, shares[:, None] * np.column_stack([scores[0].of_mean, of_own_noise])
+        )
+
+        of_points = slopes.points.reshape(len(rows), *kernel.weights.shape)
+        of_features = np.einsum("itc,tc->ic", of_points, kernel.weights)
+        gradient = structure.chain(self.design, rows, made, of_features, of_sums)
+        gradient["log_variances"] = slopes.log_scales
+        later = np.einsum("itc,ic->tc", of_points[:, 1:], made.features)
+        gradient["log_ratios"] = later * kernel.weights[1:]
+
+        moments = (base + result.mean, result.variance, made.noise[last])
+        self.follow(sets[is_dense, -1], *(each[is_dense] for each in moments))
+        return result.loss, gradient
+
+
+def _renumbered(sets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to compute, and the sets as positions among them. Few rows are computed once."""
+    if count < sets.size:
+        return np.arange(count), sets
+    return sets.ravel(), np.arange(sets.size).reshape(sets.shape)
