@@ -7,7 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from nugpr_numba.errors import *  # noqa: F403
+    from nugpr_numba.estimators.auto_classifier import AutoGPClassifier as AutoGPClassifier
+    from nugpr_numba.estimators.auto_regressor import AutoGPRegressor as AutoGPRegressor
+    from nugpr_numba.estimators.loading import load as load
     from nugpr_numba.estimators.nugpr import NuGPR as NuGPR
+    from nugpr_numba.tables.files import read_table as read_table
 
 __version__ = "0.1.0"
 
@@ -15,7 +19,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": """AllNoiseWarning BoundWarning ClusterError ClusterSplitWarning DeviceError
         JitterWarning MemoryLimitError ModelFileError NotConvergedWarning NotPositiveDefiniteError
-        NuGPRError NuGPRWarning PoorClustersWarning UnsupportedKernelError UpdateWarning""",
+        NuGPRError NuGPRWarning OutlierWarning PoorClustersWarning UnsupportedKernelError
+        UpdateWarning""",
+    "estimators.auto_classifier": "AutoGPClassifier",
+    "estimators.auto_regressor": "AutoGPRegressor",
+    "estimators.loading": "load",
     "estimators.nugpr": "NuGPR",
     "tables.files": "read_table",
 }

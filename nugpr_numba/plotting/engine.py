@@ -1,7 +1,4 @@
-"""Pictures of a fitted model. Needs matplotlib, which the ``plot`` extra installs.
-
-Each function draws on the Axes given as ``ax``, or on a new figure, and returns that Axes.
-"""
+"""Pictures of a fitted `NuGPR`: its predictions, its covariance and its training."""
 
 from __future__ import annotations
 
@@ -14,14 +11,13 @@ from scipy.special import ndtri
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
+from nugpr_numba.plotting.canvas import GREY, MAIN, SECOND, axes, check_level
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from nugpr_numba import NuGPR
 
-__all__ = ["plot_calibration", "plot_covariance", "plot_history", "plot_prediction"]
-
-_MAIN, _SECOND, _GREY = "#1f5fa8", "#d9730d", "#555555"
 # More dots than this hide the band, and make vector files huge.
 _MAX_DOTS = 2000
 _GRID_POINTS = 400
@@ -43,9 +39,8 @@ def plot_prediction(
     and ``y``, by default the training rows. With more, the rows of ``X`` are put in order of their
     predicted mean. ``output`` picks a column of a 2-D ``y``. At most 2,000 rows are drawn.
     """
-    check_is_fitted(model)
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1; got {level!r}.")
+    check_is_fitted(model, "n_features_in_")
+    check_level(level)
     outputs = model.y_train_.size // len(model.y_train_)
     if not 0 <= output < outputs:
         raise ValueError(f"output must be from 0 to {outputs - 1}; got {output!r}.")
@@ -73,13 +68,13 @@ def plot_prediction(
         mean, std = mean[order], std[order]
         along, dots = np.arange(len(order)), np.argsort(order)
 
-    ax = _axes(ax)
+    ax = axes(ax)
     half_width = ndtri(0.5 + level / 2) * std
     low, high = mean - half_width, mean + half_width
-    ax.fill_between(along, low, high, color=_MAIN, alpha=0.22, lw=0, label=f"{100 * level:g}% band")
+    ax.fill_between(along, low, high, color=MAIN, alpha=0.22, lw=0, label=f"{100 * level:g}% band")
     if observed is not None:
-        ax.scatter(dots, observed, s=5, color=_GREY, alpha=0.45, linewidths=0, label="observed")
-    ax.plot(along, mean, color=_MAIN, linewidth=2, label="mean")
+        ax.scatter(dots, observed, s=5, color=GREY, alpha=0.45, linewidths=0, label="observed")
+    ax.plot(along, mean, color=MAIN, linewidth=2, label="mean")
     ax.set(xlabel="x" if one_column else "rows, in order of predicted mean", ylabel="y")
     ax.legend(loc="upper left", frameon=False, markerscale=2)
     return ax
@@ -95,7 +90,7 @@ def plot_covariance(
     throughout each other block. Both leave out the noise, and the second also the constant that
     training adds to its diagonal blocks to keep it positive definite.
     """
-    check_is_fitted(model)
+    check_is_fitted(model, "n_features_in_")
     if max_rows < 1 or max_clusters < 1:
         raise ValueError("max_rows and max_clusters must be at least 1.")
     order = np.argsort(model.labels_, kind="stable")
@@ -109,7 +104,7 @@ def plot_covariance(
 
     size = len(rows)
     gap = np.full((size, max(1, size // 20)), np.nan)
-    ax = _axes(ax, figsize=(8.0, 3.8))
+    ax = axes(ax, figsize=(8.0, 3.8))
     image = ax.imshow(np.hstack([exact, gap, clustered]), interpolation="nearest")
     middle = (size - 1) / 2
     ax.set_xticks([middle, middle + size + gap.shape[1]], ["exact", "clustered"])
@@ -125,10 +120,10 @@ def plot_history(model: NuGPR, *, ax: Axes | None = None) -> Axes:
     After Algorithm 1, a twin axis also has the mean and the largest number of CG iterations a
     solve. The closed form runs no CG.
     """
-    check_is_fitted(model)
+    check_is_fitted(model, "n_features_in_")
     if not model.history_:
         raise ValueError("The model has no history: nothing was learned, as with optimizer=None.")
-    ax = _axes(ax)
+    ax = axes(ax)
     epochs = np.arange(1, len(model.history_) + 1)
     losses = np.array([record["loss"] for record in model.history_])
     stages = np.array([record["stage"] for record in model.history_])
@@ -136,7 +131,7 @@ def plot_history(model: NuGPR, *, ax: Axes | None = None) -> Axes:
     lines = []
     for name in names:
         style: dict[str, Any] = (
-            {"label": name} if len(names) > 1 else {"label": "loss", "color": _MAIN}
+            {"label": name} if len(names) > 1 else {"label": "loss", "color": MAIN}
         )
         lines += ax.plot(epochs, np.where(stages == name, losses, np.nan), ".-", **style)
     ax.set(xlabel="epoch", ylabel="loss a row")
@@ -148,41 +143,11 @@ def plot_history(model: NuGPR, *, ax: Axes | None = None) -> Axes:
         top = ax.twinx()
         for label, summary, dashes in (("mean", np.mean, "-"), ("most", np.max, ":")):
             values = [summary(count) if count else np.nan for count in counts]
-            lines += top.plot(epochs, values, dashes, color=_SECOND, label=f"CG, {label}")
+            lines += top.plot(epochs, values, dashes, color=SECOND, label=f"CG, {label}")
         # The room above the lines is for the legend.
         top.set(ylabel="CG iterations a solve", ylim=(0, 1.4 * max(np.concatenate(counts)) + 1))
     top.legend(handles=lines, loc="upper right", frameon=False)
     return ax
-
-
-def plot_calibration(model: NuGPR, X: ArrayLike, y: ArrayLike, *, ax: Axes | None = None) -> Axes:
-    """The share of held-out ``y`` inside each central interval, against the share it promises.
-
-    A curve under the diagonal means that the intervals are too narrow. Outputs are pooled.
-    """
-    check_is_fitted(model)
-    mean, std = _predict(model, X, include_noise=True)
-    errors = np.abs(_targets(y, *mean.shape) - mean)
-    levels = np.linspace(0.01, 0.99, 50)
-    covered = [np.mean(errors <= width * std) for width in ndtri(0.5 + levels / 2)]
-
-    ax = _axes(ax, figsize=(4.2, 4.2))
-    ax.plot(levels, covered, color=_MAIN, linewidth=2, label="model")
-    ax.plot([0, 1], [0, 1], "--", color=_GREY, linewidth=1, label="ideal")
-    ax.set(xlabel="probability of the interval", ylabel="share of y inside it")
-    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
-    ax.legend(loc="upper left", frameon=False)
-    return ax
-
-
-def _axes(ax: Axes | None, figsize: tuple[float, float] = (7.0, 4.0)) -> Axes:
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    return plt.subplots(figsize=figsize, layout="constrained")[1]
 
 
 def _evenly(count: int, most: int) -> np.ndarray:
@@ -208,3 +173,10 @@ def _predict(model: NuGPR, X: ArrayLike, include_noise: bool) -> tuple[np.ndarra
         warnings.filterwarnings("ignore", "X does not have valid feature names")
         mean, std = model.predict(X, return_std=True, include_noise=include_noise)
     return mean.reshape(len(mean), -1), std.reshape(len(mean), -1)
+
+
+def share_covered(model: NuGPR, X: ArrayLike, y: ArrayLike, levels: np.ndarray) -> list[float]:
+    """The share of y inside the central interval of each level, over all outputs."""
+    mean, std = _predict(model, X, include_noise=True)
+    errors = np.abs(_targets(y, *mean.shape) - mean)
+    return [float(np.mean(errors <= width * std)) for width in ndtri(0.5 + levels / 2)]

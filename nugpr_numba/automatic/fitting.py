@@ -1,0 +1,116 @@
+"""From the plain model to a calibrated predictor: learn, choose, calibrate, and use all rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nugpr_numba.automatic.calibration import (
+    Calibration,
+    ClassCalibration,
+    CountCalibration,
+    RealCalibration,
+)
+from nugpr_numba.automatic.predictor import Predictor
+from nugpr_numba.automatic.start import as_label_regression, first_latent, starting_structure
+from nugpr_numba.automatic.surroundings import SIGNS, WITNESSES, Surroundings
+from nugpr_numba.automatic.trials import Candidate, Judge, Trial
+from nugpr_numba.likelihoods.families import Additive, Gaussian, NegativeBinomial, Poisson, Softmax
+from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.structure.learning import learn
+from nugpr_numba.structure.model import Structure
+from nugpr_numba.structure.neighbourhoods import Pool, places_of
+from nugpr_numba.structure.objective import Objective
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated:
+    trial: Trial
+    calibration: Calibration
+    losses: np.ndarray  # The negative log density of each judged row
+    surroundings: Surroundings | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    predictor: Predictor
+    chosen: Calibrated  # The same model, before it was given the rows held aside
+    rival: Trial | None
+
+
+def fit(judge: Judge, plain: Structure, targets: Targets, rng: np.random.Generator) -> Fitted:
+    likelihood, has_held_rows = targets.likelihood, len(judge.holdout.near) > 0
+    rival: Trial | None = None
+    if isinstance(likelihood, Gaussian):
+        best = judge.trial_with_line(Candidate(plain, targets, targets.y.copy()))
+        if has_held_rows:
+            rival = judge.trial_with_line(_learned(judge, plain, targets, rng))
+            best, rival = (rival, best) if judge.is_safely_better(rival, best) else (best, rival)
+        is_worth_refining = judge.settings.dense_limit < len(targets) < 81_000
+        best = judge.trial(best.candidate, "auto") if is_worth_refining else judge.widened(best)
+    else:
+        best = judge.trial(_learned(judge, plain, targets, rng))
+    chosen = _calibrated(judge, best, targets)
+
+    if isinstance(likelihood, Softmax) and has_held_rows:
+        # Where the classes hardly overlap, a regression on their labels is often the better model.
+        structure, labels = as_label_regression(plain, targets)
+        other = _calibrated(
+            judge, judge.trial(Candidate(structure, labels, labels.y.copy())), targets
+        )
+        chosen = min(other, chosen, key=lambda each: judge.weights @ each.losses)
+    return Fitted(judge.on_all_rows(chosen.trial), chosen, rival)
+
+
+def _learned(
+    judge: Judge, plain: Structure, targets: Targets, rng: np.random.Generator
+) -> Candidate:
+    start = starting_structure(plain, targets, rng)
+    latent = first_latent(start, judge.design, targets)
+    objective = Objective(judge.team.backend, judge.design, targets, latent)
+    structure = learn(objective, start, judge.holdout, rng, judge.team.threads, judge.progress)
+    return Candidate(structure, targets, latent)
+
+
+def _calibrated(judge: Judge, trial: Trial, targets: Targets) -> Calibrated:
+    judged, held, likelihood = trial.judged, targets[judge.holdout.judged], targets.likelihood
+    if isinstance(likelihood, Additive):
+        return _calibrated_real_values(judge, trial, held)
+    if isinstance(likelihood, Poisson):
+        judged = replace(judged, noise=judged.noise * isinstance(likelihood, NegativeBinomial))
+        y, exposure = held.y[:, 0], np.exp(held.offset)
+        counts = CountCalibration.fit(y, judged, exposure, judge.weights)
+        return Calibrated(trial, counts, -counts.counts(judged, exposure).log_density(y))
+    labels = held.y.argmax(axis=1) if isinstance(likelihood, Softmax) else held.y[:, 0].astype(int)
+    classes = ClassCalibration.fit(labels, judged, judge.weights)
+    return Calibrated(
+        trial, classes, -classes.log_probabilities(judged)[np.arange(len(held)), labels]
+    )
+
+
+def _calibrated_real_values(judge: Judge, trial: Trial, held: Targets) -> Calibrated:
+    structure, judged = trial.candidate.structure, trial.judged
+    surroundings, variance = _surroundings(judge, trial.candidate), judged.variance + judged.noise
+    signs = np.zeros((0, SIGNS))
+    if len(held):
+        places = places_of(structure, structure.apply(judge.design, judge.holdout.judged).features)
+        signs = surroundings.signs(places, variance, judge.team.threads)
+    errors, variance = (held.y - judged.mean)[:, 0], variance + held.known_noise
+    calibration = RealCalibration.fit(errors, variance, signs, judge.weights, len(judge.design))
+    scale = calibration.scale(variance, signs)
+    losses = np.log(scale) - calibration.shape.log_density(errors / scale)
+    return Calibrated(trial, calibration, losses, surroundings)
+
+
+def _surroundings(judge: Judge, candidate: Candidate) -> Surroundings:
+    """Only the learning rows are witnesses, so the rows held aside are as new to them as any."""
+    structure, rows = candidate.structure, judge.holdout.learning
+    made, targets = structure.apply(judge.design), candidate.targets[rows]
+    places = places_of(structure, made.features)
+    if len(rows) == 1:
+        return Surroundings.of(places[rows], targets.y[:, 0], np.ones(1), np.ones(1))
+    sets = Pool(places, rows, judge.team.threads).sets(places, rows, WITNESSES)
+    objective = Objective(judge.team.backend, judge.design, candidate.targets, candidate.latent)
+    mean, variance = objective.predict(structure, made, sets)
+    claimed = variance + made.noise[rows]
+    squares = (targets.y - mean)[:, 0] ** 2 / (claimed + targets.known_noise)
+    return Surroundings.of(places[rows], targets.y[:, 0], squares, claimed)

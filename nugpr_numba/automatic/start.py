@@ -1,0 +1,169 @@
+"""The plain model, which is `NuGPR` on the table's numbers, and the start that it gives."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from nugpr_numba.engine.train import train
+from nugpr_numba.errors import NuGPRWarning
+from nugpr_numba.learning.grouping import ClusterRequest
+from nugpr_numba.likelihoods.families import Additive, Bernoulli, Gaussian, Poisson, Softmax
+from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.problem.data import RawData
+from nugpr_numba.problem.settings import Settings
+from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.structure.knots import INNER_SEGMENTS, Design, Knots
+from nugpr_numba.structure.model import VECTOR_LENGTH, Structure
+from nugpr_numba.tables.encoding import Inputs
+from nugpr_numba.teams.team import Team
+
+_FOLDS = 5
+_PRIOR_ROWS = 10.0  # A level's mean is shrunk as if it had this many more rows, all average.
+_MOST_MIXED = 32
+_LONGEST, _LARGEST_SIGNAL = 30.0, 30.0  # Adam could not come back from further out in time.
+
+
+def _level_means(codes: np.ndarray, y: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    return np.bincount(codes, weights * y, count) / (
+        np.bincount(codes, weights, count) + _PRIOR_ROWS
+    )
+
+
+def _category_scores(
+    codes: np.ndarray, y: np.ndarray, weights: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A number for each level, and one for each row that does not give that row's y away."""
+    folds, by_row = np.arange(len(y)) % _FOLDS, np.empty(len(y))
+    for fold in range(_FOLDS):
+        means = _level_means(codes, y, weights * (folds != fold), count)
+        by_row[folds == fold] = means[codes[folds == fold]]
+    return _level_means(codes, y, weights, count), by_row
+
+
+def _as_real_values(targets: Targets) -> np.ndarray:
+    """Something like the latent values, on which a Gaussian GP can find the lengthscales."""
+    if isinstance(targets.likelihood, Poisson):
+        return np.log1p(targets.y * np.exp(targets.offset.mean() - targets.offset)[:, None] ** 0.5)
+    return targets.y
+
+
+def _mean_and_unit(y: np.ndarray) -> tuple[np.ndarray, float]:
+    """Classes share one unit, so that a rare one does not count for more."""
+    return y.mean(axis=0), math.sqrt(y.var(axis=0).mean()) or 1.0
+
+
+def plain_structure(
+    team: Team,
+    settings: Settings,
+    inputs: Inputs,
+    level_counts: list[int],
+    targets: Targets,
+    held: np.ndarray,
+    progress: Progress,
+) -> Structure:
+    """A category enters as the mean y of its level, to which the rows in ``held`` add nothing."""
+    is_real, y = isinstance(targets.likelihood, Additive), _as_real_values(targets)
+    weights = targets.weights / targets.weights.mean()
+    if not is_real:
+        mean, unit = _mean_and_unit(y)
+        y = (y - mean) / unit
+    first = y[:, y.std(axis=0).argmax()]
+    counted = weights * ~np.isin(np.arange(len(y)), held)
+    scores = [
+        _category_scores(c, first, counted, k)
+        for c, k in zip(inputs.codes.T, level_counts, strict=True)
+    ]
+    X = np.column_stack([inputs.numbers, *(by_row for _, by_row in scores)])
+    data = RawData.of(X, y, targets.known_noise, False, weights).scaled()
+    with warnings.catch_warnings():  # This is only a start. The whole fit speaks for itself.
+        warnings.simplefilter("ignore", NuGPRWarning)
+        kernel = train(team.backend, data, settings, ClusterRequest(), progress).kernel
+
+    knots, family, noise = Knots.of(inputs.numbers), kernel.k1.k2, kernel.k2.noise_level
+    numeric, lengths = len(knots.unit), np.atleast_1d(family.length_scale)
+    vectors = np.zeros((sum(level_counts), VECTOR_LENGTH))
+    scaled = (
+        by_level / length for (by_level, _), length in zip(scores, lengths[numeric:], strict=True)
+    )
+    vectors[:, 0] = np.concatenate([np.zeros(0), *scaled])
+    sums, width = y.shape[1] + 1, numeric + VECTOR_LENGTH * len(level_counts)
+    parameters = {
+        "log_slopes": np.zeros((numeric, INNER_SEGMENTS + 2)),
+        "log_scales": np.log(knots.unit / lengths[:numeric]),
+        "vectors": vectors,
+        "mixing": np.zeros((0, 0)),
+        "log_variances": np.log([kernel.k1.k1.constant_value]),
+        "log_ratios": np.zeros((0, width)),
+        "bias": np.append(np.zeros(sums - 1), math.log(noise)),
+        "linear": np.zeros((numeric, sums)),
+        "bends": np.zeros((numeric, INNER_SEGMENTS, sums)),
+        "effects": np.zeros((len(vectors), sums)),
+    }
+    starts = np.cumsum([0, *level_counts])[:-1]
+    return Structure(
+        knots, starts, np.arange(0), np.array([getattr(family, "nu", math.inf)]), parameters
+    )
+
+
+def _latent_scale(targets: Targets, signal: float, noise: float) -> tuple[np.ndarray, float, float]:
+    """The mean and the variance of the latent values, and the likelihood's noise, to start from."""
+    likelihood, y, weights = targets.likelihood, targets.y, targets.weights
+    if isinstance(likelihood, Additive):
+        return np.zeros(1), signal, 0.8 * noise
+    if isinstance(likelihood, Poisson):
+        rate = (weights @ y + 0.5) / (weights @ np.exp(targets.offset))
+        variance = signal * _as_real_values(targets).var() * (1 + 1 / (y.mean() + 0.01)) ** 2
+        return np.log(rate), max(variance, 0.02), 0.05
+    shares = (weights @ np.column_stack([y, 1 - y[:, 0]]) + 0.5) / (weights.sum() + 1)
+    if isinstance(likelihood, Bernoulli):
+        return np.log(shares[:1] / shares[1]), max(8 * signal, 0.1), 1.0
+    return np.log(shares[:-1]) - np.log(shares[:-1]).mean(), max(8 * signal, 0.1), 1.0
+
+
+def starting_structure(plain: Structure, targets: Targets, rng: np.random.Generator) -> Structure:
+    """The plain model with a second, rougher term for the fine detail, and room to grow."""
+    values, width, numeric = plain.parameters, plain.width, len(plain.knots.unit)
+    noise = max(math.exp(values["bias"][-1]), 1e-6)
+    mean, signal, own_noise = _latent_scale(targets, min(plain.signal, _LARGEST_SIGNAL), noise)
+    detail = 0.3 * noise if isinstance(targets.likelihood, Additive) else 0.03 * min(signal, 10)
+    # A constant column has an absurd lengthscale, and must keep it.
+    is_constant = ~plain.knots.widths.any(axis=1)
+    log_scales = np.maximum(values["log_scales"], -math.log(_LONGEST))
+    relevance = np.append(np.where(is_constant, -np.inf, log_scales), np.zeros(width - numeric))
+    mixed = np.sort(np.argsort(-relevance, kind="stable")[:_MOST_MIXED])
+    parameters = values | {
+        "log_scales": log_scales,
+        "vectors": values["vectors"] + 0.02 * rng.standard_normal(values["vectors"].shape),
+        "mixing": np.zeros((len(mixed), len(mixed))),
+        "log_variances": np.log([signal, detail]),
+        "log_ratios": np.ones((1, width)),
+        "bias": np.append(mean, math.log(own_noise)),
+    }
+    smoothness = np.array([2.5, 1.5])
+    if plain.smoothness[0] == 0.5:
+        # So rough a kernel reaches across gaps, so it stays. It leaves too little noise to size
+        # the second term by.
+        smoothness[0], parameters["log_variances"][1] = 0.5, math.log(0.03 * signal)
+        parameters["log_ratios"] *= 2
+    return replace(plain, mixed=mixed, smoothness=smoothness, parameters=parameters)
+
+
+def first_latent(start: Structure, design: Design, targets: Targets) -> np.ndarray:
+    """Each row's latent values, as far as its own y and the trend tell."""
+    if isinstance(targets.likelihood, Softmax):
+        return np.zeros(targets.y.shape)
+    made, variance = start.apply(design), np.full(len(targets), min(start.signal, 1.0))
+    return targets.likelihood.mode(
+        targets.y, made.trend + targets.offset[:, None], variance, made.noise
+    )
+
+
+def as_label_regression(plain: Structure, targets: Targets) -> tuple[Structure, Targets]:
+    """The plain model of classes, with the labels in the units that it was learned in."""
+    mean, unit = _mean_and_unit(targets.y)
+    bias = np.append(mean / unit, plain.parameters["bias"][-1])
+    weights = targets.weights / targets.weights.mean()
+    labels = replace(targets, likelihood=Gaussian(), y=targets.y / unit, weights=weights)
+    return plain.at(plain.parameters | {"bias": bias}), labels

@@ -1,0 +1,136 @@
+"""Gives a candidate model the learning rows, and sees how it predicts the rows held aside."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from nugpr_numba.automatic.predictor import Latent, Predictor, condition, fit_line
+from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.problem.settings import Settings
+from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.structure.holdout import FAR_WEIGHT, Holdout
+from nugpr_numba.structure.knots import Design
+from nugpr_numba.structure.model import Structure
+from nugpr_numba.teams.team import Team
+
+# The learned model is kept only if, by this many standard errors, its RMSE is not this much worse.
+_CONFIDENCE, _TOLERATED_HARM = 1.5, 0.01
+_LEAST_GAIN_OF_A_LINE = 0.001  # As a share of the squared error. The line makes the engine slower.
+_MANY_NEIGHBOURS = 192
+_NOTABLE_MOVE = 0.01  # A mean squared change of the predictions, as a share of their variance
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    structure: Structure
+    targets: Targets
+    latent: np.ndarray  # A guess at each row's latent values, which every trial improves in place
+    line: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    candidate: Candidate
+    predictor: Predictor
+    judged: Latent  # At the near rows, and then at the far ones
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    team: Team
+    settings: Settings
+    design: Design
+    holdout: Holdout
+    row_weights: np.ndarray
+    progress: Progress
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """How much each of the judged rows counts."""
+        weights = self.row_weights[self.holdout.judged]
+        weights = weights / (weights.mean() if len(weights) else 1.0)
+        weights[len(self.holdout.near) :] *= FAR_WEIGHT
+        return weights
+
+    def _conditioned(self, candidate: Candidate, rows: np.ndarray, posterior: str) -> Predictor:
+        structure, settings = candidate.structure, replace(self.settings, posterior=posterior)
+        known = (
+            structure.apply(self.design, rows),
+            candidate.targets[rows],
+            candidate.latent[rows],
+        )
+        predictor, candidate.latent[rows] = condition(
+            self.team, settings, structure, candidate.line, *known, self.progress
+        )
+        return predictor
+
+    def _run(self, candidate: Candidate, posterior: str) -> tuple[Trial, np.ndarray]:
+        """Also returns what the line adds to the means."""
+        predictor = self._conditioned(candidate, self.holdout.learning, posterior)
+        rows, nothing = self.holdout.judged, candidate.latent[:0]
+        if not len(rows):
+            return Trial(candidate, predictor, Latent(nothing, np.zeros(0), np.zeros(0))), nothing
+        found, lean = predictor.parts(self.team, candidate.structure.apply(self.design, rows))
+        candidate.latent[rows] = found.mean + candidate.targets.offset[rows, None]
+        return Trial(candidate, predictor, replace(found, mean=found.mean + lean)), lean
+
+    def trial(self, candidate: Candidate, posterior: str = "local") -> Trial:
+        """By default it is not refined, since only the winner is worth that."""
+        return self._run(candidate, posterior)[0]
+
+    def trial_with_line(self, candidate: Candidate) -> Trial:
+        """Offer the candidate a line for the gaps, which it keeps if that helps."""
+        if not len(self.holdout.far):
+            return self.trial(candidate)
+        rows = self.holdout.learning
+        line = fit_line(candidate.structure.apply(self.design, rows), candidate.targets[rows])
+        leaning, lean = self._run(replace(candidate, line=line), "local")
+        judged = replace(leaning.judged, mean=leaning.judged.mean - lean)
+        bare = Trial(candidate, replace(leaning.predictor, line=None), judged)
+        is_better = (
+            self.squares(leaning).sum() < (1 - _LEAST_GAIN_OF_A_LINE) * self.squares(bare).sum()
+        )
+        return leaning if is_better else bare
+
+    def squares(self, trial: Trial) -> np.ndarray:
+        """The weighted squared error of each judged row."""
+        errors = trial.candidate.targets.y[self.holdout.judged] - trial.judged.mean
+        return self.weights * errors[:, 0] ** 2 + 1e-300
+
+    def is_safely_better(self, learned: Trial, plain: Trial) -> bool:
+        """Whether the one is surely no worse on the near rows, and is better with the blocks."""
+        count = len(self.holdout.near)
+        (new, new_far), (old, old_far) = (
+            np.split(self.squares(t), [count]) for t in (learned, plain)
+        )
+        harm = math.log(new.sum() / old.sum()) / 2  # The change in the log of the RMSE
+        doubt = np.std(new / new.mean() - old / old.mean()) / (2 * math.sqrt(count))
+        far_harm = math.log(new_far.sum() / old_far.sum()) / 2 if len(new_far) else 0.0
+        return harm + _CONFIDENCE * doubt < _TOLERATED_HARM and harm + FAR_WEIGHT * far_harm < 0
+
+    def widened(self, trial: Trial) -> Trial:
+        """In a gap the nearest rows are a clump on its edge, so the engine may need more of them.
+
+        It gets them if that moves its answers in the blocks, which shows it far from the exact GP.
+        """
+        rows = self.holdout.far
+        if not (len(rows) and trial.predictor.neighbours):
+            return trial
+        wide = trial.predictor.with_neighbours(_MANY_NEIGHBOURS)
+        found = wide.latent(self.team, wide.structure.apply(self.design, rows))
+        moves = (found.mean - trial.judged.mean[-len(rows) :])[:, 0]
+        is_notable = np.mean(moves**2 / (found.variance + found.noise)) > _NOTABLE_MOVE
+        return replace(trial, predictor=wide) if is_notable else trial
+
+    def on_all_rows(self, trial: Trial) -> Predictor:
+        predictor, everyone = trial.predictor, np.arange(len(self.design))
+        rest = np.setdiff1d(everyone, self.holdout.learning)
+        if not len(rest):
+            return predictor
+        if predictor.engine.solution.refinement.method == "refined":  # It is then a warm start.
+            made = predictor.structure.apply(self.design, rest)
+            return predictor.extended(self.team, made, trial.candidate.targets[rest], self.progress)
+        whole = self._conditioned(trial.candidate, everyone, predictor.engine.settings.posterior)
+        return whole.with_neighbours(predictor.neighbours)

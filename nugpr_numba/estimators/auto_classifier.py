@@ -1,0 +1,111 @@
+"""`AutoGPClassifier`: from a raw table to calibrated probabilities."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+
+from nugpr_numba.estimators import validation
+from nugpr_numba.estimators.automatic import AutoEstimator, name_of, weights_of
+from nugpr_numba.likelihoods.families import LIKELIHOODS
+from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.tables.frames import as_vector, read_frame, read_series
+
+MOST_CLASSES = 200  # Time and memory grow with the classes, and more are mostly an identifier.
+
+
+def _labels(y: Any, rows: int) -> np.ndarray:
+    if y is None:
+        raise ValueError("AutoGPClassifier requires y to be passed, but the target y is None.")
+    labels = as_vector(y)
+    validation.check_length("y", labels, rows)
+    column = read_series("y", labels)
+    if np.isnan(column.values).any():
+        row = np.isnan(column.values).argmax()
+        raise ValueError(
+            f"Input y contains NaN (an empty cell) in row {row}. Drop or label that row."
+        )
+    if labels.dtype == object and len({type(each) for each in labels}) == 1:
+        labels = labels if isinstance(labels[0], str) else np.array(labels.tolist())
+    if column.kind == "number":
+        check_classification_targets(column.values)
+    return labels
+
+
+class AutoGPClassifier(ClassifierMixin, AutoEstimator):
+    """A Gaussian process classifier for any table, with calibrated probabilities.
+
+    It learns the same structure as `AutoGPRegressor`, and has its parameters and attributes, but
+    for ``likelihood``. ``classes_`` holds the labels in sorted order, and they may be of any kind.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 6, 200)[:, None]
+    >>> labels = np.where(np.sin(X[:, 0]) > 0, "up", "down")
+    >>> AutoGPClassifier().fit(X, labels).predict([[1.5], [4.5]]).tolist()
+    ['up', 'down']
+    """
+
+    __module__ = "nugpr_numba"  # A pickle names the class by this, its only public path.
+    _saved_as = "AutoGPClassifier"
+    classes_: np.ndarray
+
+    def __init__(
+        self,
+        *,
+        categorical: Any = "auto",
+        coordinates: Any = "auto",
+        device: str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: bool | None = None,
+        client: Any = None,
+    ) -> None:
+        self.categorical = categorical
+        self.coordinates = coordinates
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+        self.client = client
+
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """A row of weight 2 counts as two rows, and one of weight 0 is dropped."""
+        frame = read_frame(X)
+        labels, weights = _labels(y, frame.rows), weights_of(sample_weight, frame.rows)
+        try:
+            classes = np.unique(labels[weights > 0])
+        except TypeError as error:
+            raise ValueError(f"y mixes labels of kinds that have no order: {error}.") from error
+        if len(classes) == 1:
+            raise ValueError(
+                f"y has only one class, {classes.tolist()[0]!r}, and needs at least two."
+            )
+        if len(classes) > MOST_CLASSES:
+            raise ValueError(
+                f"y has {len(classes):,} classes, and the limit is {MOST_CLASSES}. If it is an "
+                "amount, use AutoGPRegressor."
+            )
+        is_binary, marks = len(classes) == 2, (labels[:, None] == classes).astype(np.float64)
+        likelihood, nothing = (
+            LIKELIHOODS["bernoulli" if is_binary else "softmax"],
+            np.zeros(frame.rows),
+        )
+        targets = Targets(likelihood, marks[:, int(is_binary) :], weights, nothing, nothing)
+        return self._fit(frame, targets, False, classes_=classes, target_name_=name_of(y))
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        cells = self._cells(X)
+        with self._team() as team:
+            return self._model.log_probabilities(team, cells)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Of shape (rows, classes), in the order of ``classes_``."""
+        return np.exp(self.predict_log_proba(X))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest label of each row."""
+        likeliest = self.predict_log_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]

@@ -1,0 +1,210 @@
+"""`AutoGPRegressor`: from a raw table to predictions with calibrated error bars."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.base import RegressorMixin
+
+from nugpr_numba.automatic.distributions import Counts, RealValues
+from nugpr_numba.estimators import validation
+from nugpr_numba.estimators.automatic import AutoEstimator, name_of, weights_of
+from nugpr_numba.likelihoods.families import LIKELIHOODS
+from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.problem.settings import check_choice, check_count, draw_seed
+from nugpr_numba.tables.frames import read_frame, read_series
+
+_COUNTS = ("poisson", "negative_binomial")
+_LARGEST_COUNT = 1e15  # Past this, float64 no longer holds every whole number.
+
+
+def _refuse(name: str, values: np.ndarray, is_wrong: np.ndarray, rule: str) -> None:
+    if is_wrong.any():
+        row = int(is_wrong.argmax())
+        raise ValueError(f"{name} must be {rule}, but row {row} has {values[row]:g}.")
+
+
+def _values(name: str, given: Any, rows: int) -> np.ndarray:
+    """One finite number a row."""
+    if given is None:
+        raise ValueError(f"AutoGPRegressor requires {name} to be passed, but the target y is None.")
+    column = read_series(name, given)
+    column = column.as_numbers() if not set(column.levels) <= {"false", "true"} else column
+    values = (
+        column.by_level(each == "true" for each in column.levels)
+        if column.is_text
+        else column.values
+    )
+    validation.check_length(name, values, rows)
+    return validation.numbers(name, values, ensure_2d=False)
+
+
+def _check_counts(y: np.ndarray) -> None:
+    is_wrong = (y < 0) | (y != np.rint(y)) | (y > _LARGEST_COUNT)
+    _refuse("y", y, is_wrong, f"a count, which is a whole number from 0 to {_LARGEST_COUNT:g}")
+
+
+def _observed(y: Any, distribution: RealValues | Counts) -> np.ndarray:
+    values = _values("y", y, len(distribution.mean))
+    if isinstance(distribution, Counts):
+        _check_counts(values)
+    return values
+
+
+def _exposure(exposure: Any, rows: int, likelihood: str) -> np.ndarray:
+    if exposure is None:
+        return np.ones(rows)
+    if likelihood not in _COUNTS:
+        raise ValueError("exposure is for counts. Set likelihood='poisson' or 'negative_binomial'.")
+    values = _values(
+        "exposure", np.full(rows, exposure) if np.isscalar(exposure) else exposure, rows
+    )
+    _refuse("exposure", values, values < 0, "at least 0")
+    return values
+
+
+class AutoGPRegressor(RegressorMixin, AutoEstimator):
+    """A Gaussian process for any table or map, with nothing to tune.
+
+    It learns how to warp and mix the columns, a trend, and a noise that varies. Rows held aside
+    decide whether that beats the plain `NuGPR`, and calibrate the error bars.
+
+    Parameters
+    ----------
+    likelihood : "auto", "gaussian", "student", "poisson" or "negative_binomial"
+        "auto" is Gaussian, but first sets aside wild values of y and lists them in ``outliers_``.
+    categorical : "auto", None, or a list of column names or positions
+        Text, category and bool columns are categories. A list adds the columns that it names.
+    coordinates : "auto", None, or a pair of column names or positions
+        Longitude and latitude in degrees. "auto" finds them by their usual names.
+    device, n_jobs, random_state, verbose, client
+        As in `NuGPR`.
+
+    Attributes
+    ----------
+    columns_ : dict, from each column's name to "number", "category", "date", "longitude",
+        "latitude" or "ignored"
+    categories_ : dict, from each category's name to the levels that were learned, as text
+    feature_importances_ : (columns,)
+    outliers_ : the positions of the rows that were set aside as wild
+    target_name_, exposure_name_ : the names of those series, or None
+    metadata_ : an empty dict for your own notes, which `save` keeps if JSON can hold them
+    device_, n_features_in_, feature_names_in_ : as in `NuGPR`
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 6, 200)[:, None]
+    >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.1, 200)
+    >>> AutoGPRegressor().fit(X, y).predict_interval([[1.5]]).round(1)
+    array([[0.8, 1.2]])
+    """
+
+    __module__ = "nugpr_numba"  # A pickle names the class by this, its only public path.
+    _saved_as = "AutoGPRegressor"
+
+    def __init__(
+        self,
+        likelihood: str = "auto",
+        *,
+        categorical: Any = "auto",
+        coordinates: Any = "auto",
+        device: str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: bool | None = None,
+        client: Any = None,
+    ) -> None:
+        self.likelihood = likelihood
+        self.categorical = categorical
+        self.coordinates = coordinates
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+        self.client = client
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        noise_variance: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> Self:
+        """``X`` is a pandas, polars or Arrow table, or an array, in its raw units.
+
+        A row of weight 2 counts as two rows, and one of weight 0 is dropped. ``noise_variance`` is
+        known noise for each row, in y's units squared, on top of the learned. ``exposure`` is the
+        time or size over which each count was made.
+        """
+        name = check_choice(
+            "likelihood", self.likelihood, ("auto", "gaussian", "student", *_COUNTS)
+        )
+        frame = read_frame(X)
+        rows, names = frame.rows, {"target_name_": name_of(y), "exposure_name_": name_of(exposure)}
+        values, spans = _values("y", y, rows), _exposure(exposure, rows, name)
+        weights = weights_of(sample_weight, rows)
+        if name in _COUNTS:
+            if noise_variance is not None:
+                raise ValueError("noise_variance is for real values. Counts take exposure.")
+            _check_counts(values)
+            _refuse("y", values, (spans == 0) & (values > 0), "0 where the exposure is 0")
+            weights = weights * (spans > 0)  # A row with no exposure says nothing.
+            if not weights.any():
+                raise ValueError("exposure is 0 in every row that has a weight.")
+        likelihood = LIKELIHOODS["gaussian" if name == "auto" else name]
+        known, offset = validation.check_noise(noise_variance, rows), np.log(spans + (spans == 0))
+        targets = Targets(likelihood, values[:, None], weights, known, offset)
+        return self._fit(frame, targets, name in ("auto", "student"), **names)
+
+    def predict(
+        self, X: Any, return_std: bool = False, exposure: ArrayLike | None = None
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The mean of a new observation, (rows,), and with ``return_std`` its std."""
+        if return_std:
+            distribution = self._distribution(X, exposure)
+            return distribution.mean, distribution.std
+        cells, spans = self._queries(X, exposure)
+        with self._team() as team:
+            return self._model.mean(team, cells, spans)
+
+    def predict_interval(
+        self, X: Any, coverage: float = 0.95, exposure: ArrayLike | None = None
+    ) -> np.ndarray:
+        """The central interval that holds ``coverage`` of new observations, (rows, 2)."""
+        tail = (1 - validation.check_coverage(coverage)) / 2
+        return self.predict_quantiles(X, [tail, 1 - tail], exposure)
+
+    def predict_quantiles(
+        self, X: Any, quantiles: ArrayLike, exposure: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Of a new observation, of shape (rows, quantiles)."""
+        scores = ndtri(validation.check_quantiles(quantiles))
+        return self._distribution(X, exposure).at_scores(scores)
+
+    def sample_y(
+        self, X: Any, n_samples: int = 1, random_state: Any = 0, exposure: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Joint draws of new observations, of shape (rows, n_samples)."""
+        queries, count = self._queries(X, exposure), check_count("n_samples", n_samples, 1)
+        with self._team() as team:
+            return self._model.samples(team, *queries, count, draw_seed(random_state))
+
+    def log_density(self, X: Any, y: ArrayLike, exposure: ArrayLike | None = None) -> np.ndarray:
+        """Of each y under its row's predictive distribution. For a count, its log probability."""
+        distribution = self._distribution(X, exposure)
+        return distribution.log_density(_observed(y, distribution))
+
+    def _ranks(self, X: Any, y: ArrayLike, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
+        distribution = self._distribution(X, exposure)
+        return distribution.ranks(_observed(y, distribution))
+
+    def _queries(self, X: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
+        cells = self._cells(X)
+        return cells, _exposure(exposure, len(cells), self._model.likelihood)
+
+    def _distribution(self, X: Any, exposure: Any) -> RealValues | Counts:
+        cells, spans = self._queries(X, exposure)
+        with self._team() as team:
+            return self._model.distribution(self._model.latent(team, cells), spans)

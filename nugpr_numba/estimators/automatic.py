@@ -1,0 +1,135 @@
+"""What `AutoGPRegressor` and `AutoGPClassifier` share: reading tables, saving, and explaining."""
+
+import copy
+import os
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from nugpr_numba.automatic.building import build_model
+from nugpr_numba.automatic.model import AutoModel
+from nugpr_numba.automatic.summary import summarise
+from nugpr_numba.estimators.base import TeamEstimator
+from nugpr_numba.estimators.nugpr import NuGPR
+from nugpr_numba.estimators.validation import check_weights
+from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.problem.settings import Settings
+from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.storage import automatic as storage
+from nugpr_numba.tables.frames import Frame, read_frame
+from nugpr_numba.tables.roles import assign_roles
+
+
+def name_of(column: Any) -> str | None:
+    """The name of a series, if it has one."""
+    name = getattr(column, "name", None)
+    return name if isinstance(name, str) and name else None
+
+
+def weights_of(sample_weight: Any, rows: int) -> np.ndarray:
+    return np.ones(rows) if sample_weight is None else check_weights(sample_weight, rows)
+
+
+class AutoEstimator(TeamEstimator):
+    categorical: Any
+    coordinates: Any
+    random_state: Any
+    verbose: bool | None
+    target_name_: str | None
+    _model: AutoModel
+    _saved_as: str  # The class that a saved file names
+
+    def _settings(self) -> Settings:
+        """Those of a default `NuGPR`, which is the plain model."""
+        shared = {name: getattr(self, name) for name in ("n_jobs", "random_state", "verbose")}
+        return Settings.check(NuGPR().get_params(deep=False) | shared)
+
+    def _fit(
+        self, frame: Frame, targets: Targets, drops_wild_values: bool, **attributes: Any
+    ) -> Self:
+        """If this fails, the estimator is as it was."""
+        settings, scratch = self._settings(), copy.copy(self)
+        columns = assign_roles(frame, self.categorical, self.coordinates)
+        with self._team(is_fitting=True) as team, Progress(self.verbose) as progress:
+            operands = (columns, frame.has_names, targets, drops_wild_values)
+            scratch._adopt(build_model(team, settings, *operands, progress))
+        scratch.__dict__.update(attributes, device_=team.backend.name, metadata_={})
+        self.__dict__ = scratch.__dict__  # One step, which Ctrl-C cannot cut in two.
+        return self
+
+    def _adopt(self, model: AutoModel) -> None:
+        fields = model.encoder.fields
+        self._model, self.n_features_in_ = model, len(fields)
+        self.columns_ = {field.name: field.role for field in fields}
+        self.categories_ = {
+            field.name: [level for level in field.levels if level]
+            for field in fields
+            if field.role == "category"
+        }
+        self.outliers_ = model.outliers.copy()
+        self.__dict__.pop("feature_names_in_", None)
+        if model.encoder.has_names:
+            self.feature_names_in_ = np.array(model.encoder.names, object)
+
+    def _cells(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        encoder = self._model.encoder
+        used = [encoder.names[at] for at in encoder.used]
+        frame = read_frame(X, used if encoder.has_names else None)
+        if not (frame.has_names and encoder.has_names):
+            # This checks the number of columns, and warns that they are matched by position.
+            shaped = X if frame.has_names else np.empty((1, len(frame.columns)))
+            validate_data(self, shaped, reset=False, skip_check_array=True)
+        return encoder.cells(frame)
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """For each column, how far shuffling it moves the predictions. The figures sum to 1."""
+        check_is_fitted(self)
+        with self._team() as team:
+            return self._model.importances(team)
+
+    def summary(self) -> str:
+        """A short text of how each column was used, what was learned, and how it validated."""
+        importances = self.feature_importances_
+        return summarise(self._model, type(self).__name__, self.target_name_, importances)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one ``.npz`` file with no pickle inside. If that fails, an old file stays whole."""
+        check_is_fitted(self)
+        self._settings()  # What could not be loaded must not replace a good file.
+        parameters = self.get_params(deep=False)
+        del parameters["client"]
+        if not isinstance(self.random_state, int | np.integer | None):
+            parameters["random_state"] = self._model.predictor.engine.settings.seed
+        kept = {name: value for name, value in vars(self).items() if name in storage.ATTRIBUTES}
+        storage.save(path, storage.SavedAuto(self._saved_as, parameters, kept, self._model))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Open a file from `save`, of this or any earlier version. Runs no code from the file."""
+        saved = storage.load(path, cls._saved_as)
+        estimator = cls(**saved.parameters)
+        estimator.__dict__.update(saved.attributes)
+        estimator._adopt(saved.model)
+        return estimator
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The model goes in its saved format. A client is a live connection, and stays behind."""
+        state = super().__getstate__() | {"client": None}
+        if (model := state.pop("_model", None)) is not None:
+            state["_saved"] = storage.encode_model(model)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        saved = state.pop("_saved", None)
+        super().__setstate__(state)
+        if saved is not None:
+            self._adopt(storage.decode_model("The pickled model", *saved))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags

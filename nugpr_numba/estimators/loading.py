@@ -1,0 +1,21 @@
+"""Opens a saved model of any class."""
+
+import os
+
+from nugpr_numba.errors import ModelFileError
+from nugpr_numba.estimators.auto_classifier import AutoGPClassifier
+from nugpr_numba.estimators.auto_regressor import AutoGPRegressor
+from nugpr_numba.estimators.nugpr import NuGPR
+from nugpr_numba.storage import archive
+from nugpr_numba.storage.automatic import saved_class
+
+
+def load(path: str | os.PathLike[str]) -> NuGPR | AutoGPRegressor | AutoGPClassifier:
+    """Open a file from any model's ``save``, of this or an earlier version, and run no code."""
+    name = saved_class(archive.read(path)[0])
+    for kind in (NuGPR, AutoGPRegressor, AutoGPClassifier):
+        if kind.__name__ == name:
+            return kind.load(path)
+    raise ModelFileError(
+        f"{os.fspath(path)} holds a model of class {name}, which this version does not have."
+    )

@@ -1,0 +1,153 @@
+"""Pictures of what an automatic model learned: the effect of a column, and a map."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtri
+from sklearn.utils.validation import check_is_fitted
+
+from nugpr_numba.automatic.model import AutoModel
+from nugpr_numba.plotting.canvas import MAIN, axes, check_level
+from nugpr_numba.tables.roles import missing_column
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_AVERAGED_ROWS, _MOST_LEVELS, _MOST_CLASSES = 24, 20, 10
+_GRID_POINTS, _DATE_POINTS, _MAP_POINTS = 60, 240, 110
+
+
+def _rows(model: Any, X: Any) -> tuple[AutoModel, np.ndarray]:
+    """The inner model, and the cells of X or else of a sample of the training rows."""
+    check_is_fitted(model, "n_features_in_")
+    if not isinstance(model._model, AutoModel):
+        raise ValueError("This plot is of an AutoGPRegressor or an AutoGPClassifier.")
+    return model._model, model._model.examples if X is None else model._cells(X)
+
+
+def _text(name: Any) -> str:
+    """Matplotlib would read what stands between two dollar signs as a formula."""
+    return str(name).replace("$", r"\$")
+
+
+def _position(inner: AutoModel, column: str | int) -> int:
+    names = inner.encoder.names
+    if column in names or column in range(len(names)):
+        return names.index(column) if isinstance(column, str) else int(column)
+    raise ValueError(f"column is none of the model's: {missing_column(column, names)}.")
+
+
+def _grid(inner: AutoModel, at: int, cells: np.ndarray) -> np.ndarray:
+    field, values = inner.encoder.fields[at], cells[~np.isnan(cells[:, at]), at]
+    if field.role == "ignored":
+        raise ValueError(f"Column {field.name!r} has no effect, since {field.note}.")
+    if not len(values):
+        raise ValueError(f"Column {field.name!r} is empty in these rows. Pass others as X.")
+    distinct, counts = np.unique(values, return_counts=True)
+    if field.role == "category" or len(distinct) <= _MOST_LEVELS:
+        return np.sort(distinct[np.argsort(-counts, kind="stable")[:_MOST_LEVELS]])
+    points = _DATE_POINTS if field.role == "date" else _GRID_POINTS
+    return np.linspace(*np.quantile(values, [0.005, 0.995]), points)
+
+
+def plot_effect(
+    model: Any, column: str | int, X: Any = None, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """The mean prediction as one column moves, averaged over some rows of ``X``.
+
+    By default those are training rows. The band is the central interval of a new observation,
+    averaged in the same way. A count is for an exposure of 1, and a classifier has a line a class.
+    """
+    check_level(level)
+    inner, cells = _rows(model, X)
+    at = _position(inner, column)
+    field, grid = inner.encoder.fields[at], _grid(inner, at, cells)
+    rows = cells[:: -(-len(cells) // _AVERAGED_ROWS)] if len(inner.encoder.used) > 1 else cells[:1]
+    queries = np.repeat(rows[None], len(grid), axis=0)
+    queries[:, :, at] = grid[:, None]
+    queries = queries.reshape(-1, cells.shape[1])
+
+    ax, is_category = axes(ax), field.role == "category"
+    along = (1e3 * grid).astype("M8[ms]") if field.role == "date" else grid
+    if is_category:
+        along = np.arange(len(grid))
+        names = [_text(field.levels[int(code)][:24] or "(empty)") for code in grid]
+        ax.set_xticks(along, names, **({"rotation": 45, "ha": "right"} if len(grid) > 4 else {}))
+    style = "o" if is_category else "-"
+    with model._team() as team:
+        if hasattr(model, "classes_"):
+            chances = np.exp(inner.log_probabilities(team, queries))
+            chances = chances.reshape(len(grid), len(rows), -1).mean(axis=1)
+            for which in np.sort(np.argsort(-chances.max(axis=0))[:_MOST_CLASSES]):
+                ax.plot(along, chances[:, which], style, label=_text(model.classes_[which]))
+            ax.set(ylabel="probability", ylim=(0, 1))
+        else:
+            found = inner.distribution(inner.latent(team, queries), np.ones(len(queries)))
+            ends = found.at_scores(ndtri(0.5 + np.array([-level, level]) / 2))
+            values = np.column_stack([found.mean, ends]).reshape(len(grid), len(rows), 3)
+            mean, low, high = values.mean(axis=1).T
+            band: Any = ax.vlines if is_category else ax.fill_between
+            label = f"{100 * level:g}% band"
+            band(along, low, high, color=MAIN, alpha=0.22, lw=10 * is_category, label=label)
+            ax.plot(along, mean, style, color=MAIN, linewidth=2, label="mean")
+            ax.set_ylabel(_text(model.target_name_ or "y"))
+    ax.set_xlabel(_text(field.name))
+    ax.legend(frameon=False)
+    return ax
+
+
+def _span(degrees: np.ndarray, limit: float) -> np.ndarray:
+    low, high = np.nanmin(degrees), np.nanmax(degrees)
+    margin = 0.03 * (high - low) or 0.01
+    return np.linspace(max(low - margin, -limit), min(high + margin, limit), _MAP_POINTS)
+
+
+def plot_map(model: Any, X: Any = None, *, show: str = "mean", ax: Axes | None = None) -> Axes:
+    """The predicted ``"mean"`` or ``"std"`` over the region of ``X``, by default the training rows.
+
+    Every other column is held at its middle value. For a classifier, the mean is the probability
+    of the second of two classes, or else the likeliest class, and the std is the chance of error.
+    """
+    if show not in ("mean", "std"):
+        raise ValueError(f"show must be 'mean' or 'std', not {show!r}.")
+    inner, cells = _rows(model, X)
+    if not (pair := inner.encoder.coordinates):
+        raise ValueError("The model has no coordinates. Fit it with coordinates=(lon, lat).")
+    longitudes, latitudes = cells[:, pair].T
+    if np.nanstd(longitudes % 360) < 0.5 * np.nanstd(longitudes):  # It lies across the date line.
+        longitudes = longitudes % 360
+    east, north = _span(longitudes, 360.0), _span(latitudes, 90.0)
+    queries = np.tile(inner.typical_row(), (_MAP_POINTS**2, 1))
+    queries[:, pair] = np.stack(np.meshgrid(east, north), axis=-1).reshape(-1, 2)
+
+    classes: Any = getattr(model, "classes_", ())
+    options: dict[str, Any] = {"cmap": "viridis" if show == "mean" else "magma"}
+    with model._team() as team:
+        if not len(classes):
+            found = inner.distribution(inner.latent(team, queries), np.ones(len(queries)))
+            values, label = getattr(found, show), f"{model.target_name_ or 'y'}: {show}"
+        else:
+            chances = np.exp(inner.log_probabilities(team, queries))
+            values, label = 1 - chances.max(axis=1), "chance of error"
+    is_by_class = show == "mean" and len(classes) > 2
+    if is_by_class:
+        values, label = chances.argmax(axis=1), "likeliest class"
+        options |= {"cmap": "tab20", "vmin": -0.5, "vmax": len(classes) - 0.5}
+    elif show == "mean" and len(classes):
+        values, label = chances[:, 1], f"probability of {classes[1]}"
+
+    ax = axes(ax, figsize=(6.0, 4.6))
+    image = ax.pcolormesh(east, north, values.reshape(_MAP_POINTS, -1), rasterized=True, **options)
+    if show == "std":
+        ax.scatter(longitudes[:2000], latitudes[:2000], s=2, color="white", alpha=0.5, linewidths=0)
+    bar = ax.figure.colorbar(image, ax=ax, label=_text(label), shrink=0.85)
+    if is_by_class:
+        bar.set_ticks(range(len(classes)), labels=[_text(each) for each in classes])
+    stretch = (
+        1.0 if inner.encoder.map_axes is None else 1 / max(np.cos(np.radians(north.mean())), 0.2)
+    )
+    names = [_text(inner.encoder.names[at]) for at in pair]
+    ax.set(xlabel=names[0], ylabel=names[1], aspect=stretch)
+    return ax
