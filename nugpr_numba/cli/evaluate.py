@@ -1,0 +1,39 @@
+"""``nugpr evaluate``: scores a saved model on a table that holds the target."""
+
+from argparse import Namespace
+
+from nugpr_numba.cli.arguments import reading_options
+from nugpr_numba.cli.console import aligned, counted, show
+from nugpr_numba.cli.matching import FINGERPRINT, Matching, load_model
+from nugpr_numba.cli.paths import about, check_outputs
+from nugpr_numba.cli.scores import assess
+from nugpr_numba.tables.files.table import Table
+
+
+def run(arguments: Namespace) -> None:
+    check_outputs([arguments.report], [arguments.model, arguments.file])
+    options = reading_options(arguments)
+    with about(arguments.file):
+        table = Table(arguments.file, options, in_memory=True)
+    model = load_model(arguments.model)
+    target = arguments.target or model.target_name_
+    if not target:
+        raise ValueError(f"{arguments.model}: Its target has no name. Give one with --target.")
+    with about(arguments.file):
+        matching = Matching(model, table, target)
+        rows, dropped = matching.rows(table.read(matching.spellings)).with_known_target()
+        rows.check()
+        assessment = assess(model, rows, arguments.coverage)
+    notes = [*table.notes, *matching.notes(), *dropped]
+    if rows.fingerprint() == model.metadata_.get(FINGERPRINT):
+        notes.append("these seem to be the rows of the fit, so new rows will score worse")
+    source = f"Scored on {counted(len(rows), 'row')} of {arguments.file.name}."
+    show(source)
+    for note in notes:
+        show(f"note: {note}")
+    show(f"\n{aligned(assessment.scores)}")
+    if arguments.report:
+        from nugpr_numba.cli.report import write_report
+
+        write_report(arguments.report, model, assessment, source, notes)
+        show(f"\nWrote the report {arguments.report}.")
