@@ -10,7 +10,7 @@ import polars as pl
 import nugpr_numba
 from nugpr_numba.cli.arguments import reading_options
 from nugpr_numba.cli.console import aligned, counted, show
-from nugpr_numba.cli.matching import FINGERPRINT, SCALES, is_classifier
+from nugpr_numba.cli.matching import FINGERPRINT, SCALES, is_classifier, summary
 from nugpr_numba.cli.paths import about, check_outputs
 from nugpr_numba.cli.rows import Rows, for_model, some
 from nugpr_numba.cli.scores import assess
@@ -38,12 +38,12 @@ def run(arguments: Namespace) -> None:
 
     notes = [*table.notes, *notes]
     if len(outliers := getattr(model, "outliers_", [])):
-        notes.append(f"the target looks wild in {some(rows.numbers.gather(outliers))}")
+        notes.append(f"set aside a wild target in {some(rows.numbers.gather(outliers))}")
     columns = plan.describe(model, rows)
     show(f"Read {counted(table.height, 'row')} of {arguments.file}.")
     for note in notes:
         show(f"note: {note}")
-    show(f"\n{aligned(columns)}\n\n{model.summary()}\n\nSaved the model as {arguments.output}.")
+    show(f"\n{aligned(columns)}\n\n{summary(model)}\n\nSaved the model as {arguments.output}.")
     if arguments.report:
         with about(arguments.file):
             _report(arguments, plan, model, rows, notes, columns)
@@ -148,7 +148,7 @@ class _Plan:
             default = "negative_binomial" if self._exposure else "auto"
             model = nugpr_numba.AutoGPRegressor(likelihood=self._likelihood or default, **settings)
         with rows.named_in_errors():
-            return model.fit(rows.X, rows.y, **rows.keywords)
+            return model.fit(rows.X, rows.target, **rows.keywords)
 
     def scales(self) -> dict[str, dict[str, Any]]:
         return {
@@ -185,6 +185,6 @@ def _contents(column: pl.Series, is_label: bool) -> list[str]:
         contents = counted(filled.n_unique(), "distinct value")
     else:
         ends = filled.sort().gather([0, -1])
-        pattern = ",.7g" if column.dtype.is_numeric() else "%Y-%m-%d"
+        pattern = ".7g" if column.dtype.is_numeric() else "%Y-%m-%d"
         contents = " to ".join(format(end, pattern) for end in ends)
     return [contents, f"{column.null_count():,} empty" if column.has_nulls() else ""]

@@ -41,6 +41,11 @@ def is_classifier(model: Any) -> bool:
     return hasattr(model, "classes_")
 
 
+def summary(model: Any) -> str:
+    """The model's summary, without its row numbers, which are not those of the file."""
+    return re.sub(r", in rows .* \(counting from 0\)", "", model.summary())
+
+
 def label_texts(model: Any) -> list[str]:
     labels = model.classes_.tolist()
     return [str(label).lower() if isinstance(label, bool) else str(label) for label in labels]

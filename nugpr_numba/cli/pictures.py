@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.artist import setp
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from nugpr_numba import plotting
@@ -43,7 +45,7 @@ def quality(assessment: Assessment) -> list[Picture]:
         y = model.classes_[assessment.true[assessment.true >= 0]]
     else:
         against = _draw_scatter, "A perfect prediction lies on the diagonal."
-        meaning = "Below the diagonal, the intervals are too narrow. Above it, they are too wide."
+        meaning = "Below the diagonal, the intervals are too narrow."
         y = assessment.true
     calibration = partial(plotting.plot_calibration, model, rows.X, y, **rows.keywords)
     return [
@@ -72,7 +74,7 @@ def effects(model: Any) -> list[Picture]:
         Picture(
             name,
             f"Importance: {shares[name]:.0%}",
-            _svg(partial(plotting.plot_effect, model, name), (3.8, 3.0)),
+            _svg(partial(_draw_effect, model, name), (3.8, 3.0)),
         )
         for name in sorted(names, key=shares.__getitem__, reverse=True)[:_MOST_EFFECTS]
     ]
@@ -87,6 +89,20 @@ def _svg(draw: Callable[..., object], size: tuple[float, float] = (5.4, 4.2)) ->
         text = io.StringIO()
         figure.savefig(text, format="svg", dpi=150, metadata={"Date": None})
     return printable(text.getvalue())  # A control character in a name would void the image.
+
+
+def _draw_effect(model: Any, name: str, ax: Axes) -> None:
+    """The usual plot, thinned out to fit a small space."""
+    plotting.plot_effect(model, name, ax=ax)
+    if not is_classifier(model):
+        ax.legend().remove()
+    if model.columns_[name] == "date":
+        locator = AutoDateLocator(minticks=3, maxticks=6)
+        ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    elif model.columns_[name] != "category":
+        ax.locator_params(axis="x", nbins=4)
+    elif len(ax.get_xticks()) > _MOST_CLASSES:
+        setp(ax.get_xticklabels(), rotation=90, ha="center", fontsize=8)
 
 
 def _draw_scatter(assessment: Assessment, ax: Axes) -> None:

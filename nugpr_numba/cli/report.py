@@ -9,6 +9,7 @@ from typing import Any
 from nugpr_numba import __version__
 from nugpr_numba.cli import pictures
 from nugpr_numba.cli.console import printable
+from nugpr_numba.cli.matching import is_classifier, summary
 from nugpr_numba.cli.scores import Assessment
 from nugpr_numba.runtime.files import replacing
 
@@ -29,7 +30,7 @@ dd.value { font-size: 1.6rem; font-weight: 600; color: #1f5fa8 }
 figure { margin: 0; break-inside: avoid }
 figcaption { font-size: .9rem }
 figcaption b { color: #1c2430; display: block; font-size: 1rem }
-img { width: 100% }
+img { width: 100%; margin-top: .4rem }
 table { border-collapse: collapse; overflow-wrap: break-word }
 th, td { text-align: left; padding: .25rem 1.5rem .25rem 0; border-bottom: 1px solid #e8ecf1 }
 pre { background: #f2f5f9; border-radius: 6px; padding: 1rem; overflow-x: auto; font-size: .85rem }
@@ -49,6 +50,8 @@ def write_report(
     title = escape(f"Predicting {assessment.rows.target.name}")
     columns = columns or [("column", "read as"), *model.columns_.items()]
     effects = "How the prediction changes with one column. This shows association, and not cause."
+    if not is_classifier(model):
+        effects += " The band holds 95% of new observations."
     parts = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
@@ -62,7 +65,7 @@ def write_report(
         _section("Column effects", pictures.effects(model), effects, "small"),
         f"<h2>Columns</h2>\n<table>\n<tr>{_each('th', columns[0])}</tr>",
         *(f"<tr>{_each('td', row)}</tr>" for row in columns[1:]),
-        f"</table>\n<h2>The model</h2>\n<pre>{escape(model.summary())}</pre>",
+        f"</table>\n<h2>The model</h2>\n<pre>{escape(summary(model))}</pre>",
         f"<footer>Made by nugpr {__version__}.</footer>\n</body>\n</html>\n",
     ]
     with replacing(path) as file:

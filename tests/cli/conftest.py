@@ -79,7 +79,7 @@ def fit(folder, train, test, *options):
 @pytest.fixture(scope="session")
 def regressor(tmp_path_factory):
     train = wells(120, seed=0)
-    train[3, "nitrate"] = None
+    train[3, "nitrate"], train[9, "nitrate"] = None, -9999
     folder = tmp_path_factory.mktemp("regressor")
     return fit(folder, train, wells(60, seed=1), "--target", "Nitrate")
 
