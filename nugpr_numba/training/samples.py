@@ -12,7 +12,7 @@ from nugpr_numba.training.closed_form import (
 )
 
 # The sizes of samples of clusters: the rows in each, and how many there are.
-SCOUT = (128, 16)
+SCAN = (128, 16)
 SURVEY = (192, 24)
 
 

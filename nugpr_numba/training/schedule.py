@@ -11,7 +11,6 @@ from nugpr_numba.training import stages
 from nugpr_numba.training.search import Search
 
 SCHEDULE = (
-    stages.scout,  # Find rough lengthscales, by which the rows can be clustered.
     stages.survey,  # Fit the kernel on a sample of the rows.
     stages.restart,  # Try shorter lengthscales, if signal seems to have been taken for noise.
     stages.compare_families,  # Try smoother and rougher kernels, if the user named none.

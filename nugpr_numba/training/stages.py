@@ -23,13 +23,6 @@ _CHEAP_EXACT_ROWS = 1000  # Up to this many, that likelihood is cheap enough for
 _CLOSE_LOSSES, _MISLEADING_LOSS = 0.04, 0.15
 
 
-def scout(search: Search) -> None:
-    job = search.job
-    if job.is_named and len(job.data) > CLUSTER_ROWS:
-        search.objective = samples.clustered(job, search.best, *samples.SCOUT)
-        search.best = search.descend("scout", search.best, tolerance=8.0, epochs=25)
-
-
 def survey(search: Search) -> None:
     job, best = search.job, search.best
     if best.flat.ends_term.sum() > 1 and len(job.data) > CLUSTER_ROWS:

@@ -50,7 +50,7 @@ def starting_point(job: Job) -> Optimum:
     first = Optimum(candidates[0], candidates[0].start, math.inf, np.arange(0))
     if len(job.data) <= max(job.data.trend_terms, 1):
         return first
-    objective = samples.clustered(job, first, *samples.SCOUT)
+    objective = samples.clustered(job, first, *samples.SCAN)
     return likeliest([scan(objective, each, job.data) for each in candidates])
 
 

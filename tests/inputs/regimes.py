@@ -36,7 +36,7 @@ class Regime:
 _FEW, _MORE = min(grouping.CLUSTER_ROWS, 100), grouping.CLUSTER_ROWS + 24
 _AS_IF_LARGE = {
     (stages, "_EXACT_ROWS"): 0,
-    (samples, "SCOUT"): (32, 4),
+    (samples, "SCAN"): (32, 4),
     (samples, "SURVEY"): (32, 4),
 }
 
