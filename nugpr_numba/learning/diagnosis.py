@@ -28,6 +28,18 @@ def gain_over_noise(data: ScaledData, optimum: Optimum) -> float:
     return len(squares) * (minimize_scalar(loss, bounds=(-25.0, 10.0)).fun - optimum.loss)
 
 
+def information(data: ScaledData, optimum: Optimum) -> float:
+    """Return about how much the average row tells of the function, in units of log likelihood.
+
+    It is what the loss would fall by if the function were known, and only the noise were left.
+    """
+    rows, kernel = optimum.rows, optimum.flat
+    own = kernel.noise_variance / (1.0 if data.weights is None else data.weights[rows])
+    noise = data.known_noise[rows] + own + 1e-300
+    known = float(np.mean(np.log(2 * math.pi * math.e * noise))) / 2
+    return max(optimum.loss - known, 10.0 / len(rows))
+
+
 def _chance_gain(optimum: Optimum) -> float:
     """What fitting pure noise gains anyway: about half a unit for each free parameter."""
     return min(len(optimum.theta) / 2 + 3, 0.05 * len(optimum.rows))

@@ -28,6 +28,10 @@ class Job:
         return isinstance(self.settings.kernel, str)
 
     @property
+    def compares_families(self) -> bool:
+        return self.is_named and self.settings.kernel == "auto"
+
+    @property
     def can_learn(self) -> bool:
         """Whether training is wanted, and the rows say more than a mean or a trend takes up."""
         is_enough = len(self.data) > max(self.data.trend_terms, 1)

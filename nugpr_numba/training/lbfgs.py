@@ -29,25 +29,31 @@ def minimise(
     max_epochs: int,
     history: History,
     stage: str,
+    steps: np.ndarray | None = None,
 ) -> Optimum:
-    """Descend until a few epochs together gain less than ``tolerance``, in total log likelihood."""
-    start = parametrisation.clip(start)
+    """Descend until a few epochs together gain less than ``tolerance``, in total log likelihood.
+
+    ``steps`` are the units of the entries of theta. L-BFGS is quickest if the loss curves about as
+    much in each of those units.
+    """
+    start, units = parametrisation.clip(start), np.ones(len(start)) if steps is None else steps
     first_loss, first_gradient = loss_and_gradient(objective, parametrisation, start)
     losses, best, count = [first_loss], start, len(objective.rows)
     # L-BFGS-B's first step is the gradient itself. From a poor start, a long one lands on the
     # plateau where everything is noise, so the loss is scaled to keep that step within 1.
-    scale = max(np.abs(first_gradient).max(), 1.0)
+    scale = max(np.abs(first_gradient * units**2).max(), 1.0)
 
     def scaled(offset: np.ndarray) -> tuple[float, np.ndarray]:
         if not offset.any():
-            return 0.0, first_gradient / scale
+            return 0.0, first_gradient * units / scale
         try:
             with np.errstate(all="ignore"):
-                loss, gradient = loss_and_gradient(objective, parametrisation, start + offset)
+                theta = start + units * offset
+                loss, gradient = loss_and_gradient(objective, parametrisation, theta)
         except (NotPositiveDefiniteError, np.linalg.LinAlgError):
             loss, gradient = np.inf, offset
         if np.isfinite(loss) and np.isfinite(gradient).all():
-            return (loss - first_loss) / scale, gradient / scale
+            return (loss - first_loss) / scale, gradient * units / scale
         return 1.0, np.zeros_like(offset)  # Worse than the start, so the line search backs off.
 
     def recent_gain() -> float:
@@ -55,7 +61,7 @@ def minimise(
 
     def end_epoch(intermediate_result: Any) -> None:
         nonlocal best
-        best = parametrisation.clip(start + intermediate_result.x)
+        best = parametrisation.clip(start + units * intermediate_result.x)
         losses.append(float(first_loss + scale * intermediate_result.fun))
         history.record(stage, losses[-1], parametrisation.describe(best))
         if len(losses) > _PATIENCE and recent_gain() < tolerance:
@@ -67,7 +73,7 @@ def minimise(
             np.zeros_like(start),
             jac=True,
             method="L-BFGS-B",
-            bounds=parametrisation.bounds - start[:, None],
+            bounds=(parametrisation.bounds - start[:, None]) / units[:, None],
             callback=end_epoch,
             options={"maxiter": max_epochs, "maxcor": 30, "maxls": 12, "ftol": 0.0, "gtol": 1e-9},
         )

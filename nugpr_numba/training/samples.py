@@ -1,6 +1,10 @@
 """The likelihoods that the stages optimise, each over all of the rows or a sample of them."""
 
-from nugpr_numba.geometry.ordering import ordered_blocks
+import numpy as np
+
+from nugpr_numba.geometry.clustering import Partition
+from nugpr_numba.geometry.ordering import BLOCK_ROWS, ordered_blocks
+from nugpr_numba.learning.covariance import DeviceRows
 from nugpr_numba.learning.grouping import CLUSTER_ROWS, survey_clusters
 from nugpr_numba.learning.history import Optimum
 from nugpr_numba.learning.job import Job
@@ -14,6 +18,7 @@ from nugpr_numba.training.closed_form import (
 # The sizes of samples of clusters: the rows in each, and how many there are.
 SCAN = (128, 16)
 SURVEY = (192, 24)
+_WIDE_ROWS = 1536  # A random sample of this many rows shows the long range in any table.
 
 
 def exact(job: Job) -> Objective:
@@ -21,15 +26,50 @@ def exact(job: Job) -> Objective:
 
 
 def clustered(job: Job, optimum: Optimum, size: int, count: int) -> Objective:
-    """The paper's clustered covariance, on ``count`` clusters of ``size`` rows."""
+    """Return the likelihood of ``count`` clusters of ``size`` rows, coupled as in the paper."""
     if len(job.data) <= CLUSTER_ROWS:
         return exact(job)
     clusters = survey_clusters(job.data, optimum.flat, size, count, job.settings.seed)
     return clustered_objective(job.on_device(clusters))
 
 
-def conditional(job: Job, optimum: Optimum, blocks: int) -> Objective:
-    """About this many blocks of rows, each given its nearest earlier rows."""
-    places, settings = job.data.places(optimum.flat), job.settings
-    index = ordered_blocks(places, settings.seed, settings.threads, blocks)
+def _random_rows(job: Job, count: int) -> np.ndarray:
+    rng = np.random.default_rng(job.settings.seed)
+    return rng.choice(len(job.data), min(count, len(job.data)), replace=False).astype(np.int32)
+
+
+def exact_on_wide_sample(job: Job) -> Objective:
+    whole = Partition.of_groups([_random_rows(job, _WIDE_ROWS)])
+    return clustered_objective(DeviceRows(job.backend, job.data, whole))
+
+
+def _blocks(job: Job, optimum: Optimum, rows: int, wanted: int | None) -> np.ndarray:
+    """Order a random sample of this many rows into blocks, and keep about ``wanted`` of those."""
+    data, seed, threads = job.data, job.settings.seed, job.settings.threads
+    if rows >= len(data):
+        return ordered_blocks(data.places(optimum.flat), seed, threads, wanted)
+    chosen = _random_rows(job, rows)
+    index = ordered_blocks(data.space(optimum.flat).place(data.X[chosen]), seed, threads, wanted)
+    return np.where(index < 0, index, chosen[index])
+
+
+def _objective(job: Job, index: np.ndarray) -> Objective:
     return conditional_objective(job.backend, job.data, index, prefers_float32=job.prefers_float32)
+
+
+def conditional(job: Job, optimum: Optimum, blocks: int, is_wide: bool = False) -> Objective:
+    """Return the likelihood of about this many blocks, each given its nearest earlier rows.
+
+    Most blocks of a large table are narrow. ``is_wide`` gives up some of those for all the blocks
+    of a small random sample, which span the table.
+    """
+    if not is_wide or len(job.data) <= blocks * BLOCK_ROWS:
+        return _objective(job, _blocks(job, optimum, len(job.data), blocks))
+    wide = _blocks(job, optimum, _WIDE_ROWS, None)
+    narrow = _blocks(job, optimum, len(job.data), blocks - _WIDE_ROWS // BLOCK_ROWS)
+    return _objective(job, np.vstack([wide, narrow]))
+
+
+def thinned(job: Job, optimum: Optimum, share: float, blocks: int) -> Objective:
+    """Return `conditional` for a random share of the rows, which lie farther from each other."""
+    return _objective(job, _blocks(job, optimum, int(share * len(job.data)) + 1, blocks))

@@ -13,9 +13,11 @@ from nugpr_numba.training.search import Search
 SCHEDULE = (
     stages.survey,  # Fit the kernel on a sample of the rows.
     stages.restart,  # Try shorter lengthscales, if signal seems to have been taken for noise.
+    stages.widen,  # Fit it on rows from all over, if noise hides the function from any one cluster.
     stages.compare_families,  # Try smoother and rougher kernels, if the user named none.
     stages.refit,  # Fit the best kernel on a larger sample, with a truer likelihood.
     stages.finish_exactly,  # Finish on the exact likelihood, if there are few enough rows.
+    stages.finish_widely,  # Or on that of a random sample, if the function is simple and faint.
     stages.hand_to_optimiser,  # Run the user's own optimiser and random starts, if there are any.
 )
 

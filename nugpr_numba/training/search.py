@@ -2,11 +2,16 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from nugpr_numba.learning.diagnosis import information
 from nugpr_numba.learning.grouping import Clusters
 from nugpr_numba.learning.history import Optimum
 from nugpr_numba.learning.job import Job
 from nugpr_numba.training.closed_form import Objective
 from nugpr_numba.training.lbfgs import minimise
+
+_SHARE_OF_INFORMATION = 0.003  # What may be left to gain, of all that rows tell of a faint function
 
 
 @dataclass(eq=False)
@@ -16,6 +21,7 @@ class Search:
     objective: Objective = field(init=False)  # The likelihood that `best` was last fitted on
     rivals: list[Optimum] = field(default_factory=list)  # One for each family that was tried
     given_clusters: Clusters | None = None
+    is_faint: bool = False  # Whether the noise hides the function from any one cluster
 
     def descend(self, stage: str, start: Optimum, tolerance: float, epochs: int = 0) -> Optimum:
         """Run L-BFGS on the objective until it gains under ``tolerance`` in log likelihood.
@@ -27,7 +33,13 @@ class Search:
         epochs = min(epochs, history.epochs_left // 3) if epochs else history.epochs_left
         # On few rows, one unit of log likelihood is a large share of all that there is to gain.
         tolerance *= min(len(objective.rows) / 4096, 1.0)
+        steps = None
+        if self.is_faint:
+            # The likelihood is then mostly about the noise, and the function's part of it is a
+            # few dozen units. The tolerance and the steps are scaled to that part.
+            share = information(self.job.data, self.best)
+            tolerance = min(tolerance, _SHARE_OF_INFORMATION * share * len(objective.rows))
+            steps = np.where(start.parametrisation.is_noise, 1.0, share**-0.5)
         with self.job.backend.annotate(stage):
-            return minimise(
-                objective, start.parametrisation, start.theta, tolerance, epochs, history, stage
-            )
+            operands = (start.parametrisation, start.theta, tolerance, epochs, history, stage)
+            return minimise(objective, *operands, steps)

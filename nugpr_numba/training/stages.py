@@ -3,8 +3,10 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from nugpr_numba.errors import PoorClustersWarning, warn
-from nugpr_numba.learning.diagnosis import is_all_noise, noise_ceiling
+from nugpr_numba.learning.diagnosis import information, is_all_noise, noise_ceiling
 from nugpr_numba.learning.grouping import CLUSTER_ROWS
 from nugpr_numba.learning.history import Optimum, likeliest
 from nugpr_numba.learning.job import Job
@@ -16,11 +18,14 @@ from nugpr_numba.training.optimisers import Optimiser
 from nugpr_numba.training.search import Search
 
 _GIVEN_ROWS = 8192  # The sample of the user's clusters. More rows hardly move the optimum.
-_REFIT_BLOCKS = 144
+_SURVEY_BLOCKS, _REFIT_BLOCKS = 48, 144
 _EXACT_ROWS = 2500  # Up to this many rows, the last stage is on the exact likelihood.
 _CHEAP_EXACT_ROWS = 1000  # Up to this many, that likelihood is cheap enough for L-BFGS.
-# Differences in the loss of a row: one that a small sample may get wrong, and one that it cannot.
+_FAINT = 0.1  # A function is faint if a row tells less of it than this, in log likelihood.
+_SIMPLE = 0.05  # If a row of the wide sample tells less than this, that sample shows all of it.
+# A small sample may get the first difference in the loss of a row wrong, but not the second.
 _CLOSE_LOSSES, _MISLEADING_LOSS = 0.04, 0.15
+_THIN_SHARE, _THIN_BLOCKS = 1 / 16, 24  # The sample that tests how a family predicts across gaps
 
 
 def survey(search: Search) -> None:
@@ -28,7 +33,7 @@ def survey(search: Search) -> None:
     if best.flat.ends_term.sum() > 1 and len(job.data) > CLUSTER_ROWS:
         # The terms of a sum work at different scales. Clusters show only the short scales, so the
         # slow terms would be drawn to those too, and would never come back.
-        search.objective = samples.conditional(job, best, 2 * samples.SURVEY[1])
+        search.objective = samples.conditional(job, best, _SURVEY_BLOCKS)
         search.best = search.descend("survey", best, tolerance=0.5, epochs=100)
     else:
         search.objective = samples.clustered(job, best, *samples.SURVEY)
@@ -37,9 +42,9 @@ def survey(search: Search) -> None:
 
 def restart(search: Search) -> None:
     """Most data has a local optimum at which the fine structure, or all of it, counts as noise."""
-    data = search.job.data
-    ceiling, weight = noise_ceiling(data, search.objective.rows), data.typical_weight
-    for theta in starts.restarts(search.best.parametrisation, data.extent, ceiling * weight):
+    data, free = search.job.data, search.best.parametrisation
+    ceiling = noise_ceiling(data, search.objective.rows)
+    for theta in starts.restarts(free, data.extent, ceiling * data.typical_weight):
         is_too_noisy = data.typical_noise(search.best.flat) > 3 * ceiling > 0
         if not (is_too_noisy or is_all_noise(data, search.best)):
             return
@@ -47,9 +52,24 @@ def restart(search: Search) -> None:
         search.best = likeliest([search.best, search.descend("restart", start, 4.0, epochs=15)])
 
 
+def widen(search: Search) -> None:
+    """In dense and noisy data, a cluster shows little but the noise and its own level.
+
+    The clustered covariance then explains those levels by a short lengthscale. Only rows from all
+    over can correct that, or tell the families apart.
+    """
+    job = search.job
+    is_mended_later = len(job.data) <= (_CHEAP_EXACT_ROWS if job.compares_families else _EXACT_ROWS)
+    if is_mended_later or job.request.is_given or information(job.data, search.best) > _FAINT:
+        return
+    search.is_faint = True
+    search.objective = samples.conditional(job, search.best, _SURVEY_BLOCKS, is_wide=True)
+    search.best = search.descend("wide", search.best, tolerance=4.0, epochs=40)
+
+
 def compare_families(search: Search) -> None:
     """From Matern 3/2, go smoother for as long as that is likelier. If it is not, go rougher."""
-    if not (search.job.is_named and search.job.settings.kernel == "auto"):
+    if not search.job.compares_families:
         return
     middle = best = search.best
     search.rivals = [middle]
@@ -69,8 +89,9 @@ def compare_families(search: Search) -> None:
 
 
 def refit(search: Search) -> None:
-    """The clustered covariance counts the variance inside a cluster twice, and that biases the
-    long range. So this stage leaves it, unless the user chose the clusters.
+    """Leave the clustered covariance, unless the user chose the clusters.
+
+    It counts the variance inside a cluster twice, and that biases the long range.
     """
     job = search.job
     if job.request.is_given:
@@ -79,8 +100,11 @@ def refit(search: Search) -> None:
         search.objective = samples.exact(job)
         search.best = search.descend("exact", _best_rival(search), tolerance=0.2)
     else:
-        search.objective = samples.conditional(job, search.best, _REFIT_BLOCKS)
-        search.best = search.descend("conditional", _best_rival(search), tolerance=3.0)
+        # In few columns the rows are dense, and near rows tell only a ratio of the signal to the
+        # lengthscale. The long range then rests on a few units of likelihood, which must be won.
+        is_dense = job.data.X.shape[1] <= 3 and len(job.data) > _EXACT_ROWS
+        search.objective = samples.conditional(job, search.best, _REFIT_BLOCKS, search.is_faint)
+        search.best = search.descend("conditional", _best_rival(search), 0.5 if is_dense else 3.0)
 
 
 def finish_exactly(search: Search) -> None:
@@ -91,6 +115,25 @@ def finish_exactly(search: Search) -> None:
     with job.backend.annotate("exact"):
         best, is_done = polish(search.objective, guide, search.best, 0.02, job.history, "exact")
     search.best = best if is_done else search.descend("exact", best, tolerance=0.2)
+
+
+def finish_widely(search: Search) -> None:
+    """Fit a simple function under much noise on the exact likelihood of the wide sample.
+
+    A conditional block sees too few noisy neighbours to know the function, so every block counts
+    its slope as news, and that shortens the lengthscale. The noise is kept as more rows gave it.
+    """
+    job, best = search.job, search.best
+    if not search.is_faint or len(job.data) <= _EXACT_ROWS or information(job.data, best) > _SIMPLE:
+        return
+    free, objective = best.parametrisation, samples.exact_on_wide_sample(job)
+    if information(job.data, _scored(best, objective)) > _SIMPLE:
+        return
+    bounds = np.where(free.is_noise[:, None], best.theta[:, None], free.bounds)
+    wide = replace(search, best=replace(best, parametrisation=replace(free, bounds=bounds)))
+    wide.objective = objective
+    theta = wide.descend("exact", wide.best, tolerance=0.2, epochs=20).theta
+    search.best = replace(best, theta=theta)
 
 
 def goes_straight_to_optimiser(job: Job) -> bool:
@@ -125,8 +168,14 @@ def _scored(optimum: Optimum, objective: Objective) -> Optimum:
 def _best_rival(search: Search) -> Optimum:
     """The families were compared on a small sample, so a close race is run again on this one."""
     close = [each for each in search.rivals if each.loss < search.best.loss + _CLOSE_LOSSES]
-    if len(close) < 2:
+    if len(close) < 2 or search.is_faint:  # The wide sample has already told all that this could.
         return search.best
+    if len(search.job.data) > _EXACT_ROWS:
+        # A likelihood of dense rows is nearly all about touching neighbours. A family that wins
+        # there by a little, and fails once the rows are thinned out, would fail in every gap.
+        thin = samples.thinned(search.job, search.best, _THIN_SHARE, _THIN_BLOCKS)
+        losses = np.array([_scored(each, thin).loss for each in close])
+        close = [close[at] for at in np.flatnonzero(losses < np.nanmin(losses) + _MISLEADING_LOSS)]
     return likeliest([_scored(each, search.objective) for each in close])
 
 
