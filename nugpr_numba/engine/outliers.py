@@ -42,6 +42,12 @@ def _beyond_neighbours(team: Team, model: Model, y: np.ndarray, rows: np.ndarray
     return np.maximum(np.maximum(low - y[rows], y[rows] - high), 0.0)
 
 
+def _occurrences(y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return how often the value of each of these rows occurs in all of y."""
+    ordered = np.sort(y)
+    return np.searchsorted(ordered, y[rows], "right") - np.searchsorted(ordered, y[rows], "left")
+
+
 def _leave_one_out(team: Team, model: Model, rows: np.ndarray) -> list[np.ndarray]:
     solution = model.solution
     if isinstance(solution.posterior, IterativePosterior):  # It would take a solve for each row.
@@ -55,20 +61,27 @@ def _wild_rows(team: Team, model: Model, output: int) -> np.ndarray:
     most = max(int(_LARGEST_SHARE * len(y)), 3)
     rows = _suspects(model, y, most + 256)
     excess = _beyond_neighbours(team, model, y, rows)
+    excess[_occurrences(model.raw.y[:, output], rows) > most] = 0.0  # These are labels or counts.
     least = max(_LEAST_EXCESS * float(np.ptp(np.quantile(y, [0.1, 0.9]))), 1e-6 * np.abs(y).max())
     if not excess.max() > least:
         return rows[:0]
-    largest, is_plausible = np.argsort(-excess)[:_PREDICTED], np.zeros(len(rows), bool)
+    largest = np.argsort(-excess)[:_PREDICTED]
     errors, variance = _leave_one_out(team, model, rows[largest])
     error = np.abs(errors[:, output])
     excess[largest] = np.minimum(excess[largest], error)
+    is_plausible, is_vague = np.zeros((2, len(rows)), bool)
     is_plausible[largest] = error < _LEAST_DEVIATIONS * np.sqrt(variance)
+    is_vague[largest] = variance > 4 * np.median(variance)
 
     order = np.argsort(-excess)
     above, below = excess[order[:most]], excess[order[1 : most + 1]]
     gaps = np.flatnonzero((above > _GAP * below) & (above > least))
     wild = order[: gaps[-1] + 1 if len(gaps) else 0]
-    return rows[wild[~is_plausible[wild]]]
+    if is_plausible[wild].all():
+        return rows[:0]
+    # The wildest value inflates the noise until lesser ones seem plausible. So only a row that is
+    # far less certain than the others is still excused.
+    return rows[wild[~(is_plausible & is_vague)[wild]]]
 
 
 def warn_of_outliers(team: Team, model: Model, numbers: np.ndarray) -> None:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from nugpr_numba import storage
@@ -126,7 +127,7 @@ class FittedState(TeamEstimator):
         raw = model.raw
         unit = float(raw.scale[0]) ** 2 if model.outputs == 1 else raw.scale**2
         self._model, self.device_ = model, device
-        self.kernel_, self.history_ = copy.deepcopy((model.kernel, model.history))
+        self.kernel_, self.history_ = clone(model.kernel), copy.deepcopy(model.history)
         self.noise_variance_ = model.noise_variance * unit
         self.jitter_ = model.solution.system.jitter * unit
         self.labels_ = model.clusters.partition.labels()

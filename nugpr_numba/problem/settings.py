@@ -1,12 +1,12 @@
 """The estimator's parameters, checked, with their defaults filled in."""
 
 from collections.abc import Callable, Sequence
-from copy import deepcopy
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba.backends import thread_count
@@ -103,7 +103,7 @@ def check_kernel(kernel: Any) -> Kernel | str:
     if kernel is None:
         return scikit_learns_default()
     if isinstance(kernel, Kernel):
-        return deepcopy(kernel)  # The user may go on to change theirs.
+        return clone(kernel)  # The user may go on to change theirs.
     if not (isinstance(kernel, str) and kernel in names):
         raise UnsupportedKernelError(
             f"kernel must be one of {', '.join(map(repr, names))}, or a kernel object from "

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
+_OBJECT = "object"
 _OPERATORS = {"Sum": sk.Sum, "Product": sk.Product}
 _LEAVES: dict[str, tuple[Any, ...]] = {  # The class, then its fields
     "ConstantKernel": (sk.ConstantKernel, "constant_value", "constant_value_bounds"),
@@ -38,16 +39,21 @@ def decode_numbers(value: Any) -> Any:
 
 def encode_kernel(kernel: Any) -> Any:
     """A name stays a name. A part that holds the user's code stays an object, for a pickle."""
+    if isinstance(kernel, str):
+        return kernel
     kind, name = type(kernel), type(kernel).__name__
     if kind is _OPERATORS.get(name):
         return {"class": name, "k1": encode_kernel(kernel.k1), "k2": encode_kernel(kernel.k2)}
     if kind is sk.Exponentiation:
         exponent = encode_numbers(kernel.exponent)
         return {"class": name, "kernel": encode_kernel(kernel.kernel), "exponent": exponent}
-    if name not in _LEAVES or kind is not _LEAVES[name][0]:
-        return kernel
-    if kind is sk.PairwiseKernel and (callable(kernel.metric) or kernel.pairwise_kernels_kwargs):
-        return kernel
+    is_known = name in _LEAVES and kind is _LEAVES[name][0]
+    if kind is sk.PairwiseKernel:
+        is_known = not (callable(kernel.metric) or kernel.pairwise_kernels_kwargs)
+    if (
+        not is_known
+    ):  # Some classes come out of a pickle with their first values, so theta goes too.
+        return {"class": _OBJECT, "kernel": kernel, "theta": kernel.theta}
     values = {field: getattr(kernel, field) for field in _LEAVES[name][1:]}
     return {"class": name} | {
         field: value if isinstance(value, str) else encode_numbers(value)
@@ -77,9 +83,10 @@ def _decode_field(field: str, value: Any) -> Any:
 
 
 def decode_kernel(record: Any) -> sk.Kernel:
-    if isinstance(record, sk.Kernel):  # Only a pickle can hold one.
-        return record
     name = record["class"]
+    if name == _OBJECT and isinstance(record["kernel"], sk.Kernel):  # Only a pickle can hold one.
+        kernel, theta = record["kernel"], record["theta"]
+        return kernel if np.array_equal(kernel.theta, theta) else kernel.clone_with_theta(theta)
     if name == "Exponentiation":
         return sk.Exponentiation(decode_kernel(record["kernel"]), float(record["exponent"]))
     if name in _OPERATORS:

@@ -82,7 +82,7 @@ class Optimiser:
             method="L-BFGS-B",
             bounds=self.hyperparameters.bounds,
             callback=end_epoch,
-            options={"maxiter": self.settings.max_epochs},
+            options={"maxiter": self.settings.max_epochs, "ftol": 1e-12},
         )
         shortfall = ""
         if found.nit >= self.settings.max_epochs:

@@ -5,7 +5,7 @@ import numpy as np
 from nugpr_numba.geometry.clustering import Partition
 from nugpr_numba.geometry.ordering import BLOCK_ROWS, ordered_blocks
 from nugpr_numba.learning.covariance import DeviceRows
-from nugpr_numba.learning.grouping import CLUSTER_ROWS, survey_clusters
+from nugpr_numba.learning.grouping import CLUSTER_ROWS, Clusters, survey_clusters
 from nugpr_numba.learning.history import Optimum
 from nugpr_numba.learning.job import Job
 from nugpr_numba.training.closed_form import (
@@ -14,6 +14,7 @@ from nugpr_numba.training.closed_form import (
     conditional_objective,
     exact_objective,
 )
+from nugpr_numba.training.prior import with_prior
 
 # The sizes of samples of clusters: the rows in each, and how many there are.
 SCAN = (128, 16)
@@ -22,7 +23,8 @@ _WIDE_ROWS = 1536  # A random sample of this many rows shows the long range in a
 
 
 def exact(job: Job) -> Objective:
-    return exact_objective(job.backend, job.data, prefers_float32=job.prefers_float32)
+    objective = exact_objective(job.backend, job.data, prefers_float32=job.prefers_float32)
+    return with_prior(job, objective)
 
 
 def clustered(job: Job, optimum: Optimum, size: int, count: int) -> Objective:
@@ -30,7 +32,11 @@ def clustered(job: Job, optimum: Optimum, size: int, count: int) -> Objective:
     if len(job.data) <= CLUSTER_ROWS:
         return exact(job)
     clusters = survey_clusters(job.data, optimum.flat, size, count, job.settings.seed)
-    return clustered_objective(job.on_device(clusters))
+    return of_clusters(job, clusters)
+
+
+def of_clusters(job: Job, clusters: Clusters) -> Objective:
+    return with_prior(job, clustered_objective(job.on_device(clusters)))
 
 
 def _random_rows(job: Job, count: int) -> np.ndarray:
@@ -40,7 +46,7 @@ def _random_rows(job: Job, count: int) -> np.ndarray:
 
 def exact_on_wide_sample(job: Job) -> Objective:
     whole = Partition.of_groups([_random_rows(job, _WIDE_ROWS)])
-    return clustered_objective(DeviceRows(job.backend, job.data, whole))
+    return with_prior(job, clustered_objective(DeviceRows(job.backend, job.data, whole)))
 
 
 def _blocks(job: Job, optimum: Optimum, rows: int, wanted: int | None) -> np.ndarray:
@@ -54,7 +60,8 @@ def _blocks(job: Job, optimum: Optimum, rows: int, wanted: int | None) -> np.nda
 
 
 def _objective(job: Job, index: np.ndarray) -> Objective:
-    return conditional_objective(job.backend, job.data, index, prefers_float32=job.prefers_float32)
+    options = {"prefers_float32": job.prefers_float32}
+    return with_prior(job, conditional_objective(job.backend, job.data, index, **options))
 
 
 def conditional(job: Job, optimum: Optimum, blocks: int, is_wide: bool = False) -> Objective:

@@ -11,7 +11,7 @@ from nugpr_numba.learning.grouping import CLUSTER_ROWS
 from nugpr_numba.learning.history import Optimum, likeliest
 from nugpr_numba.learning.job import Job
 from nugpr_numba.training import samples, starts
-from nugpr_numba.training.closed_form import Objective, clustered_objective
+from nugpr_numba.training.closed_form import Objective
 from nugpr_numba.training.lbfgs import loss_and_gradient
 from nugpr_numba.training.newton import polish
 from nugpr_numba.training.optimisers import Optimiser
@@ -183,7 +183,7 @@ def _refit_on_given_clusters(search: Search) -> None:
     job, surveyed = search.job, search.objective
     search.given_clusters = job.clusters(search.best, rows_at_once=_GIVEN_ROWS)
     sample = search.given_clusters.sample(_GIVEN_ROWS, job.settings.seed)
-    search.objective = clustered_objective(job.on_device(sample))
+    search.objective = samples.of_clusters(job, sample)
     start = _best_rival(search)
     search.best = search.descend("given clusters", start, tolerance=0.05)
 
