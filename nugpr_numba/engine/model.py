@@ -62,7 +62,8 @@ class Model(Remembers):
     ) -> "Model":
         data = raw.scaled()
         require_solvable(team.backend, data, settings)
-        training = train(team.backend, data, settings, request, progress)
+        with team.backend.annotate("train"):
+            training = train(team.backend, data, settings, request, progress)
         kernel, clusters, history = training.kernel, training.clusters, training.history
         solution, trend = condition(team, data, kernel, settings, progress)
         return cls(settings, raw, kernel, clusters, history, solution, len(data), trend)

@@ -11,6 +11,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process.kernels import Kernel
 
+from nugpr_numba.backends import falls_back_to_cpu
 from nugpr_numba.engine.model import Model, require_room_to_fit
 from nugpr_numba.engine.outliers import warn_of_outliers
 from nugpr_numba.engine.prior import Prior
@@ -161,6 +162,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         }
         return cls(**(settings | overrides))
 
+    @falls_back_to_cpu
     def fit(
         self,
         X: ArrayLike,
@@ -195,6 +197,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         self.__dict__ = scratch.__dict__  # This is one step, which Ctrl-C cannot cut in two.
         return self
 
+    @falls_back_to_cpu
     def update(
         self,
         X: ArrayLike,
@@ -219,6 +222,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         self.__dict__ = scratch.__dict__
         return self
 
+    @falls_back_to_cpu
     def predict(
         self,
         X: ArrayLike,
@@ -255,6 +259,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         mean, std = self.predict(X, return_std=True, include_noise=include_noise)
         return mean[..., None] + std[..., None] * [reach, -reach]
 
+    @falls_back_to_cpu
     def predict_gradient(
         self, X: ArrayLike, return_std: bool = False, include_noise: bool = True
     ) -> Result:
@@ -263,12 +268,14 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         with self._team() as team:
             return self._shaped(model.gradients(team, inputs, return_std, include_noise))
 
+    @falls_back_to_cpu
     def predict_loo(self, return_std: bool = False) -> Result:
         """Each training row's y as the others predict it. The std includes that row's noise."""
         model = self._fitted()
         with self._team() as team:
             return self._shaped(model.leave_one_out(team)[: 2 if return_std else 1])
 
+    @falls_back_to_cpu
     def sample_y(
         self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0, include_noise: bool = True
     ) -> np.ndarray:
@@ -281,6 +288,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
             draws = model.samples(team, inputs, count, draw_seed(random_state), include_noise)
         return draws[:, 0] if model.outputs == 1 else draws
 
+    @falls_back_to_cpu
     def log_marginal_likelihood(
         self,
         theta: ArrayLike | None = None,

@@ -59,8 +59,9 @@ class DeviceRows:
         if data.weights is not None:
             self.weights = backend.to_device(data.weights[partition.rows])
             self.weight_range = (float(data.weights.min()), float(data.weights.max()))
-        self.representatives = None
+        self.representatives = self.host_representatives = None
         if representatives is not None and len(partition) > 1:
+            self.host_representatives = representatives
             self.representatives = backend.to_device(representatives)
 
     def least_noise(self, kernel: FlatKernel) -> float:
@@ -132,21 +133,23 @@ class ClusteredCovariance:
         return between - values[0] * backend.xp.eye(len(between)), vectors[:, :1]
 
 
-def factorise(rows: DeviceRows, kernel: FlatKernel) -> tuple[ClusteredCovariance, Blocks]:
-    """The covariance, and ``W`` with ``W B W^T = I``.
+def attempts(rows: DeviceRows, kernel: FlatKernel) -> list[ClusteredCovariance]:
+    """Return the forms of the covariance that are to be tried in turn, until one has a factor.
 
     Float32 gives way to float64 where it would drown the noise, and float64 to more jitter.
     """
-    attempts: list[tuple[Any, float]] = [
-        (np.float64, each) for each in (NOISE_FLOOR, *JITTER_LADDER)
-    ]
+    forms: list[tuple[Any, float]] = [(np.float64, each) for each in (NOISE_FLOOR, *JITTER_LADDER)]
     noise, growth = rows.least_noise(kernel), rows.partition.sizes.max()
     may_be_single = rows.prefers_float32 and kernel.noise_variance < 1e12 * rows.weight_range[0]
     if may_be_single and float32_is_enough(rows.data, kernel, noise, growth):
-        attempts.insert(0, (np.float32, NOISE_FLOOR))
+        forms.insert(0, (np.float32, NOISE_FLOOR))
+    return [ClusteredCovariance(rows, kernel, dtype, floor) for dtype, floor in forms]
+
+
+def factorise(rows: DeviceRows, kernel: FlatKernel) -> tuple[ClusteredCovariance, Blocks]:
+    """Return the covariance, and ``W`` with ``W B W^T = I``."""
     with rows.backend.annotate("factorise"):
-        for dtype, floor in attempts:
-            covariance = ClusteredCovariance(rows, kernel, dtype, floor)
+        for covariance in attempts(rows, kernel):
             try:
                 return covariance, rows.backend.invert_cholesky_blocks(covariance.blocks())
             except NotPositiveDefiniteError:

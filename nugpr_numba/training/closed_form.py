@@ -15,8 +15,9 @@ from nugpr_numba.backends.interface import Array, Backend, Blocks
 from nugpr_numba.geometry.clustering import Partition
 from nugpr_numba.geometry.ordering import NEIGHBOURS
 from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.learning.covariance import ClusteredCovariance, DeviceRows, factorise
+from nugpr_numba.learning.covariance import ClusteredCovariance, DeviceRows, attempts, factorise
 from nugpr_numba.problem.data import ScaledData
+from nugpr_numba.training.fused import Shortcut
 from nugpr_numba.training.restricted import Restriction
 
 
@@ -57,7 +58,12 @@ def _contract(
         covariance.kernel, covariance.points, precision, left.astype(dtype), right.astype(dtype)
     )
     sums = xp.stack([energy, trace, weighted])
-    figures = backend.to_host(xp.concatenate([sums, slopes.ravel()])) / (2 * count)
+    return _evaluation(covariance, count, backend.to_host(xp.concatenate([sums, slopes.ravel()])))
+
+
+def _evaluation(covariance: ClusteredCovariance, count: int, totals: np.ndarray) -> Evaluation:
+    """``totals`` holds the energy, and its slopes in the top-up, the noise and then the kernel."""
+    figures = totals / (2 * count)
     loss, of_top_up, of_noise = figures[:3]
     in_kernel, in_noise = covariance.top_up_slopes()
     return Evaluation(
@@ -162,6 +168,7 @@ class ConditionalRows:
         is_own = np.nonzero(is_row)[1] >= NEIGHBOURS
         self.rows = DeviceRows(backend, data, partition, None, **options)
         self.own, self.is_own = partition.rows[is_own], backend.to_device(is_own)
+        self.host_is_own = is_own
 
     def gram(self, kernel: FlatKernel) -> np.ndarray:
         """Return these blocks' share of ``Z^T A^-1 Z``, for the targets ``Z``."""
@@ -189,10 +196,30 @@ class ConditionalRows:
         return _contract(covariance, len(self.own), energy, precision, parts / outputs, right)
 
 
+def _objective(
+    rows: DeviceRows, evaluate: Callable[[FlatKernel], Evaluation], counted: np.ndarray | None
+) -> Objective:
+    """Take the backend's shortcut if it has one, and ``evaluate`` wherever that fails."""
+    own = rows.partition.rows if counted is None else rows.partition.rows[counted]
+    shortcut = Shortcut.of(rows, counted)
+    if shortcut is None:
+        return Objective(evaluate, own)
+
+    def evaluate_quickly(kernel: FlatKernel) -> Evaluation:
+        covariance = attempts(rows, kernel)[0]
+        with rows.backend.annotate("evaluate"):
+            energy = shortcut.energy(covariance)
+        if energy is None:
+            return evaluate(kernel)
+        sums = [energy.value, energy.noise_slope, energy.noise_slope]
+        return _evaluation(covariance, len(own), np.append(sums, energy.slopes))
+
+    return Objective(evaluate_quickly, own)
+
+
 def clustered_objective(rows: DeviceRows) -> Objective:
     restriction = Restriction.of(rows.data, rows.partition.rows)
-    evaluate = partial(clustered_evaluation, rows, restriction=restriction)
-    return Objective(evaluate, rows.partition.rows)
+    return _objective(rows, partial(clustered_evaluation, rows, restriction=restriction), None)
 
 
 def exact_objective(backend: Backend, data: ScaledData, **options: bool) -> Objective:
@@ -206,5 +233,5 @@ def conditional_objective(
 ) -> Objective:
     """Return the likelihood of blocks from `ordered_blocks`, each given its earlier rows."""
     blocks = ConditionalRows(backend, data, index, **options)
-    restriction = Restriction.of(data, blocks.own)
-    return Objective(partial(blocks.evaluate, restriction=restriction), blocks.own)
+    evaluate = partial(blocks.evaluate, restriction=Restriction.of(data, blocks.own))
+    return _objective(blocks.rows, evaluate, blocks.host_is_own)
