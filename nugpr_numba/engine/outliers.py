@@ -24,6 +24,7 @@ _PREDICTED = 32  # Only this many of the largest excesses are worth a leave-one-
 _LARGEST_SHARE = 0.02  # More rows than this are a feature of the data.
 _GAP = 4.0  # Student-t noise with 3 degrees of freedom has such a gap in about 1 fit of 50.
 _LEAST_EXCESS = 0.1  # As a share of the range of the middle 80% of y. Less does little harm.
+_LEAST_WIDTHS = 3.0  # In widths of the range of the neighbours
 _LEAST_DEVIATIONS = 4.0  # A row that is known to be noisy may well be far off.
 _MOST_NAMED = 10
 
@@ -35,11 +36,23 @@ def _suspects(model: Model, y: np.ndarray, count: int) -> np.ndarray:
     return path[np.argsort(-distance, kind="stable")[:count]]
 
 
-def _beyond_neighbours(team: Team, model: Model, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    nearest = model.solution.system.nearest(model.raw.X[rows], _NEIGHBOURS + 1, team.threads)
+def _beyond_neighbours(
+    team: Team, model: Model, y: np.ndarray, rows: np.ndarray, usual_range: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far each row lies outside its neighbours' range, and how far an honest one may.
+
+    At the edge of the data, a steep function leaves that range by a few times its width. The farther
+    a row lies apart from its neighbours, the more it may have any value that y usually has.
+    """
+    system = model.solution.system
+    nearest = system.nearest(model.raw.X[rows], _NEIGHBOURS + 1, team.threads)
     values = np.sort(y[nearest], axis=1)  # The row itself is among them, so one more is trimmed.
     low, high = values[:, _TRIMMED + 1], values[:, -_TRIMMED - 2]
-    return np.maximum(np.maximum(low - y[rows], y[rows] - high), 0.0)
+    places = system.search.places[nearest]
+    from_closest = np.square(places - places[:, 1:2]).sum(axis=2)
+    apartness = from_closest[:, 0] / np.maximum(from_closest.max(axis=1), 1e-300)
+    excess = np.maximum(np.maximum(low - y[rows], y[rows] - high), 0.0)
+    return excess, _LEAST_WIDTHS * np.maximum(apartness * usual_range, high - low)
 
 
 def _occurrences(y: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -60,10 +73,12 @@ def _wild_rows(team: Team, model: Model, output: int) -> np.ndarray:
     y = model.solution.system.data.y[:, output]
     most = max(int(_LARGEST_SHARE * len(y)), 3)
     rows = _suspects(model, y, most + 256)
-    excess = _beyond_neighbours(team, model, y, rows)
+    usual_range = float(np.ptp(np.quantile(y, [0.1, 0.9])))
+    excess, honest = _beyond_neighbours(team, model, y, rows, usual_range)
     excess[_occurrences(model.raw.y[:, output], rows) > most] = 0.0  # These are labels or counts.
-    least = max(_LEAST_EXCESS * float(np.ptp(np.quantile(y, [0.1, 0.9]))), 1e-6 * np.abs(y).max())
-    if not excess.max() > least:
+    least = max(_LEAST_EXCESS * usual_range, 1e-6 * np.abs(y).max())
+    stands_out = excess > np.maximum(least, honest)
+    if not stands_out.any():
         return rows[:0]
     largest = np.argsort(-excess)[:_PREDICTED]
     errors, variance = _leave_one_out(team, model, rows[largest])
@@ -77,6 +92,7 @@ def _wild_rows(team: Team, model: Model, output: int) -> np.ndarray:
     above, below = excess[order[:most]], excess[order[1 : most + 1]]
     gaps = np.flatnonzero((above > _GAP * below) & (above > least))
     wild = order[: gaps[-1] + 1 if len(gaps) else 0]
+    wild = wild[stands_out[wild]]
     if is_plausible[wild].all():
         return rows[:0]
     # The wildest value inflates the noise until lesser ones seem plausible. So only a row that is

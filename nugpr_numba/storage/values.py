@@ -50,9 +50,7 @@ def encode_kernel(kernel: Any) -> Any:
     is_known = name in _LEAVES and kind is _LEAVES[name][0]
     if kind is sk.PairwiseKernel:
         is_known = not (callable(kernel.metric) or kernel.pairwise_kernels_kwargs)
-    if (
-        not is_known
-    ):  # Some classes come out of a pickle with their first values, so theta goes too.
+    if not is_known:  # Some classes lose their learned values in a pickle, so theta goes too.
         return {"class": _OBJECT, "kernel": kernel, "theta": kernel.theta}
     values = {field: getattr(kernel, field) for field in _LEAVES[name][1:]}
     return {"class": name} | {

@@ -179,11 +179,15 @@ def test_intervals_and_quantiles(targets):
     assert_close(gp.predict_interval(QUERIES), np.stack(predicted.interval(0.95), -1), 1e-14)
 
 
+def hill(a, b):
+    return -((a - 0.7) ** 2) - (b + 1) ** 2
+
+
 @pytest.mark.filterwarnings("ignore:Non-float parameters")
 @pytest.mark.parametrize("bounds", [(-3.0, 3.0), (-3, 3, int)], ids=["real", "whole"])
 def test_as_the_surrogate_of_bayesian_optimization(bounds):
     search = pytest.importorskip("bayes_opt").BayesianOptimization(
-        lambda a, b: -((a - 0.7) ** 2) - (b + 1) ** 2,
+        hill,
         {"a": (-3.0, 3.0), "b": bounds},
         random_state=0,
         verbose=0,

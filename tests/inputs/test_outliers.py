@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 
-from nugpr_numba import NuGPR
-from nugpr_numba.errors import OutlierWarning
+from nugpr_numba import NuGPR, OutlierWarning
 from tests.fits import METHODS, fixed
 
 pytestmark = pytest.mark.filterwarnings("ignore::nugpr_numba.AllNoiseWarning")

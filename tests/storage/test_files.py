@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from nugpr_numba import MemoryLimitError, ModelFileError, NuGPR
 from nugpr_numba.runtime import memory
 from nugpr_numba.storage import archive
+from nugpr_numba.storage.migrations import migrated
 from tests.models.make import FOLDER
 
 SAMPLE = FOLDER / f"v{archive.FORMAT_VERSION}-local.npz"
@@ -203,12 +204,28 @@ def test_a_newer_file_says_so_whatever_it_holds(scratch):
         ({"kernel": {"class": "CompoundKernel"}}, "'CompoundKernel' is not a class"),
         ({"kernel": {"class": "RBF", "length_scale": 1, "length_scale_bounds": 1}}, "pairs"),
         ({"parameters": lambda old: old | {"optimizer": "adam"}}, "optimizer must be"),
+        ({"sample_weight": np.zeros(150)}, "sample_weight holds"),
+        ({"fit_parameters": lambda old: old | {"trend": "linear"}}, "lacks 'trend_centre'"),
+        ({"kernel": {"class": "object", "kernel": "print", "theta": []}}, "'object' is not a"),
         ({"history": 3}, "not iterable"),
     ],
 )
 def test_an_inconsistent_file(scratch, changes, cause):
     with pytest.raises(ModelFileError, match=f"is inconsistent: .*{cause}"):
         NuGPR.load(edited(scratch, changes))
+
+
+def test_a_file_of_another_class_points_to_the_function_that_opens_it(scratch):
+    with pytest.raises(ModelFileError, match=r"class AutoGPRegressor.*nugpr_numba\.load"):
+        NuGPR.load(edited(scratch, {"class": "AutoGPRegressor"}))
+
+
+@pytest.mark.parametrize("kind", ["dense", "local", "iterative"])
+def test_format_1_migrates_to_just_what_format_2_holds(kind):
+    old, new = (archive.read(FOLDER / f"v{version}-{kind}.npz")[0] for version in (1, 2))
+    assert old["format_version"] == 1 and migrated(old).keys() == new.keys()
+    for field in ("format_version", "class", "parameters", "fit_parameters", "trend_columns"):
+        assert migrated(old)[field] == new[field]
 
 
 def test_a_file_recompressed_or_from_another_byte_order_still_loads(scratch, model):

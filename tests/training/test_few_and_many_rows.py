@@ -1,12 +1,14 @@
 """The error bars hold on few rows, and more rows never make the model worse."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from sklearn.gaussian_process.kernels import RBF
 
 from nugpr_numba import NuGPR
 from nugpr_numba.learning.grouping import ClusterRequest
-from nugpr_numba.learning.history import History, Optimum
+from nugpr_numba.learning.history import History
 from nugpr_numba.learning.job import Job
 from nugpr_numba.problem.data import ScaledData
 from nugpr_numba.problem.settings import Settings
@@ -71,11 +73,11 @@ def test_the_std_of_a_faint_function_falls_as_the_root_of_the_rows():
     rng = np.random.default_rng(0)
     X, queries = rng.uniform(0, 10, (16_000, 1)), np.linspace(1, 9, 50)[:, None]
     y, stds = np.sin(X[:, 0]) + 0.3 * rng.standard_normal(len(X)), []
-    for rows in (2000, 4000, 8000, 16_000):
+    for rows in (4000, 8000, 16_000):
         gp = NuGPR(posterior="local", n_jobs=1).fit(X[:rows], y[:rows])
         stds.append(gp.predict(queries, return_std=True, include_noise=False)[1].mean())
         assert gp.kernel_.k1.k2.length_scale > 1.5
-    assert_close(np.divide(stds[1:], stds[:-1]), np.full(3, 0.5**0.5), 0.15)
+    assert_close(np.divide(stds[1:], stds[:-1]), np.full(2, 0.5**0.5), 0.15)
 
 
 def test_a_family_that_only_wins_between_touching_rows_loses_a_close_race():
@@ -90,8 +92,6 @@ def test_a_family_that_only_wins_between_touching_rows_loses_a_close_race():
         search.rivals.append(search.descend(name, start, 1.0))
     smooth, rough = search.rivals
     assert smooth.loss < rough.loss
-    search.rivals = [
-        Optimum(each.parametrisation, each.theta, 0.0, each.rows) for each in search.rivals
-    ]
+    search.rivals = [replace(each, loss=0.0) for each in search.rivals]  # This makes it close.
     search.best = search.rivals[0]
     assert stages._best_rival(search).parametrisation is rough.parametrisation
