@@ -105,6 +105,7 @@ class DensePosterior(_Exact):
             factor[first:, :first] = -backend.matmul(corner, backend.matmul(link.T, old))
         else:
             factor = backend.inverse_cholesky(block)
+        del block  # On a GPU the factor is another array, and this makes room for what follows.
 
         # An explicit inverse is not backward stable, and one step of iterative refinement is.
         y = system.y(backend)

@@ -26,6 +26,7 @@ from profiling.gpu.instructions import instructions_per_pair
 from profiling.gpu.mock.ledger import ledger
 from profiling.gpu.mock.process import launched, on_mock_device
 from profiling.gpu.mock.replay import record, replay
+from profiling.gpu.starts import empty_caches
 from profiling.harness.report import table
 
 ROWS, COLUMNS = 36_000, 8
@@ -138,7 +139,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     sets = robot_arm(options.rows), smooth_waves(options.smooth_rows)
     print("Both sets are first fitted on the CPU, which takes a few minutes.", file=sys.stderr)
     with tempfile.TemporaryDirectory() as folder:  # The first process starts from empty caches.
-        caches = {"NUMBA_CACHE_DIR": folder, "CUPY_CACHE_DIR": folder}
+        caches = empty_caches(folder)
         figures = take_census([partial(fit_and_predict, data) for data in sets], caches)
     figures |= {"rows": options.rows, "smooth_rows": options.smooth_rows}
     print(table(["key", "count"], [[f"`{key}`", str(value)] for key, value in figures.items()]))

@@ -6,13 +6,15 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from profiling.gpu.starts import CHECKOUT
 from profiling.harness.contestants import (
     CONTESTANTS,
     Algorithm1,
@@ -24,8 +26,6 @@ from profiling.harness.contestants import (
 from profiling.harness.runs import FAILED, FINISHED, Problem, Result
 from profiling.harness.worker import Job, measure
 
-CHECKOUT = Path(__file__).resolve().parents[2]
-
 
 def run(command: Sequence[str]) -> tuple[int, str]:
     """The exit status of a command run in the checkout, and all that it printed."""
@@ -36,14 +36,31 @@ def run(command: Sequence[str]) -> tuple[int, str]:
 
 
 class OursOnDevice(Ours):
+    peak_bytes = 0
+
+    def _watched(self, work: Callable[[], Any]) -> Any:
+        """The pool gives its memory back after each call, so its peak is taken as it grows."""
+        if self.settings.get("device") != "cuda":
+            return work()
+        import cupy
+
+        def note(**_: Any) -> None:
+            self.peak_bytes = max(self.peak_bytes, cupy.get_default_memory_pool().total_bytes())
+
+        hook = type("Peak", (cupy.cuda.MemoryHook,), {"malloc_postprocess": staticmethod(note)})
+        with hook():
+            return work()
+
+    def fit(self, problem: Problem, brief: bool = False) -> None:
+        self._watched(partial(super().fit, problem, brief))
+
+    def predict(self, X: np.ndarray) -> Prediction:
+        return self._watched(partial(super().predict, X))
+
     def details(self) -> Result:
         if self.model.device_ != "cuda":
             return super().details()
-        import cupy
-
-        # The pool keeps what it has claimed, so its size is the peak.
-        claimed = cupy.get_default_memory_pool().total_bytes()
-        return {**super().details(), "device_mb": claimed / 1e6}
+        return {**super().details(), "device_mb": self.peak_bytes / 1e6}
 
 
 class Algorithm1OnDevice(OursOnDevice, Algorithm1):

@@ -214,7 +214,9 @@ def plug_in() -> None:
     pointers = {f"__{name}": at for name, at in addresses("cuda.bindings.cydriver").items()}
     pointers |= {f"{name}_v2": at for name, at in pointers.items()}
     mock.patch("cuda.bindings._internal.driver._inspect_function_pointers", pointers.copy).start()
-    count_calls("cuda.bindings.cynvrtc", "nvrtcCompileProgram", "compilations")
+    # A compilation is counted where it yields machine code. That leaves out the empty program that
+    # CuPy passes through NVRTC in every process, only to learn the compiler's version.
+    count_calls("cuda.bindings.cynvrtc", "nvrtcGetCUBIN", "compilations")
     count_calls("cuda.bindings.cynvjitlink", "nvJitLinkComplete", "compilations")
     # Numba and our own loader also look for the driver's file, and are told that it is there.
     from numba.cuda.cudadrv.driver import driver

@@ -14,8 +14,8 @@ from unittest import mock
 
 from profiling.gpu.mock import driver
 from profiling.gpu.mock.ledger import ledger
+from profiling.gpu.starts import CHECKOUT
 
-CHECKOUT = Path(__file__).resolve().parents[3]
 _OPERATIONS_A_VALUE = 30  # A kernel's formula is taken to cost this, besides its distance.
 
 

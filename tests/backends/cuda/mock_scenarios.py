@@ -15,6 +15,8 @@ from nugpr_numba.errors import DeviceError, MemoryLimitError
 from profiling.gpu.mock.driver import device
 from profiling.gpu.mock.ledger import ledger
 from profiling.gpu.mock.replay import replay
+from profiling.gpu.timing import OursOnDevice
+from profiling.harness.runs import Problem
 
 KERNEL = Matern(1.0) + WhiteKernel(0.1)
 DENSE_ROWS = 3000
@@ -65,6 +67,21 @@ def memory_of_a_model():
     del model
     gc.enable()
     return peak, held, ledger.held_bytes
+
+
+def memory_of_a_call():
+    backend = load_backend()
+    with backend.session():
+        with backend.session():
+            backend.xp.empty(1 << 30, np.uint8)
+        during = ledger.held_bytes
+    return during, ledger.held_bytes
+
+
+def reported_megabytes():
+    contestant = OursOnDevice(kernel=KERNEL, optimizer=None, device="cuda")
+    contestant.fit(Problem(**vars(make_1d(DENSE_ROWS))))
+    return contestant.details()["device_mb"]
 
 
 def with_memory(size, work):
@@ -120,6 +137,8 @@ def run_all(paper_tape, question_tape):
         "paper": replayed(paper_fit, paper_tape),
         "questions": replayed(every_question, question_tape),
         "memory": memory_of_a_model(),
+        "temporaries": memory_of_a_call(),
+        "reported megabytes": reported_megabytes(),
         "too little": with_memory(1.9 * FACTOR_BYTES, partial(dense_fit, "cuda")),
         "just enough": with_memory(2.02 * FACTOR_BYTES, lambda: dense_fit("cuda").device_),
         "nearly full": with_memory(100 << 20, lambda: (chosen("auto"), chosen("cuda"))),

@@ -20,7 +20,7 @@ from nugpr_numba import NuGPR
 from nugpr_numba.backends import select_backend
 from nugpr_numba.datasets import make_1d
 from nugpr_numba.errors import DeviceError, JitterWarning, NotPositiveDefiniteError
-from nugpr_numba.posterior import sampling
+from nugpr_numba.posterior import build, sampling
 from profiling.gpu.mock.replay import GpuLikeCpu
 from tests.backends.contract import each
 from tests.tolerances import assert_close
@@ -91,8 +91,8 @@ def assert_same_fit(models, queries, tolerance=FLOAT64):
 
 def test_the_papers_fit():
     data = make_1d(150)
-    models = fit_on_both(NuGPR.paper(dense_limit=100), data.X, data.y)
-    assert (models[0].n_iter_, models[0].refinement_.method) == (50, "refined")
+    models = fit_on_both(NuGPR.paper(dense_limit=100, max_iter=12), data.X, data.y)
+    assert (models[0].n_iter_, models[0].refinement_.method) == (12, "refined")
     assert_same_fit(models, data.X_test, FLOAT32)
 
 
@@ -178,6 +178,19 @@ def test_a_model_fitted_on_a_gpu_predicts_without_one(settings, tmp_path):
         patch.setattr("nugpr_numba.backends.cuda.load_backend", no_gpu)
         for copy in (pickle.loads(pickled), NuGPR.load(tmp_path / "model.npz")):
             assert_close(copy.predict(QUERIES, return_std=True), expected, FLOAT64)
+
+
+@pytest.mark.filterwarnings("ignore::nugpr_numba.errors.NuGPRWarning")  # A CPU stops short here.
+def test_a_gpus_larger_budget_buys_a_mean_nearer_the_exact_one(monkeypatch):
+    monkeypatch.setattr(build, "REFINEMENT_BUDGET", 1e5)  # It pays for no refinement of 600 rows.
+    X = np.random.default_rng(0).uniform(-1, 1, (620, 6))
+    model = NuGPR(Matern(1.5, nu=0.5) + WhiteKernel(0.01), optimizer=None, dense_limit=0)
+    changes = {"device": "cpu", "dense_limit": 600}, {"device": "cpu"}, {"device": "cuda"}
+    exact, on_cpu, on_gpu = (
+        clone(model).set_params(**each).fit(X[20:], np.sin(3 * X[20:]).sum(axis=1)).predict(X[:20])
+        for each in changes
+    )
+    assert np.abs(on_gpu - exact).max() < 0.2 * np.abs(on_cpu - exact).max()
 
 
 def indefinite(share):

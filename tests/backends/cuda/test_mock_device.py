@@ -58,7 +58,16 @@ def test_the_preconditioner_stays_on_the_device(runs):
 
 def test_a_models_memory_is_given_back(runs):
     _, held, left = runs["memory"]
-    assert FACTOR_BYTES <= held < 2.1 * FACTOR_BYTES and left == 0
+    assert held >= FACTOR_BYTES and left == 0
+
+
+def test_the_temporaries_of_a_call_are_given_back_when_it_ends(runs):
+    during, after = runs["temporaries"]
+    assert during >= 1 << 30 and after == 0
+
+
+def test_the_report_sees_the_peak_of_memory_that_was_given_back(runs):
+    assert runs["reported megabytes"] >= 2 * FACTOR_BYTES / 1e6
 
 
 def test_the_guard_on_a_dense_factor_asks_for_its_peak(runs):

@@ -3,12 +3,16 @@
 import csv
 import os
 import sys
+from configparser import ConfigParser
 from importlib.util import find_spec
+from pathlib import Path
 
+import numpy as np
 import pytest
+from packaging.requirements import Requirement
 
 from nugpr_numba.errors import DeviceError
-from profiling.gpu import nsight_commands, nsight_workload
+from profiling.gpu import nsight_commands, nsight_workload, starts
 from profiling.gpu import report as gpu_report
 from profiling.gpu import timing as gpu_timing
 from profiling.harness.runs import FAILED
@@ -68,12 +72,17 @@ def test_the_docs_give_the_command_lines(pytestconfig):
         assert " ".join(command).replace(sys.executable, "python") in page
 
 
-def test_the_report_on_the_cpu_times_us_and_says_what_it_left_out(tmp_path):
+def test_the_report_on_the_cpu_times_us_and_says_what_it_left_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(starts, "empty_caches", lambda _: {})  # Compiling would take a minute.
     path = tmp_path / "report.md"
     arguments = ["--device", "cpu", "--rows", "200", "--epochs", "2", "--out", str(path)]
     assert gpu_report.main(arguments) == 0
     report = path.read_text()
-    assert report.count("Left out: this run is on the CPU.") == 2
+    assert report.count("Left out: this run is on the CPU.") == 4  # Two parts, and the verdict
+    cold, cached, warm, rmse = map(float, cells(report, "cpu"))
+    assert min(cold, cached, warm) > 0 and 0.3 < rmse < 1
+    verdict = report.partition("## Verdict")[2]
+    assert "on cpu: passed" in verdict and "s warm" in verdict and len(verdict.splitlines()) < 14
     labels = ["NuGPR()", "Algorithm 1, 2 epochs"]
     if find_spec("gpytorch"):
         labels.append("GPyTorch exact, 2 epochs")
@@ -87,6 +96,33 @@ def test_the_report_on_the_cpu_times_us_and_says_what_it_left_out(tmp_path):
 def test_the_report_without_a_gpu_gives_the_reason_and_fails(no_gpu, tmp_path):
     assert gpu_report.main(["--out", str(tmp_path / "report.md")]) == 1
     assert "No GPU can be used." in (tmp_path / "report.md").read_text()
+
+
+@pytest.mark.parametrize(("error", "failed"), [(0.01, False), (1.0, True), (np.nan, True)])
+def test_the_report_fails_a_gpu_that_disagrees_with_the_cpu(monkeypatch, error, failed):
+    def time_starts(device, rows):
+        return starts.Starts(
+            3, 2, 1, 0.4, np.full(rows, error if device == "cuda" else 0), np.ones(rows)
+        )
+
+    monkeypatch.setattr(gpu_report, "time_starts", time_starts)
+    finding = gpu_report.compare_starts(["cuda", "cpu"], 5)
+    assert finding.failed == failed == ("FAILED" in finding.summary("Cold and warm"))
+
+
+def test_the_report_looks_for_the_gpu_tests_where_they_are():
+    assert Path(__file__).resolve().parent == gpu_report.GPU_TESTS
+
+
+def test_the_extras_admit_only_what_works_and_one_serves_cuda_13(pytestconfig):
+    setup = ConfigParser()
+    setup.read(pytestconfig.rootpath / "setup.cfg")
+    for extra, major in (("gpu", 12), ("dev", 12), ("gpu-cuda13", 13)):
+        lines = setup["options.extras_require"][extra].strip().splitlines()
+        wanted = {each.name: each for each in map(Requirement, lines)}
+        numba_cuda = wanted["numba-cuda"]
+        assert "0.30.3" not in numba_cuda.specifier and "0.30.4" in numba_cuda.specifier
+        assert numba_cuda.extras == {f"cu{major}"} and f"cupy-cuda{major}x" in wanted
 
 
 def test_a_contestant_that_fails_is_recorded():

@@ -24,8 +24,8 @@ def prepare_inverses(
         for column in range(cuda.threadIdx.x, width, WARP):
             rows[batch, line, uint32(column)] = rows.dtype.type(column == width - tail + line)
     if line == 0 and cuda.threadIdx.x == 0:
-        addresses[0, batch] = matrices_at + batch * width * rows.strides[1]
-        addresses[1, batch] = rows_at + batch * tail * rows.strides[1]
+        addresses[0, batch] = matrices_at + cuda.blockIdx.x * width * rows.strides[1]
+        addresses[1, batch] = rows_at + cuda.blockIdx.x * tail * rows.strides[1]
         status[batch] = 0
 
 
