@@ -11,6 +11,7 @@ Neither depends on any other test point. See `preconditioner` for ``G``, ``V`` a
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -86,21 +87,23 @@ class LocalPosterior(Remembers):
             refined = backend.kernel_product(
                 system.kernel, *operands, self.on_device(backend, "alpha")
             )
-        for rows, patch in self.around(team, system, X, dtype=dtype):
+
+        def answer(rows: np.ndarray, innovations: Innovations) -> list[Array]:
+            patch = innovations.patch
             if dtype == np.float32:
-                innovations, h = mixed.corrected(patch)
-                answers = [backend.matmul(h, b) - innovations.filtered(patch.values(residual))]
+                innovations, h = mixed.corrected(innovations)
+                near = backend.matmul(h, b) - innovations.filtered(patch.values(residual))
             else:
-                innovations = Innovations.of(patch)
                 rest = backend.matmul(patch.features, b) - patch.values(residual)
-                answers = [innovations.filtered(rest)]
+                near = innovations.filtered(rest)
                 h = innovations.filtered(patch.features) if with_variance else None
-            if refined is not None:
-                answers[0] += refined[backend.to_device(rows)]
+            answers = [near if refined is None else near + refined[backend.to_device(rows)]]
+            return [*answers, self.variance(backend, innovations, h)] if with_variance else answers
+
+        for rows, patch in self.around(team, system, X, dtype=dtype):
+            mean[rows], *rest = patch.read(partial(answer, rows))
             if with_variance:
-                answers.append(self.variance(backend, innovations, h))
-            for result, answer in zip((mean, variance), backend.fetch(*answers), strict=False):
-                result[rows] = answer
+                variance[rows] = rest[0]
         return (mean, variance) if with_variance else (mean,)
 
     def slopes(

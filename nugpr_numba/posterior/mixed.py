@@ -15,12 +15,13 @@ import numpy as np
 
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.linalg.precision import float32_is_enough
-from nugpr_numba.posterior.patches import Innovations, Patch
+from nugpr_numba.posterior.patches import Innovations
 from nugpr_numba.posterior.system import KernelSystem
 
-# An entry of a neighbourhood's covariance is a difference of large numbers, and a factorisation
-# collects about one such rounding error for each of its rows.
-_GROWTH = 192
+# The features and the factors collect this many rounding errors of the signal's size. It lets
+# float32 serve a signal of up to about 400 times the noise. At 1,500 times, on real data, the mean
+# had moved by a tenth of the function's predictive std.
+_GROWTH = 1024
 
 
 def precision(backend: Backend, system: KernelSystem) -> Any:
@@ -33,10 +34,11 @@ def precision(backend: Backend, system: KernelSystem) -> Any:
     return np.float32 if float32_is_enough(data, kernel, system.least_noise, growth) else np.float64
 
 
-def corrected(patch: Patch) -> tuple[Innovations, Array]:
+def corrected(innovations: Innovations) -> tuple[Innovations, Array]:
     """Return the innovations of a float32 patch and its filtered features, both in float64."""
+    patch = innovations.patch
     backend, kernel, landmarks = patch.backend, patch.system.kernel, patch.landmarks
-    weights = Innovations.of(patch).filter.astype(np.float64)
+    weights = innovations.filter.astype(np.float64)
     between = backend.covariance(kernel, patch.points, landmarks.points(backend, patch.system))
     filtered = backend.gathered_product(weights, patch.index, between)[:, 0]
     h = backend.matmul(filtered, landmarks.on_device(backend, "basis"))

@@ -1,6 +1,6 @@
 """Small sets of rows under ``T = K + D - U U^T``, the part that the landmarks leave."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,26 +28,44 @@ class Patch:
     diagonal: Array
     features: Array  # If these are float32, so are the factors.
 
-    def factors(self, tail: int) -> Array:
-        """`Backend.conditional_factors`. A set that fails is tried in float64, with jitter."""
-        backend, kernel, features = self.backend, self.system.kernel, self.features
+    def _attempt(self, features: Array, diagonal: Array, index: Array, tail: int) -> Any:
+        operands = self.points, diagonal, features, index
+        return self.backend.conditional_factors(self.system.kernel, *operands, tail)
 
-        def attempt(index: Array, jitter: float) -> tuple[Array, Array]:
-            operands = (self.points, self.diagonal + jitter, features, index)
-            return backend.conditional_factors(kernel, *operands, tail)
-
-        factors, failed = attempt(self.index, 0.0)
-        again = np.flatnonzero(backend.to_host(failed))
+    def _mended(self, factors: Array, failed: np.ndarray) -> Array:
+        """Factorise the sets that failed again, in float64 and with more and more jitter."""
+        backend, features, again = self.backend, self.features, np.flatnonzero(failed)
         if len(again) and features.dtype != np.float64:
             features = self.landmarks.features(backend, self.system, self.points)
         for share in JITTER_LADDER:
             if len(again):
-                sets = backend.to_device(again)
-                factors[sets], failed = attempt(self.index[sets], share * self.system.signal)
-                again = again[backend.to_host(failed)]
+                sets, diagonal = (
+                    backend.to_device(again),
+                    self.diagonal + share * self.system.signal,
+                )
+                operands = features, diagonal, self.index[sets], factors.shape[1]
+                factors[sets], still_failed = self._attempt(*operands)
+                again = again[backend.to_host(still_failed)]
         if len(again):
             raise NotPositiveDefiniteError.beyond_jitter(JITTER_LADDER[-1])
         return factors
+
+    def factors(self, tail: int) -> Array:
+        """Return `Backend.conditional_factors` of the sets, with any failure mended."""
+        factors, failed = self._attempt(self.features, self.diagonal, self.index, tail)
+        return self._mended(factors, self.backend.to_host(failed))
+
+    def read(self, answer: Callable[["Innovations"], list[Array]]) -> list[np.ndarray]:
+        """Return on the host what ``answer`` makes of the innovations.
+
+        A set hardly ever fails, so the answers are made before that is known, which saves a wait.
+        """
+        factors, failed = self._attempt(self.features, self.diagonal, self.index, 1)
+        with np.errstate(all="ignore"):
+            failed, *answers = self.backend.fetch(failed, *answer(Innovations.of(self, factors)))
+        if not failed.any():
+            return answers
+        return self.backend.fetch(*answer(Innovations.of(self, self._mended(factors, failed))))
 
     def values(self, vectors: Array) -> Array:
         """Cut vectors over all the training rows down to the patch. New points get zeros."""

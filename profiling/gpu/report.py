@@ -93,9 +93,10 @@ def compare_starts(devices: Sequence[str], rows: int) -> Finding:
         "{} {} s cold, {} s cached, {} s warm, RMSE {}".format(*each) for each in lines
     )
     text = (
-        f"{table(['device', 'cold', 'cached', 'warm', 'RMSE'], lines)}\n\nSeconds for a default fit "
-        f"of {rows:,} rows and a prediction with std: with nothing compiled, in a new process that "
-        "finds the compiled code on disk, and in a process that has made the fit before."
+        f"{table(['device', 'cold', 'cached', 'warm', 'RMSE'], lines)}\n\n"
+        f"Seconds for a default fit of {rows:,} rows and a prediction with std: with nothing "
+        "compiled, in a new process that finds the compiled code on disk, and in a process that "
+        "has made the fit before."
     )
     if len(devices) == 1:
         return Finding(text, gist=gist)

@@ -16,7 +16,7 @@ from sklearn.gaussian_process.kernels import (
     WhiteKernel,
 )
 
-from nugpr_numba import NuGPR
+from nugpr_numba import AutoGPClassifier, AutoGPRegressor, NuGPR
 from nugpr_numba.backends import select_backend
 from nugpr_numba.datasets import make_1d
 from nugpr_numba.errors import DeviceError, JitterWarning, NotPositiveDefiniteError
@@ -191,6 +191,28 @@ def test_a_gpus_larger_budget_buys_a_mean_nearer_the_exact_one(monkeypatch):
         for each in changes
     )
     assert np.abs(on_gpu - exact).max() < 0.2 * np.abs(on_cpu - exact).max()
+
+
+def test_the_automatic_regressor():
+    X, y = surface(50)
+    models = [AutoGPRegressor(device=device).fit(X, y) for device in ("cuda", "cpu")]
+    assert [model.device_ for model in models] == ["cuda", "cpu"]
+    assert_same(models, lambda model: model.predict(QUERIES, return_std=True), FLOAT32)
+
+
+def test_the_automatic_classifier():
+    X, y = surface(50)
+    models = [AutoGPClassifier(device=device).fit(X, y > 0) for device in ("cuda", "cpu")]
+    assert [model.device_ for model in models] == ["cuda", "cpu"]
+    assert_same(models, lambda model: model.predict_proba(QUERIES), FLOAT32)
+
+
+def test_a_trend_and_weights():
+    X, y = surface(60)
+    model = NuGPR(FIXED, trend="linear", dense_limit=0)
+    assert_same_fit(
+        fit_on_both(model, X, y + X[:, 0], sample_weight=np.linspace(1, 2, 60)), QUERIES
+    )
 
 
 def indefinite(share):

@@ -149,12 +149,12 @@ def local_models(backend, monkeypatch, kernel, noise, dtype="float32"):
 def test_the_float32_predictor_keeps_its_answers_at_the_least_noise_that_it_takes(
     backend, monkeypatch, kernel
 ):
-    (mean, std), (true_mean, true_std) = local_models(backend, monkeypatch, kernel, 5e-4)
+    (mean, std), (true_mean, true_std) = local_models(backend, monkeypatch, kernel, 2.6e-3)
     assert np.abs(mean - true_mean).max() > 1e-9, "float32 was not used"
-    assert_close(mean, true_mean, 0.02, true_std)
-    assert_close(std, true_std, 0.002, true_std)
+    assert_close(mean, true_mean, 0.005, true_std)
+    assert_close(std, true_std, 5e-4, true_std)
 
 
-@pytest.mark.parametrize(("noise", "dtype"), [(1e-4, "float32"), (0.1, "float64")])
+@pytest.mark.parametrize(("noise", "dtype"), [(2e-3, "float32"), (0.1, "float64")])
 def test_with_less_noise_or_on_request_it_keeps_float64(backend, monkeypatch, noise, dtype):
     assert_close(*local_models(backend, monkeypatch, Matern(1.0), noise, dtype), 1e-9)
