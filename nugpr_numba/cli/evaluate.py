@@ -13,13 +13,12 @@ from nugpr_numba.tables.files.table import Table
 def run(arguments: Namespace) -> None:
     check_outputs([arguments.report], [arguments.model, arguments.file])
     options = reading_options(arguments)
-    with about(arguments.file):
-        table = Table(arguments.file, options, in_memory=True)
     model = load_model(arguments.model)
     target = arguments.target or model.target_name_
     if not target:
         raise ValueError(f"{arguments.model}: Its target has no name. Give one with --target.")
     with about(arguments.file):
+        table = Table(arguments.file, options, in_memory=True)
         matching = Matching(model, table, target)
         rows, dropped = matching.rows(table.read(matching.spellings)).with_known_target()
         rows.check()

@@ -1,6 +1,7 @@
 """``nugpr fit``: reads a table, fits the model that suits its target, and saves it."""
 
 import math
+import sys
 from argparse import Namespace
 from typing import Any
 
@@ -136,7 +137,7 @@ class _Plan:
         return Rows(X, numbers, y, exposure)
 
     def fit(self, rows: Rows) -> Any:
-        settings: dict[str, Any] = {"random_state": 0}
+        settings: dict[str, Any] = {"random_state": 0, "verbose": sys.stderr.isatty()}
         if categorical := [name for name in self._table.categorical if name in self._inputs]:
             settings["categorical"] = categorical
         if self._coordinates:

@@ -28,10 +28,9 @@ def run(arguments: Namespace) -> None:
     options = reading_options(arguments)
     with about(output):
         as_text = output is None or is_text_format(output)
-    with about(arguments.file):
-        table = Table(arguments.file, options)
     model = load_model(arguments.model)
     with about(arguments.file):
+        table = Table(arguments.file, options)
         matching = Matching(model, table)
     names = _added_names(model, table.names)
     if output is not None:

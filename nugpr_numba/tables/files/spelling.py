@@ -15,7 +15,7 @@ from nugpr_numba.tables.files.tally import MANY, Example, Tally
 
 Kind = Literal["number", "date", "flag", "text", "nested"]
 _DOUBTFUL = (Form.DOUBTFUL_POINT, Form.DOUBTFUL_COMMA)
-_DATE_NAME = re.compile(r"(?<![a-z])(date|datum|fecha|datetime|timestamp)(?![a-z])", re.I)
+_DATE_NAME = re.compile(r"(?<![a-z])(date|day|datum|fecha|datetime|timestamp)(?![a-z])", re.I)
 _COORDINATE_NAME = re.compile(r"(?<![a-z])(lat|lon|lng)", re.I)
 # A spreadsheet counts days from 1900. These are the years from 1954 to 2064.
 _SERIAL_DAYS = (20_000, 60_000)
@@ -241,6 +241,11 @@ class _Column:
     def _stray(self, what: str, forms: Collection[str]) -> ValueError:
         example, count = self.tally.first(forms), self.tally.count(forms)
         say = self.context.options.say
+        if self.is_expected and count == self.tally.count() > 1:
+            return ValueError(
+                f"Column {quoted(self.name)} should hold {what}, but has none: it begins with "
+                f"{_at(example)}. Write it as it was written at the fit."
+            )
         others = f", and {count - 1:,} more of its cells are not {what}" if count > 1 else ""
         option = say("empty", example.text[:50])
         if what == "numbers" and len(self.tally.words) > 1:
