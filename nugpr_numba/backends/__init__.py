@@ -31,7 +31,7 @@ def thread_count(n_jobs: int | None) -> int:
 @dataclass
 class _Attempt:
     allows_gpu: bool
-    took_gpu: bool = False
+    gpu: Backend | None = None  # This is set once device="auto" has taken a GPU.
 
 
 _attempt: ContextVar[_Attempt | None] = ContextVar("attempt", default=None)
@@ -59,8 +59,9 @@ def falls_back_to_cpu(method: _Method) -> _Method:
         try:
             return run(first, arguments, keywords)
         except MemoryLimitError:
-            if not first.took_gpu:
+            if first.gpu is None:
                 raise
+        first.gpu.release_memory()
         return run(_Attempt(allows_gpu=False), arguments, keywords)
 
     return cast(_Method, with_fallback)
@@ -80,7 +81,7 @@ def select_backend(device: str, n_jobs: int | None) -> Backend:
         try:
             backend = load_backend()
             if device == "cuda" or _has_room(backend):
-                attempt.took_gpu |= device == "auto"
+                attempt.gpu = backend if device == "auto" else attempt.gpu
                 return backend
         except DeviceError:
             if device == "cuda":
