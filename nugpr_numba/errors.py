@@ -16,7 +16,7 @@ class UnsupportedKernelError(NuGPRError, ValueError):
 
 
 class NotPositiveDefiniteError(NuGPRError, np.linalg.LinAlgError):
-    """A covariance has no Cholesky factor. Reaches the user only if jitter cannot mend it."""
+    """A covariance has no Cholesky factor. The user sees this only if jitter cannot mend it."""
 
     @classmethod
     def beyond_jitter(cls, share: float) -> "NotPositiveDefiniteError":

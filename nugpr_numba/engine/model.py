@@ -14,6 +14,7 @@ from nugpr_numba.engine.condition import condition, require_solvable
 from nugpr_numba.engine.train import train
 from nugpr_numba.errors import UpdateWarning, warn
 from nugpr_numba.kernels.called import outline
+from nugpr_numba.kernels.items import items_of
 from nugpr_numba.learning.grouping import ClusterRequest, Clusters
 from nugpr_numba.posterior import queries, sampling
 from nugpr_numba.posterior.build import Solution
@@ -115,6 +116,11 @@ class Model(Remembers):
     @property
     def outputs(self) -> int:
         return self.raw.y.shape[1]
+
+    @cached_property
+    def items(self) -> np.ndarray | None:
+        """What the kernel is on, if that is not rows of numbers. X then holds positions in this."""
+        return items_of(self.kernel)
 
     @cached_property
     def predictor(self) -> Solution:

@@ -41,8 +41,8 @@ def _beyond_neighbours(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return how far each row lies outside its neighbours' range, and how far an honest one may.
 
-    At the edge of the data, a steep function leaves that range by a few times its width. The farther
-    a row lies apart from its neighbours, the more it may have any value that y usually has.
+    At the edge of the data, a steep function leaves that range by a few times its width. And the
+    farther a row is from its neighbours, the more it may have any value that y usually has.
     """
     system = model.solution.system
     nearest = system.nearest(model.raw.X[rows], _NEIGHBOURS + 1, team.threads)
@@ -103,7 +103,7 @@ def _wild_rows(team: Team, model: Model, output: int) -> np.ndarray:
 def warn_of_outliers(team: Team, model: Model, numbers: np.ndarray) -> None:
     """Judge the last rows of the model. ``numbers`` are their positions in the user's table."""
     count = len(model.raw.y)
-    if count < _FEWEST_ROWS:
+    if count < _FEWEST_ROWS or model.items is not None:  # Items have no neighbours to judge by.
         return
     found = np.unique(np.concatenate([_wild_rows(team, model, at) for at in range(model.outputs)]))
     found = found[found >= count - len(numbers)]

@@ -14,6 +14,7 @@ from nugpr_numba import storage
 from nugpr_numba.engine.condition import condition
 from nugpr_numba.engine.model import Model
 from nugpr_numba.estimators.base import TeamEstimator
+from nugpr_numba.kernels.items import stacked, with_items
 from nugpr_numba.problem.settings import LATER_PARAMETERS
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.teams.team import LocalTeam
@@ -45,7 +46,8 @@ class FittedState(TeamEstimator):
 
     @property
     def X_train_(self) -> np.ndarray:
-        return _read_only(self._fitted().raw.X)
+        X, items = self._fitted().raw.X, self._model.items
+        return _read_only(X if items is None else stacked(items[X[:, 0].astype(int)]))
 
     @property
     def y_train_(self) -> np.ndarray:
@@ -127,7 +129,8 @@ class FittedState(TeamEstimator):
         raw = model.raw
         unit = float(raw.scale[0]) ** 2 if model.outputs == 1 else raw.scale**2
         self._model, self.device_ = model, device
-        self.kernel_, self.history_ = clone(model.kernel), copy.deepcopy(model.history)
+        self.kernel_ = clone(with_items(model.kernel, None))
+        self.history_ = copy.deepcopy(model.history)
         self.noise_variance_ = model.noise_variance * unit
         self.jitter_ = model.solution.system.jitter * unit
         self.labels_ = model.clusters.partition.labels()

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from nugpr_numba.engine.outliers import warn_of_outliers
 from nugpr_numba.engine.prior import Prior
 from nugpr_numba.estimators import validation
 from nugpr_numba.estimators.fitted import FittedState
+from nugpr_numba.kernels.items import OnItems, as_items, column_of, with_items
 from nugpr_numba.kernels.named import paper_kernel
 from nugpr_numba.problem.data import RawData
 from nugpr_numba.problem.settings import (
@@ -62,7 +64,8 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
     dense_limit : int
         Up to this many rows, the posterior is exact, by a dense Cholesky factor.
     refinement_budget : float or None
-        Kernel evaluations for "auto"; an iteration takes ``rows**2 / 2``. Default: 2e10 a worker.
+        Kernel evaluations for "auto"; an iteration takes ``rows**2 / 2``. By default there are
+        2e10 a worker, and more on a GPU.
     normalize_y : bool
         Whether the kernel describes y less its mean, over its standard deviation.
     copy_X_train : bool
@@ -182,6 +185,11 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         Dates and durations count as seconds.
         """
         settings, scratch = Settings.check(self.__dict__), copy.copy(self)
+        if (items := as_items(settings.kernel, X)) is not None:
+            if settings.trend is not None:
+                raise ValueError("trend must be None if X is not a table of numbers.")
+            settings = replace(settings, kernel=OnItems(settings.kernel, items))
+            X = np.arange(len(items))[:, None]
         inputs = validation.check_X(scratch, X, reset=True)
         rows = validation.Rows.check(inputs, y, noise_variance, sample_weight)
         rows.require_outputs(self.n_targets, "n_targets is")
@@ -207,6 +215,10 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
     ) -> Self:
         """Add rows and keep ``kernel_``: a fresh fit with that kernel, for less work."""
         old, scratch = self._fitted(), copy.copy(self)
+        if old.items is not None:
+            items = np.vstack([old.items, column_of(X)])
+            X = np.arange(len(old.items), len(items))[:, None]
+            old = replace(old, kernel=with_items(old.kernel, items))
         inputs = validation.check_X(self, X, reset=False)
         rows = validation.Rows.check(inputs, y, noise_variance, sample_weight)
         rows.require_outputs(old.outputs, "the model")
@@ -264,7 +276,9 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         self, X: ArrayLike, return_std: bool = False, include_noise: bool = True
     ) -> Result:
         """The gradient in X of the mean, (rows, columns); with ``return_std``, also of the std."""
-        model, inputs = self._fitted(), validation.check_X(self, X, reset=False)
+        if self._fitted().items is not None:
+            raise ValueError("X holds items that are not rows of numbers, which have no gradient.")
+        model, inputs = self._model, validation.check_X(self, X, reset=False)
         with self._team() as team:
             return self._shaped(model.gradients(team, inputs, return_std, include_noise))
 
@@ -320,6 +334,8 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
     def _asked(self, X: ArrayLike) -> tuple[Model | Prior, np.ndarray]:
         """Return what answers for the estimator now, and the checked rows to ask it about."""
         if "_model" in vars(self):
+            if self._model.items is not None:
+                return self._model, column_of(X)
             return self._model, validation.check_X(self, X, reset=False)
         if not self._has_prior:
             raise NotFittedError(
@@ -327,7 +343,10 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
                 "kernel object without a trend has a prior to predict from."
             )
         outputs = 1 if self.n_targets is None else check_count("n_targets", self.n_targets, 1)
-        return Prior(check_kernel(self.kernel), outputs), validation.numbers("X", X, ensure_2d=True)
+        kernel = check_kernel(self.kernel)
+        if (items := as_items(kernel, X)) is not None:
+            return Prior(OnItems(kernel, items), outputs), items
+        return Prior(kernel, outputs), validation.numbers("X", X, ensure_2d=True)
 
     def _shaped(self, results: list[np.ndarray]) -> Result:
         first, *rest = map(self._squeezed, results)

@@ -26,7 +26,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _first_text(array: Any) -> str:
-    """Where the first value that is no number stands, or nothing."""
+    """Say where the first text that is no number stands. The answer is empty if there is none."""
     try:
         cells = np.asarray(array, dtype=object)
     except (TypeError, ValueError):
@@ -49,7 +49,7 @@ def _require_room_to_convert(name: str, array: Any) -> None:
 
 
 def numbers(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
-    """Finite float64, in C order. It may share memory with ``array``."""
+    """Return finite float64 values in C order. They may share memory with ``array``."""
     _require_room_to_convert(name, array)
     if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked values. Drop or fill those rows.")
@@ -84,7 +84,7 @@ def numbers(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
 
 
 class _ColumnNames:
-    """A frame's names by the interchange protocol, which polars 2 has dropped.
+    """Offers a frame's names by the interchange protocol, which polars 2 has dropped.
 
     Older scikit-learn reads them in no other way, and would let reordered columns pass.
     """
@@ -106,7 +106,7 @@ def _with_readable_names(frame: Any) -> Any:
 
 
 def check_X(estimator: BaseEstimator, X: Any, reset: bool) -> np.ndarray:
-    """With ``reset``, notes the columns on the estimator; otherwise holds X to them."""
+    """With ``reset``, note X's columns on the estimator. Otherwise, check X against those."""
     if hasattr(X, "columns"):  # Wrong names say more than the NaN they may bring.
         validate_data(estimator, _with_readable_names(X), reset=reset, skip_check_array=True)
         return numbers("X", X, ensure_2d=True)
@@ -124,7 +124,7 @@ def check_length(name: str, array: np.ndarray, rows: int) -> None:
 
 
 def check_theta(theta: Any) -> np.ndarray:
-    if np.shape(theta) == (0,):  # That of a kernel with nothing free
+    if np.shape(theta) == (0,):  # A kernel with nothing free has an empty theta.
         return np.empty(0)
     checked = numbers("theta", theta, ensure_2d=False)
     if np.abs(checked).max() > math.log(np.finfo(np.float64).max):
@@ -136,7 +136,7 @@ def check_theta(theta: Any) -> np.ndarray:
 
 
 def check_y(y: Any, rows: int) -> np.ndarray:
-    """Of shape (rows, outputs)."""
+    """Return y in the shape (rows, outputs)."""
     if y is None:
         raise ValueError("NuGPR requires y to be passed, but the target y is None.")
     checked = numbers("y", y, ensure_2d=False)
@@ -165,7 +165,7 @@ def check_noise(noise_variance: Any, rows: int) -> np.ndarray:
 
 
 def check_labels(clusters: Any, rows: int) -> np.ndarray | None:
-    """Codes from zero, in the sorted order of the labels, or else as they first come."""
+    """Number the labels from zero, in sorted order if they have one, and else as they come."""
     if clusters is None:
         return None
     if isinstance(clusters, list | tuple) and not all(

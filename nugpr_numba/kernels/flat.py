@@ -8,13 +8,13 @@ import numpy as np
 
 from nugpr_numba.kernels.formulas import DOT_PRODUCT, PERIODIC, RATIONAL_QUADRATIC
 
-# Columns of `FlatKernel.table`.
+# These are the columns of `FlatKernel.table`.
 FAMILY, ENDS_TERM, SHAPE, SCALE = range(4)
 _FARTHEST = 1e150  # Points are clipped to this, so that a squared distance cannot overflow.
 
 
 def embed(X: Any, origins: Any, weights: Any) -> Any:
-    """`FlatKernel.embed`, for arrays on any one device."""
+    """Do what `FlatKernel.embed` does, for arrays that are all on the same device."""
     points = (X[:, None, :] - origins) * weights
     return points.clip(-_FARTHEST, _FARTHEST).reshape(len(X), weights.size)
 
@@ -45,30 +45,30 @@ class FlatKernel:
         return DOT_PRODUCT not in self.families
 
     def origins(self, centre: np.ndarray) -> np.ndarray:
-        """What each factor subtracts from X. Only a dot product depends on where zero is."""
+        """Return what each factor subtracts from X. Only a dot product depends on where zero is."""
         return np.where((self.families == DOT_PRODUCT)[:, None], 0.0, centre)
 
     def embed(self, X: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        """The points of X. Centring first keeps the digits of timestamps and map coordinates."""
+        """Return the points of X. Centring keeps the digits of timestamps and map coordinates."""
         return np.ascontiguousarray(embed(X, self.origins(centre), self.weights))
 
     def term_products(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each factor, their product over each term."""
+        """Given a value for each factor, return their product over each term."""
         return np.multiply.reduceat(values, np.flatnonzero(np.append(True, self.ends_term[:-1])))
 
     def _term_variances(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each factor's ``k(x, x)`` before its scale, (factors, rows), and each term's."""
+        """Return ``k(x, x)`` of each factor before its scale, (factors, rows), and of each term."""
         own = np.ones((len(self.families), len(X)))
         for factor in np.flatnonzero(self.families == DOT_PRODUCT):
             own[factor] = np.square(X * self.weights[factor]).sum(axis=1) + self.shapes[factor]
         return own, self.term_products(own * self.scales[:, None])
 
     def prior_variance(self, X: np.ndarray) -> np.ndarray:
-        """``k(x, x)`` for each row, without noise."""
+        """Return ``k(x, x)`` for each row, without noise."""
         return self._term_variances(X)[1].sum(axis=0)
 
     def prior_variance_slopes(self, x: np.ndarray) -> np.ndarray:
-        """The derivatives of ``k(x, x)`` at one row, laid out as `contract_gradient` does."""
+        """Return the derivatives of ``k(x, x)`` at one row, in `contract_gradient`'s layout."""
         own, terms = self._term_variances(x[None])
         slopes = np.zeros((len(self.families), len(x) + 2))
         slopes[:, -1] = terms[np.cumsum(self.ends_term) - self.ends_term, 0]
@@ -77,7 +77,10 @@ class FlatKernel:
         return slopes
 
     def metric(self, X: np.ndarray) -> np.ndarray:
-        """Column weights under which near rows are correlated: the fastest decay of any factor."""
+        """Return weights for the columns, under which near rows are correlated rows.
+
+        A column's weight is the fastest rate at which any factor decays along it.
+        """
         curved = np.isin(self.families, (RATIONAL_QUADRATIC, PERIODIC))
         rates = self.weights * np.where(curved, np.sqrt(self.shapes), 1.0)[:, None]
         rates = rates[self.families != DOT_PRODUCT].max(axis=0, initial=0.0)

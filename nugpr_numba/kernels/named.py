@@ -5,7 +5,7 @@ import math
 import numpy as np
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Kernel, Matern, WhiteKernel
 
-# From the roughest to the smoothest.
+# These run from the roughest to the smoothest.
 SMOOTHNESS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
 
 
@@ -36,7 +36,7 @@ def scikit_learns_default() -> Kernel:
 
 
 def paper_kernel() -> Kernel:
-    """The paper's RBF kernel. Each value starts at softplus(0) above its floor, as in GPyTorch."""
+    """Return the paper's RBF. Each value starts at softplus(0) above its floor, as in GPyTorch."""
     start, wide, noise_floor = math.log(2.0), (1e-12, 1e12), 1e-4
     noise = WhiteKernel(start + noise_floor, (noise_floor, 1e12))
     return ConstantKernel(start, wide) * RBF(start, wide) + noise

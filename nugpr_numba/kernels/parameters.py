@@ -15,7 +15,7 @@ from nugpr_numba.errors import UnsupportedKernelError
 from nugpr_numba.kernels import formulas
 from nugpr_numba.kernels.flat import FlatKernel
 
-# For each Matern nu: the family, and the constant that is folded into its weights.
+# Each Matern nu has a family, and a constant that is folded into its weights.
 _MATERNS = {
     0.5: (formulas.MATERN12, 1.0),
     1.5: (formulas.MATERN32, math.sqrt(3.0)),
@@ -32,7 +32,7 @@ _LEAVES = (
     sk.DotProduct,
 )
 _MOST_FACTORS = 64
-_SMALLEST = 1e-300  # Stands in for a hyperparameter of zero, which has no log.
+_SMALLEST = 1e-300  # This stands in for a hyperparameter of zero, which has no log.
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ class Parametrisation(Hyperparameters):
         return FlatKernel(self.families, self.ends_term, weights, shapes, scales, noise)
 
     def gradient(self, theta: np.ndarray, slopes: np.ndarray, noise_slope: float) -> np.ndarray:
-        """The chain rule, from the slopes of `contract_gradient` and the one in the noise."""
+        """Apply the chain rule to the slopes of `contract_gradient` and to that in the noise."""
         noise_terms = np.exp(self.noise_forms @ np.append(theta, 1.0))
         form = np.tensordot(slopes, self.forms) + noise_slope * noise_terms @ self.noise_forms
         return form[:-1]
@@ -128,7 +128,7 @@ class _Expander:
         return terms
 
     def _read(self, kernel: Any, parameter: Any, prefix: str) -> np.ndarray:
-        """The form of the log of each element of a hyperparameter."""
+        """Return the form of the log of each element of a hyperparameter."""
         name, is_length = prefix + parameter.name, parameter.name == "length_scale"
         values = np.asarray(getattr(kernel, parameter.name), np.float64).ravel()
         if len(values) not in ((1, self.columns) if isinstance(kernel, sk.RBF) else (1,)):
@@ -174,7 +174,7 @@ class _Expander:
 
 
 def leaves(kernel: Any) -> list[sk.Kernel]:
-    """The parts of a sum or product. Raises `UnsupportedKernelError` on one that we lack."""
+    """Return the parts of a sum or product, or raise if one of them cannot be compiled."""
     if type(kernel) in (sk.Sum, sk.Product):
         return leaves(kernel.k1) + leaves(kernel.k2)
     if type(kernel) in _LEAVES and getattr(kernel, "nu", math.inf) in _MATERNS:
@@ -225,6 +225,6 @@ def parametrise(kernel: sk.Kernel, columns: int) -> Parametrisation:
 
 
 def flatten(kernel: sk.Kernel, columns: int) -> FlatKernel:
-    """The flat form at the kernel's own values."""
+    """Return the flat form at the kernel's own values."""
     parametrisation = parametrise(kernel, columns)
     return parametrisation.flat(parametrisation.start)

@@ -107,7 +107,7 @@ class ClusteredCovariance:
 
     @cached_property
     def _embedding(self) -> Array:
-        """The origins and the weights, in one upload."""
+        """The kernel's origins and weights, which are stacked so that they take one upload."""
         origins = self.kernel.origins(self.rows.data.extent.centre)
         return self.rows.backend.to_device(np.stack([origins, self.kernel.weights]))
 
@@ -120,13 +120,13 @@ class ClusteredCovariance:
         return embed(self.rows.representatives, *self._embedding)
 
     def blocks(self) -> Blocks:
-        """``B``, newly made."""
+        """Compute ``B`` anew. A factorisation overwrites it, so it is not kept."""
         rows, diagonal = self.rows, self.diagonal.astype(self.dtype, copy=False)
         return rows.backend.covariance_blocks(self.kernel, self.points, diagonal, rows.layout)
 
     @cached_property
     def coupling(self) -> tuple[Array, Array]:
-        """``C``, and the eigenvector of the eigenvalue that was taken off it. Both float64."""
+        """``C``, and the eigenvector of the eigenvalue that was taken off it, in float64."""
         backend, points = self.rows.backend, self.representative_points
         between = backend.covariance(self.kernel, points, points)
         values, vectors = backend.xp.linalg.eigh(between)

@@ -15,7 +15,7 @@ _FEWEST_ROWS = 10  # With fewer, no fit can be told from noise.
 
 
 def gain_over_noise(data: ScaledData, optimum: Optimum) -> float:
-    """Return how much likelier y is than as independent noise, in log likelihood an output."""
+    """Return how much higher an output's log likelihood is under the fit than as pure noise."""
     squares = np.mean(np.square(data.y[optimum.rows]), axis=1)
     known = data.known_noise[optimum.rows]
     weights = 1.0 if data.weights is None else data.weights[optimum.rows] / data.typical_weight
@@ -41,7 +41,7 @@ def information(data: ScaledData, optimum: Optimum) -> float:
 
 
 def _chance_gain(optimum: Optimum) -> float:
-    """What fitting pure noise gains anyway: about half a unit for each free parameter."""
+    """Return what a fit to pure noise gains by chance: about half a unit for each parameter."""
     return min(len(optimum.theta) / 2 + 3, 0.05 * len(optimum.rows))
 
 
@@ -52,7 +52,10 @@ def is_all_noise(data: ScaledData, optimum: Optimum) -> bool:
 
 
 def noise_ceiling(data: ScaledData, rows: np.ndarray) -> float:
-    """Half the squared difference in y between nearest rows, which the noise cannot much exceed."""
+    """Return a variance that the noise cannot much exceed.
+
+    It is half the mean squared difference in y between rows and their nearest neighbours.
+    """
     if len(rows) < 10 * _FEWEST_ROWS:
         return math.inf
     places = (data.X[rows] - data.extent.centre) / data.extent.inner_spread
@@ -62,7 +65,7 @@ def noise_ceiling(data: ScaledData, rows: np.ndarray) -> float:
 
 
 def _is_flat(data: ScaledData, optimum: Optimum) -> bool:
-    """Whether the kernel varies too little over the rows for all of them together to show it.
+    """Tell whether the kernel varies so little over the rows that even all of them cannot see it.
 
     ``K''`` can hide that from the likelihood, since its clusters differ even then.
     """

@@ -14,7 +14,7 @@ from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.problem.data import ScaledData
 
 CLUSTER_ROWS = 256
-LARGEST_CLUSTER = 4096  # Unless cluster_size says otherwise. The time grows with its square.
+LARGEST_CLUSTER = 4096  # cluster_size overrides this. The time grows with its square.
 _MOST_SAMPLED_CLUSTERS = 512
 
 
@@ -39,14 +39,14 @@ class Clusters:
     representatives: np.ndarray
 
     def sample(self, rows: int, seed: int) -> "Clusters":
-        """Random clusters that hold at least ``rows`` rows between them."""
+        """Pick random clusters that hold at least ``rows`` rows between them."""
         order = np.random.default_rng(seed).permutation(len(self.partition))
         enough = int(np.searchsorted(np.cumsum(self.partition.sizes[order]), rows)) + 1
         chosen = np.sort(order[: min(enough, _MOST_SAMPLED_CLUSTERS)])
         return Clusters(self.partition.select(chosen), self.representatives[chosen])
 
     def joined_by(self, X: np.ndarray, space: SearchSpace) -> "Clusters":
-        """With more rows, each in the cluster of its nearest representative."""
+        """Return the clusters with more rows, each of which joins its nearest representative."""
         labels = np.append(self.partition.labels(), _nearest(self.representatives, X, space))
         return Clusters(Partition.of_labels(labels), self.representatives)
 
@@ -56,7 +56,7 @@ def _nearest(points: np.ndarray, X: np.ndarray, space: SearchSpace) -> np.ndarra
 
 
 def _fitting_size(sizes: np.ndarray, size: int, rows_at_once: int, free_bytes: int) -> int:
-    """The largest cluster for which two sets of blocks take at most half of the free memory."""
+    """Return the largest cluster size at which two sets of blocks fit in half the free memory."""
 
     def needed(size: int) -> float:
         entries = np.sum(sizes * np.minimum(sizes, size), dtype=np.float64)
@@ -75,7 +75,10 @@ def make_clusters(
     seed: int,
     rows_at_once: int = 0,
 ) -> Clusters:
-    """Cluster every row. Clusters are split so that ``rows_at_once`` can be factorised, if any."""
+    """Put every row in a cluster.
+
+    If ``rows_at_once`` is given, clusters are split until that many rows fit in memory together.
+    """
     places, labels, points = data.places(kernel), request.labels, request.representatives
     if labels is None and isinstance(points, np.ndarray):
         labels = _nearest(points, data.X, data.space(kernel))
@@ -112,7 +115,7 @@ def make_clusters(
 def survey_clusters(
     data: ScaledData, kernel: FlatKernel, size: int, count: int, seed: int
 ) -> Clusters:
-    """About ``count`` balanced clusters, from all over the data.
+    """Pick about ``count`` balanced clusters, from all over the data.
 
     In a large data set a compact cluster is too small to show the signal under the noise. So one
     in four is then cut from a thin random sample instead, and spans the large scales.

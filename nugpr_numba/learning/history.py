@@ -18,7 +18,7 @@ class Optimum:
     parametrisation: Parametrisation
     theta: np.ndarray
     loss: float
-    rows: np.ndarray  # Those that the loss is of
+    rows: np.ndarray  # The rows that the loss was computed on
     shortfall: str = ""  # Why it is not converged, with a figure and a remedy
 
     @property
@@ -27,7 +27,7 @@ class Optimum:
 
 
 def likeliest(candidates: Sequence[Optimum]) -> Optimum:
-    """The first of equals, such as where no rows are correlated: round-off must not choose."""
+    """Return the candidate of least loss. A near tie goes to the first, and not by round-off."""
     least = np.nanmin([each.loss for each in candidates])
     return next(each for each in candidates if each.loss <= least + 1e-6)
 

@@ -49,7 +49,7 @@ class Job:
         return self.settings.prefers_float32(len(self.data) > _FLOAT32_ROWS)
 
     def clusters(self, optimum: Optimum, rows_at_once: int = 0) -> Clusters:
-        """Every row in a cluster, as the user asked, with nearness judged by this kernel."""
+        """Put every row in a cluster, as the user asked, with nearness judged by this kernel."""
         seed = self.settings.seed
         return make_clusters(
             self.backend, self.data, optimum.flat, self.request, seed, rows_at_once

@@ -19,7 +19,7 @@ class Refinement:
 
     method: str  # "dense", "local", "refined" or "exact"
     iterations: int = 0
-    residual: float = 0.0  # Its preconditioned norm, over that of y. One without refinement.
+    residual: float = 0.0  # The preconditioned norm, relative to y's. It is 1 without refinement.
     kernel_evaluations: float = 0.0
     seconds: float = 0.0
 
@@ -30,22 +30,25 @@ class Posterior(Protocol):
         """The weight of each training row, (rows, outputs), as far as it was solved for."""
 
     def chunk_rows(self, system: KernelSystem, with_variance: bool) -> int:
-        """How many rows a chunk should hold."""
+        """Return how many rows a chunk should hold."""
 
     def moments(
         self, team: LocalTeam, system: KernelSystem, with_variance: bool, X: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """The mean, (rows, outputs); then the variance, (rows,), if asked for."""
+        """Return the mean, (rows, outputs), and then the variance, (rows,), if it is asked for."""
 
     def slopes(
         self, team: LocalTeam, system: KernelSystem, with_variance: bool, X: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """The mean's gradient, (rows, columns, outputs); then the variance and its gradient."""
+        """Return the mean's gradient, (rows, columns, outputs).
+
+        If the variance is asked for, that and its gradient, (rows, columns), come next.
+        """
 
     def leave_one_out(
         self, team: LocalTeam, system: KernelSystem, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each training row's y less its prediction from the rest, and the variance of that."""
+        """Return each row's y less its prediction from the rest, and that error's variance."""
 
     def covariance(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
-        """Of all of X at once. Symmetric up to round-off."""
+        """Return the covariance of all of X at once. It is symmetric up to round-off."""

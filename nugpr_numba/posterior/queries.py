@@ -28,7 +28,7 @@ def _gather(
     order: np.ndarray | None,
     task: Callable[[Any], np.ndarray],
 ) -> list[np.ndarray]:
-    """Put each chunk's answers in their place, so that nothing but the result grows with count."""
+    """Put each chunk's answers in their place, so that only the result grows with the rows."""
     if isinstance(without_trend(shared[0]), CalledPosterior):  # Workers may lack the user's class.
         team = LocalTeam(team.backend, team.threads)
     chunks: list[Any] = spans(count, min(step, max(-(-count // team.size), 64)))
@@ -43,7 +43,10 @@ def _gather(
 
 
 def _local_order(team: Team, solution: Solution, X: np.ndarray) -> np.ndarray | None:
-    """With many training rows, a chunk from all over would need the features of most of them."""
+    """Return an order of X in which near rows come together, or None if that would not help.
+
+    With many training rows, a chunk from all over would need the features of most of them.
+    """
     system, posterior = solution.system, without_trend(solution.posterior)
     if not isinstance(posterior, LocalPosterior) or len(X) <= posterior.chunk_rows(system, True):
         return None
@@ -56,7 +59,7 @@ def _local_order(team: Team, solution: Solution, X: np.ndarray) -> np.ndarray | 
 def at_points(
     team: Team, solution: Solution, question: str, X: np.ndarray, with_variance: bool
 ) -> list[np.ndarray]:
-    """`Posterior.moments` or `Posterior.slopes`, as ``question`` says."""
+    """Ask `Posterior.moments` or `Posterior.slopes`, as ``question`` says."""
     shared = (solution.posterior, question, solution.system, with_variance)
     step = solution.posterior.chunk_rows(solution.system, with_variance)
     return _gather(team, shared, len(X), step, _local_order(team, solution, X), X.__getitem__)
@@ -74,11 +77,11 @@ def leave_one_out(
 
 
 def covariance(team: Team, solution: Solution, X: np.ndarray) -> np.ndarray:
-    """Exactly symmetric, with no negative variance."""
+    """Return the covariance of X, made exactly symmetric and with no negative variance."""
     matrix = _answer(
         LocalTeam(team.backend, team.threads), solution.posterior, "covariance", solution.system, X
     )
-    for rows in spans(len(X), 256):  # In place, since the matrix may fill most of the memory.
+    for rows in spans(len(X), 256):  # This works in place, as the matrix may fill the memory.
         mean = (matrix[rows, : rows.stop] + matrix[: rows.stop, rows].T) / 2
         matrix[rows, : rows.stop], matrix[: rows.stop, rows] = mean, mean.T
     np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0.0))

@@ -21,11 +21,11 @@ from nugpr_numba.teams.team import LocalTeam, Team
 
 DENSE_POINTS = 2048  # Up to here, draws come from the covariance matrix itself.
 _EARLIER_POINTS = 48
-_PILOTS = 256  # Extra draws, which measure the spread of the rest to about 4%
+_PILOTS = 256  # This many extra draws measure the spread of the rest to about 4%.
 
 
 def values_a_point(solution: Solution, count: int) -> int:
-    """The working memory of `deviations`, in float64s."""
+    """Return how many float64 values `deviations` holds for each point."""
     pilots = 0 if isinstance(without_trend(solution.posterior), LocalPosterior) else _PILOTS
     return 4 * (_EARLIER_POINTS + count + pilots) + 2 * (solution.system.data.y.shape[1] - 1)
 
@@ -33,7 +33,9 @@ def values_a_point(solution: Solution, count: int) -> int:
 def deviations(
     team: Team, solution: Solution, X: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Of shape (rows, count). Repeated rows get the very same values."""
+    """Draw (rows, count) deviations from the mean. Repeated rows get the very same values."""
+    if X.dtype == object:  # These are items of any kind, which cannot be sorted to find repeats.
+        return from_matrix(queries.covariance(team, solution, X), count, rng)
     _, first, inverse = np.unique(X, axis=0, return_index=True, return_inverse=True)
     X, system, plain = X[first], solution.system, without_trend(solution.posterior)
     if len(X) <= DENSE_POINTS or isinstance(plain, CalledPosterior):
@@ -51,7 +53,7 @@ def deviations(
 def _rescaled(
     team: Team, solution: Solution, X: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draws with the correlations of the local predictor, and the spread of an exact posterior.
+    """Draw with the correlations of the local predictor, and the spread of an exact posterior.
 
     Draws in sequence mostly have the local variance. With little noise they have less, since the
     earlier points pass on what far rows say. Pilot draws show that, and are believed as far as the
@@ -65,18 +67,21 @@ def _rescaled(
     )
     draws, pilots = np.hsplit(_in_sequence(team, system, local, X, count + _PILOTS, rng), [count])
     gap = np.log(np.einsum("ij,ij->i", pilots, pilots) / (_PILOTS * wider) + 1e-300)
-    chance = 2 / _PILOTS  # The variance of the log of a sample variance
+    chance = 2 / _PILOTS  # This is the variance of the log of a sample variance.
     belief = 1.0 - 2 * chance / max(np.mean(gap**2), 2 * chance)
     return draws * np.sqrt(exact / wider * np.exp(-belief * gap))[:, None]
 
 
 def _nugget(system: KernelSystem) -> float:
-    """A smooth function is all but determined by its neighbours, whose weights would explode."""
+    """Return the small variance that each drawn point gets on top of its own.
+
+    Without it, a smooth function is all but fixed by its neighbours, whose weights would explode.
+    """
     return 1e-6 * min(system.least_noise, system.signal) + 1e-300
 
 
 def from_matrix(matrix: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """By a pivoted Cholesky factor, which a singular matrix has too."""
+    """Draw with this covariance. The Cholesky factor is pivoted, so the matrix may be singular."""
     factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=True, tol=1e-12 * matrix.diagonal().max())
     draws = np.empty((len(matrix), count))
     draws[pivots - 1] = np.tril(factor)[:, :rank] @ rng.standard_normal((len(matrix), count))[:rank]
@@ -84,7 +89,10 @@ def from_matrix(matrix: np.ndarray, count: int, rng: np.random.Generator) -> np.
 
 
 def _rounds(count: int, rank: np.ndarray, step: int) -> Iterator[np.ndarray]:
-    """Turns in rounds that double, each listed along a path so that its patches stay small."""
+    """Yield the points' turns in chunks, from rounds that each double the number done.
+
+    A round is listed along a path through space, so that a chunk needs few training rows.
+    """
     start = 0
     while start < count:
         stop = min(max(2 * start, step), count)
@@ -101,7 +109,7 @@ def _in_sequence(
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Sequential simulation: each point in random order, given near rows and near earlier points.
+    """Draw the points in random order, each given its near rows and near earlier points.
 
     One draw ``b`` of the features' coefficients is shared by all points, and the early points are
     far apart, so correlations reach any distance. With ``F`` the filters' weights on the points,

@@ -29,7 +29,7 @@ def load(path: str | os.PathLike[str]) -> Saved:
 
 
 def for_pickle(saved: Saved) -> dict[str, Any]:
-    """The state that stands for a model in a pickle: the saved format, which names no class.
+    """Return what stands for a model in a pickle: the saved format, which names no inner class.
 
     An estimator pickles its own parameters, since `set_params` may have given them any value.
     """

@@ -15,9 +15,9 @@ from nugpr_numba.runtime import memory
 from nugpr_numba.runtime.files import replacing
 
 FORMAT_VERSION = 2
-_HEADER = "nugpr_numba"  # The first member, so that even a stump of a file can be recognised
+_HEADER = "nugpr_numba"  # It comes first, so that even a file that is cut short can be recognised.
 _ZIP_MAGIC, _NAME_OFFSET = b"PK\x03\x04", 30
-# What zipfile raises, depending on which byte is wrong.
+# zipfile raises any of these, depending on which byte is wrong.
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 
 
@@ -54,7 +54,7 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
 
 
 def _diagnose(start: bytes) -> str:
-    """Why a file with these first bytes has no header that can be found."""
+    """Say why a file with these first bytes has no header that can be found."""
     if not start:
         return "is empty. Save or copy it again."
     name = start[_NAME_OFFSET:]

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
+from nugpr_numba.kernels.items import OnItems
+
 _OBJECT = "object"
 _OPERATORS = {"Sum": sk.Sum, "Product": sk.Product}
 _LEAVES: dict[str, tuple[Any, ...]] = {  # The class, then its fields
@@ -27,7 +29,7 @@ _LEAVES: dict[str, tuple[Any, ...]] = {  # The class, then its fields
 
 
 def encode_numbers(value: Any) -> Any:
-    """A number, or nested sequences of them. JSON has no infinity, so that becomes a string."""
+    """Encode a number or nested sequences of them. JSON has no infinity, so that becomes text."""
     if np.ndim(value):
         return [encode_numbers(each) for each in value]
     return float(value) if math.isfinite(value) else str(float(value))
@@ -44,6 +46,8 @@ def encode_kernel(kernel: Any) -> Any:
     kind, name = type(kernel), type(kernel).__name__
     if kind is _OPERATORS.get(name):
         return {"class": name, "k1": encode_kernel(kernel.k1), "k2": encode_kernel(kernel.k2)}
+    if kind is OnItems:
+        return {"class": name, "kernel": encode_kernel(kernel.kernel), "items": kernel.items}
     if kind is sk.Exponentiation:
         exponent = encode_numbers(kernel.exponent)
         return {"class": name, "kernel": encode_kernel(kernel.kernel), "exponent": exponent}
@@ -85,6 +89,8 @@ def decode_kernel(record: Any) -> sk.Kernel:
     if name == _OBJECT and isinstance(record["kernel"], sk.Kernel):  # Only a pickle can hold one.
         kernel, theta = record["kernel"], record["theta"]
         return kernel if np.array_equal(kernel.theta, theta) else kernel.clone_with_theta(theta)
+    if name == "OnItems" and isinstance(record["items"], np.ndarray):  # The same holds for these.
+        return OnItems(decode_kernel(record["kernel"]), record["items"])
     if name == "Exponentiation":
         return sk.Exponentiation(decode_kernel(record["kernel"]), float(record["exponent"]))
     if name in _OPERATORS:

@@ -54,7 +54,7 @@ def minimise(
             loss, gradient = np.inf, offset
         if np.isfinite(loss) and np.isfinite(gradient).all():
             return (loss - first_loss) / scale, gradient * units / scale
-        return 1.0, np.zeros_like(offset)  # Worse than the start, so the line search backs off.
+        return 1.0, np.zeros_like(offset)  # This is worse than the start, so the search backs off.
 
     def recent_gain() -> float:
         return count * (losses[max(len(losses) - 1 - _PATIENCE, 0)] - losses[-1])

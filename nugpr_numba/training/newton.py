@@ -1,4 +1,4 @@
-"""Quasi-Newton steps on a dear objective, with the curvature of a cheap one that resembles it.
+"""Quasi-Newton steps on a costly objective, with the curvature of a cheap one that resembles it.
 
 L-BFGS spends most of its evaluations on learning that curvature.
 """
@@ -12,13 +12,13 @@ from nugpr_numba.learning.history import History, Optimum
 from nugpr_numba.training.closed_form import Objective
 from nugpr_numba.training.lbfgs import loss_and_gradient
 
-_PROBE = 1e-2  # Wide, so that the round-off of float32 gradients does not show
+_PROBE = 1e-2  # The step is wide, so that the round-off of float32 gradients does not show.
 _MOST_STEPS = 15
-_TRUSTED_STEP = 0.05  # So near, the loss is quadratic, and the last step needs no evaluation.
+_TRUSTED_STEP = 0.05  # Over so short a step the loss is quadratic, and needs no evaluation.
 
 
 def _hessian(guide: Objective, at: Optimum) -> np.ndarray:
-    """By differences of the gradient, and made positive definite."""
+    """Estimate the Hessian by differences of the gradient, and make it positive definite."""
     points = at.theta + np.vstack([np.zeros(len(at.theta)), _PROBE * np.eye(len(at.theta))])
     slopes = np.array([loss_and_gradient(guide, at.parametrisation, each)[1] for each in points])
     differences = (slopes[1:] - slopes[0]) / _PROBE
@@ -34,7 +34,7 @@ def polish(
     history: History,
     stage: str,
 ) -> tuple[Optimum, bool]:
-    """The best point, and whether under ``tolerance`` of log likelihood is left to gain there."""
+    """Return the best point, and whether under ``tolerance`` of log likelihood is left to gain."""
     parametrisation, best = start.parametrisation, start
     try:
         hessian = _hessian(guide, start)
@@ -52,7 +52,7 @@ def polish(
             step, change = theta - best.theta, new_gradient - gradient
             if not (np.isfinite(loss) and np.isfinite(change).all()):
                 break
-            if step @ change > 0:  # The BFGS update, which a step too far also informs.
+            if step @ change > 0:  # This is the BFGS update, which learns from a bad step too.
                 image = hessian @ step
                 hessian += np.outer(change, change) / (step @ change)
                 hessian -= np.outer(image, image) / (step @ image)

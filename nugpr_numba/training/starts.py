@@ -23,7 +23,7 @@ _NOISE_RATIOS = (0.03, 1.0)
 
 
 def named(job: Job, name: str) -> Parametrisation:
-    """The kernel of this name, with values and bounds in the units of the data."""
+    """Return the kernel of this name, with values and bounds in the units of the data."""
     data, extent = job.data, job.data.extent
     kernel = named_kernel(name, extent.spread, extent.inner_spread, data.variance)
     if job.settings.alpha is None:
@@ -55,7 +55,7 @@ def starting_point(job: Job) -> Optimum:
 
 
 def scan(objective: Objective, named: Parametrisation, data: ScaledData) -> Optimum:
-    """The likeliest start for a named kernel, on a grid of lengthscales and noise levels.
+    """Find the likeliest start for a named kernel, on a grid of lengthscales and noise levels.
 
     The overall variance needs no grid. If the loss has slope ``(1 - q) / 2`` in its log, then
     multiplying it by ``q`` is best, and changes the loss by ``(1 - q + log q) / 2``.
@@ -78,7 +78,7 @@ def scan(objective: Objective, named: Parametrisation, data: ScaledData) -> Opti
 def restarts(
     parametrisation: Parametrisation, extent: Extent, noise_ceiling: float
 ) -> list[np.ndarray]:
-    """The start, with its lengthscales set to ever smaller shares of the data's extent."""
+    """Return the start with its lengthscales set to ever smaller shares of the data's extent."""
     if not (parametrisation.is_lengthscale.any() and extent.varies.any()):
         return []
     theta, names = parametrisation.start.copy(), np.array(parametrisation.names)
