@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.gaussian_process.kernels import Kernel
+from sklearn.gaussian_process.kernels import CompoundKernel, Kernel
 
 from nugpr_numba.backends import thread_count
 from nugpr_numba.errors import UnsupportedKernelError
@@ -102,6 +102,11 @@ def check_kernel(kernel: Any) -> Kernel | str:
     names = ("auto", *SMOOTHNESS)
     if kernel is None:
         return scikit_learns_default()
+    if isinstance(kernel, CompoundKernel):
+        raise UnsupportedKernelError(
+            "kernel must be one covariance, and a CompoundKernel is a stack of several. Add or "
+            "multiply its parts, or fit a model for each."
+        )
     if isinstance(kernel, Kernel):
         return clone(kernel)  # The user may go on to change theirs.
     if not (isinstance(kernel, str) and kernel in names):

@@ -62,7 +62,7 @@ BAD_ARGUMENTS = [
     ({"representatives": [[np.nan, 0.0]]}, r"representatives contains NaN"),
 ]
 BAD_SETTINGS = {
-    "kernel": ["linear", sk.RBF],
+    "kernel": ["linear", sk.RBF, sk.CompoundKernel([sk.RBF()])],
     "optimizer": ["adam", 3],
     "trend": ["cubic", 1, True],
     "alpha": [-1.0, np.nan, np.inf, "small", np.ones((12, 2)), [], [[1.0], [1.0, 2.0]], True],
