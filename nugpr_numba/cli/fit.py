@@ -20,6 +20,7 @@ from nugpr_numba.tables.files.spelling import Spelling
 from nugpr_numba.tables.files.table import Table
 
 _HELD_ASIDE_SHARE, _ROWS_FOR_A_REPORT = 0.2, 10
+_FEW_CLASSES = 5
 
 
 def run(arguments: Namespace) -> None:
@@ -61,9 +62,13 @@ def _report(
     """Scores on the rows of a fit would flatter it, so a second model is scored on other rows."""
     from nugpr_numba.cli.report import write_report
 
-    is_aside = np.random.default_rng(0).permutation(len(rows)) < _HELD_ASIDE_SHARE * len(rows)
+    spare = np.arange(len(rows))
     if is_classifier(model):  # Every class keeps a row to be learned from.
-        is_aside &= ~rows.target.is_first_distinct().to_numpy()
+        spare = spare[~rows.target.is_first_distinct().to_numpy()]
+    is_aside = np.zeros(len(rows), dtype=bool)
+    is_aside[np.random.default_rng(0).permutation(spare)[: int(_HELD_ASIDE_SHARE * len(rows))]] = (
+        True
+    )
     assessment = assess(plan.fit(rows.where(~is_aside)), rows.where(is_aside))
     source = (
         f"Scored on {counted(int(is_aside.sum()), 'random row')} of {arguments.file.name}, held "
@@ -130,8 +135,7 @@ class _Plan:
     def read(self) -> Rows:
         values, numbers = self._table.read(self._spellings)
         y = for_model(values[self._target])
-        if self._classifies and y.dtype.is_float() and (y.drop_nulls() % 1 == 0).all():
-            y = y.cast(pl.Int64)
+        y = _as_labels(y) if self._classifies else y
         exposure = for_model(values[self._exposure]) if self._exposure else None
         X = pl.DataFrame([for_model(values[name]) for name in self._inputs])
         return Rows(X, numbers, y, exposure)
@@ -171,6 +175,19 @@ class _Plan:
                 parts = [*_contents(values[name], is_label), self._spellings[name].remark]
                 lines.append((name, uses[name], "; ".join(filter(None, parts))))
         return lines
+
+
+def _as_labels(column: pl.Series) -> pl.Series:
+    filled = column.drop_nulls()
+    if filled.n_unique() > max(len(filled) / 2, _FEW_CLASSES):
+        raise ValueError(
+            f"The target {quoted(column.name)} has {filled.n_unique():,} distinct values in "
+            f"{len(filled):,} rows, such as {quoted(str(filled[0]))}: too many for classes. If "
+            "they are amounts, name it with --numeric and leave out --classify."
+        )
+    if column.dtype.is_float():
+        return column.cast(pl.Int64 if (filled % 1 == 0).all() else pl.String)
+    return column
 
 
 def _split(wanted: list[str], names: list[str]) -> list[str]:

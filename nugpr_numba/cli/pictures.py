@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import rc_context
-from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
@@ -94,6 +93,7 @@ def _svg(draw: Callable[..., object], size: tuple[float, float] = (5.4, 4.2)) ->
 def _draw_effect(model: Any, name: str, ax: Axes) -> None:
     """The usual plot, thinned out to fit a small space."""
     plotting.plot_effect(model, name, ax=ax)
+    ax.set_xlabel("")  # The caption has the name, and room for a long one.
     if not is_classifier(model):
         ax.legend().remove()
     if model.columns_[name] == "date":
@@ -102,7 +102,8 @@ def _draw_effect(model: Any, name: str, ax: Axes) -> None:
     elif model.columns_[name] != "category":
         ax.locator_params(axis="x", nbins=4)
     elif len(ax.get_xticks()) > _MOST_CLASSES:
-        setp(ax.get_xticklabels(), rotation=90, ha="center", fontsize=8)
+        for label in ax.get_xticklabels():
+            label.set(rotation=90, ha="center", fontsize=8)
 
 
 def _draw_scatter(assessment: Assessment, ax: Axes) -> None:

@@ -80,8 +80,8 @@ def test_a_classifier_is_scored_and_an_unknown_class_counts_as_wrong(classifier,
 
 def test_the_page_of_a_fit_scores_rows_held_aside_and_keeps_text_as_text(classifier):
     page = Page(classifier.model.with_name("fit.html"))
-    assert re.search(r"Scored on 1\d random rows of train.csv, held aside", page.text)
+    assert re.search(r"Scored on 16 random rows of train.csv, held aside", page.text)
     assert "script" not in page.tags
     assert "$<script>x_$" in page.text
-    assert "$<script>x_$" in page.images["$<script>x_$"]
+    assert "=high" in page.images["$<script>x_$"]
     assert "<b>low" in page.images["Predicted against true"]

@@ -1,14 +1,17 @@
 """The command starts quickly, stops cleanly, and never harms a file."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import nugpr_numba
+from nugpr_numba.cli.arguments import parser
 from tests.cli.conftest import nugpr, refusal
 
 
@@ -76,3 +79,13 @@ def test_the_example_is_two_distinct_tables_and_replaces_no_other_file(tmp_path)
     first.write_text("mine")
     assert "It exists" in refusal("example", first)
     assert first.read_text() == "mine"
+
+
+def test_the_manual_and_the_help_have_the_same_options():
+    manual = (Path(__file__).parents[2] / "docs/command-line.md").read_text(encoding="utf-8")
+    helps = "".join(nugpr(command, "--help").out for command in ("fit", "predict", "evaluate"))
+    in_manual, in_help = (set(re.findall(r"--[a-z][a-z-]+", text)) for text in (manual, helps))
+    assert in_manual == in_help - {"--help"}
+    lines = re.findall(r"^nugpr (.*)", manual, re.M)
+    commands = [parser().parse_args(line.split()).command for line in lines]
+    assert commands == ["example", "fit", "predict", "evaluate"]
