@@ -1,5 +1,6 @@
 """Searches for the nearest rows, by k-d trees."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
@@ -10,10 +11,26 @@ def _tree(places: np.ndarray) -> cKDTree:
     return cKDTree(places, leafsize=32, balanced_tree=False)
 
 
+def query_tree(
+    tree: cKDTree, places: np.ndarray, count: int, threads: int, slack: float = 0.0
+) -> np.ndarray:
+    """The ``count`` nearest rows of each place.
+
+    SciPy's own ``workers`` write on into freed memory after Ctrl-C, so the threads are ours.
+    """
+
+    def query(part: np.ndarray) -> np.ndarray:
+        return tree.query(part, count, slack)[1].reshape(len(part), count)
+
+    if threads == 1:
+        return query(places)
+    with ThreadPoolExecutor(threads) as pool:
+        return np.concatenate(list(pool.map(query, np.array_split(places, threads))))
+
+
 def _query(tree: cKDTree, places: np.ndarray, count: int, threads: int) -> np.ndarray:
     workers = threads if len(places) * count > 4096 else 1
-    found = tree.query(places, count, workers=workers)[1]
-    return found.reshape(len(places), count).astype(np.int32)
+    return query_tree(tree, places, count, workers).astype(np.int32)
 
 
 class NeighbourSearch:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from nugpr_numba.backends.interface import Backend
+from nugpr_numba.geometry.neighbours import query_tree
 from nugpr_numba.runtime.slicing import spans
 from nugpr_numba.structure.model import Structure
 
@@ -41,7 +42,7 @@ class Pool:
         spare = own is not None
         count = min(count + spare, len(self._rows))
         workers = (threads or self._threads) if len(places) > 256 else 1
-        found = self._tree.query(places, np.arange(1, count + 1), slack, workers=workers)[1]
+        found = query_tree(self._tree, places, count, workers, slack)
         rows = self._rows[np.minimum(found, len(self._rows) - 1)]
         if own is None:
             return rows
