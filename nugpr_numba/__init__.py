@@ -2,8 +2,11 @@
 
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
+
+from nugpr_numba.runtime import environment  # noqa: F401  # It must be read now, not at first use.
 
 if TYPE_CHECKING:
     from nugpr_numba.errors import *  # noqa: F403
@@ -32,11 +35,12 @@ __all__ = sorted(_HOME_OF)
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return import_module(f"{__name__}.{name}")
-    if name not in _HOME_OF:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+    if name in _HOME_OF:
+        return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+    part = f"{__name__}.{name}"
+    if name.isidentifier() and not name.startswith("_") and (part in sys.modules or find_spec(part)):
+        return import_module(part)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
