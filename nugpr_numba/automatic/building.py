@@ -52,10 +52,11 @@ def build_model(
 ) -> AutoModel:
     counted = np.flatnonzero(given.weights > 0)
     known = [*given.y[counted].T, given.known_noise[counted], given.offset[counted]]
-    merged = merge_copies([c.values[counted] for _, c in columns], known, given.weights[counted])
+    by_name = sorted((each for _, each in columns), key=lambda each: each.name)
+    merged = merge_copies([each.values[counted] for each in by_name], known, given.weights[counted])
     kept = counted[merged.kept]
     columns = [(role, replace(each, values=each.values[kept])) for role, each in columns]
-    encoder = Encoder.learn(columns, has_names)
+    encoder = Encoder.learn(columns, has_names, given.y[kept])
     cells = encoder.cells(Frame([each for _, each in columns], has_names, len(kept), []))
     inputs, targets = encoder.inputs(cells), replace(given[kept], weights=merged.weights)
     width = inputs.numbers.shape[1] + VECTOR_LENGTH * inputs.codes.shape[1]

@@ -27,6 +27,7 @@ _REAL_PRIORS = np.concatenate(
     [[0.5, 0.5, 0.2], [0.25] * (SIGNS - 1), np.repeat([1.0, 0.4, 0.4], _PARTS)]
 )
 _DOUBTED_ROWS = 8.0
+_LEAST_FAR_LEVEL = -0.4  # A few blocks may widen the error bars in a gap, but hardly narrow them.
 _LEAST_DISPERSION, _LARGEST_VARIANCE = 1e-9, 4.0
 
 
@@ -106,6 +107,7 @@ class RealCalibration:
             return weights @ (log_scale - density), np.concatenate(gradient)
 
         offsets = _likeliest(loss, _REAL_PRIORS, True)
+        offsets[1] = max(offsets[1], _LEAST_FAR_LEVEL)
         offsets[:2] += math.log1p(_DOUBTED_ROWS / rows)
         return cls(offsets[:count], centres, _shape(offsets[count:]))
 

@@ -16,6 +16,7 @@ from nugpr_numba.automatic.surroundings import SIGNS, WITNESSES, Surroundings
 from nugpr_numba.automatic.trials import Candidate, Judge, Trial
 from nugpr_numba.likelihoods.families import Additive, Gaussian, NegativeBinomial, Poisson, Softmax
 from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.posterior.build import is_refined
 from nugpr_numba.structure.learning import learn
 from nugpr_numba.structure.model import Structure
 from nugpr_numba.structure.neighbourhoods import Pool, places_of
@@ -45,7 +46,7 @@ def fit(judge: Judge, plain: Structure, targets: Targets, rng: np.random.Generat
         if has_held_rows:
             rival = judge.trial_with_line(_learned(judge, plain, targets, rng))
             best, rival = (rival, best) if judge.is_safely_better(rival, best) else (best, rival)
-        is_worth_refining = judge.settings.dense_limit < len(targets) < 81_000
+        is_worth_refining = is_refined(judge.team, len(targets), judge.settings)
         best = judge.trial(best.candidate, "auto") if is_worth_refining else judge.widened(best)
     else:
         best = judge.trial(_learned(judge, plain, targets, rng))

@@ -52,10 +52,13 @@ class AutoModel:
         """Evenly spread values of each column, paired at random between the columns."""
         donors, rng = np.empty((_DONORS, self.examples.shape[1])), np.random.default_rng(0)
         for at, column in enumerate(self.examples.T):
-            known = np.sort(column[~np.isnan(column)]) if not np.isnan(column).all() else column
-            donors[:, at] = rng.permutation(
-                known[(2 * np.arange(_DONORS) + 1) * len(known) // (2 * _DONORS)]
-            )
+            values = column[~np.isnan(column)]
+            if self.encoder.fields[at].role == "category":
+                # A new level is like any old one, however common. Those seen once are NaN here.
+                values = np.unique(column, equal_nan=False)
+            values = np.sort(values if len(values) else column)
+            evenly = (2 * np.arange(_DONORS) + 1) * len(values) // (2 * _DONORS)
+            donors[:, at] = rng.permutation(values[evenly])
         return donors
 
     def typical_row(self) -> np.ndarray:
@@ -149,6 +152,7 @@ class AutoModel:
         """How far shuffling each column moves the latent mean, squared, as shares of the total."""
         if "importances" not in self._cache:
             cells, used = self.examples[:_ROWS_A_PERMUTATION], self.encoder.used
+            cells = np.where(self.encoder.unknown(cells), self._donors()[0], cells)
             shuffled = np.repeat(cells[None], len(used) + 1, axis=0)
             for copy, at in zip(shuffled[1:], used, strict=True):
                 copy[:, at] = np.roll(cells[:, at], 1)

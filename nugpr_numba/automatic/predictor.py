@@ -18,9 +18,6 @@ from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.structure.model import Rows, Structure
 from nugpr_numba.teams.team import Team
 
-# On the RMS step of Laplace's method, in stds of a row's stand-in. Past the dense limit each step
-# is dear, and is itself approximate.
-_DENSE_TOLERANCE, _LOOSE_TOLERANCE = 1e-3, 0.03
 _RIDGE_ROWS = 10.0
 
 
@@ -102,6 +99,11 @@ class Predictor:
         )
 
 
+def _tolerance(rows: int) -> float:
+    """On the RMS step of Laplace's method, in stds of a stand-in. Dear steps buy fewer digits."""
+    return min(max((rows / 1e4) ** 3, 1e-6), 0.03)
+
+
 def condition(
     team: Team,
     settings: Settings,
@@ -117,8 +119,9 @@ def condition(
     if not isinstance(targets.likelihood, Gaussian):
         smooth = partial(smoother, team, made.features, structure.flat_kernel(), settings, progress)
         unit = min(float(np.median(targets.stand_ins(latent, made.noise)[1])), 1.0) ** 0.5
-        tolerance = _DENSE_TOLERANCE if len(targets) <= settings.dense_limit else _LOOSE_TOLERANCE
-        latent = find_mode(smooth, targets, base, made.noise, latent, tolerance * unit)
+        latent = find_mode(
+            smooth, targets, base, made.noise, latent, _tolerance(len(targets)) * unit
+        )
     values, noise = targets.stand_ins(latent, made.noise)
     settings = replace(
         settings, kernel=structure.kernel(), optimizer=None, max_epochs=0, normalize_y=False

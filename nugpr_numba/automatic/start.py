@@ -114,8 +114,13 @@ def _latent_scale(targets: Targets, signal: float, noise: float) -> tuple[np.nda
         return np.zeros(1), signal, 0.8 * noise
     if isinstance(likelihood, Poisson):
         rate = (weights @ y + 0.5) / (weights @ np.exp(targets.offset))
-        variance = signal * _as_real_values(targets).var() * (1 + 1 / (y.mean() + 0.01)) ** 2
-        return np.log(rate), max(variance, 0.02), 0.05
+        # A step in log(1 + y) is this much longer in the log of the rate, squared.
+        mean = y.mean() + 0.01
+        stretch = _as_real_values(targets).var() * (1 + 1 / mean) ** 2
+        # The latent values cannot vary much more than the counts' spread beyond Poisson's shows.
+        ceiling = 3 * math.log1p(max(y.var() - mean, 0.0) / mean**2)
+        dispersion = max(noise * stretch - 1 / mean, 0.05)
+        return np.log(rate), max(min(signal * stretch, ceiling), 0.02), dispersion
     shares = (weights @ np.column_stack([y, 1 - y[:, 0]]) + 0.5) / (weights.sum() + 1)
     if isinstance(likelihood, Bernoulli):
         return np.log(shares[:1] / shares[1]), max(8 * signal, 0.1), 1.0

@@ -16,7 +16,7 @@ def _use(field: Field) -> str:
     if field.role == "category":
         parts.append(f"{len(field.levels):,} levels")
     if field.cycles:
-        parts.append(f"with {' and '.join(field.cycles)} cycles")
+        parts.append(f"cycles: {', '.join(field.cycles)}")
     if field.empties:
         parts.append(f"{field.empties:,} empty")
     return ", ".join(parts)

@@ -17,6 +17,9 @@ from nugpr_numba.teams.team import Team
 
 # The learned model is kept only if, by this many standard errors, its RMSE is not this much worse.
 _CONFIDENCE, _TOLERATED_HARM = 1.5, 0.01
+# Few rows also misjudge their own standard error, and they chose when the learning stopped. So the
+# confidence grows by this, over the root of their number.
+_DISTRUST = 15.0
 _LEAST_GAIN_OF_A_LINE = 0.001  # As a share of the squared error. The line makes the engine slower.
 _MANY_NEIGHBOURS = 192
 _NOTABLE_MOVE = 0.01  # A mean squared change of the predictions, as a share of their variance
@@ -108,7 +111,8 @@ class Judge:
         harm = math.log(new.sum() / old.sum()) / 2  # The change in the log of the RMSE
         doubt = np.std(new / new.mean() - old / old.mean()) / (2 * math.sqrt(count))
         far_harm = math.log(new_far.sum() / old_far.sum()) / 2 if len(new_far) else 0.0
-        return harm + _CONFIDENCE * doubt < _TOLERATED_HARM and harm + FAR_WEIGHT * far_harm < 0
+        confidence = _CONFIDENCE + _DISTRUST / math.sqrt(count)
+        return harm + confidence * doubt < _TOLERATED_HARM and harm + FAR_WEIGHT * far_harm < 0
 
     def widened(self, trial: Trial) -> Trial:
         """In a gap the nearest rows are a clump on its edge, so the engine may need more of them.

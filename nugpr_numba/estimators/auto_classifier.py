@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
+from nugpr_numba.backends import falls_back_to_cpu
 from nugpr_numba.estimators import validation
 from nugpr_numba.estimators.automatic import AutoEstimator, name_of, weights_of
 from nugpr_numba.likelihoods.families import LIKELIHOODS
@@ -96,6 +97,7 @@ class AutoGPClassifier(ClassifierMixin, AutoEstimator):
         targets = Targets(likelihood, marks[:, int(is_binary) :], weights, nothing, nothing)
         return self._fit(frame, targets, False, classes_=classes, target_name_=name_of(y))
 
+    @falls_back_to_cpu
     def predict_log_proba(self, X: Any) -> np.ndarray:
         cells = self._cells(X)
         with self._team() as team:

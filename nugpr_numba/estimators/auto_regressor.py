@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from sklearn.base import RegressorMixin
 
 from nugpr_numba.automatic.distributions import Counts, RealValues
+from nugpr_numba.backends import falls_back_to_cpu
 from nugpr_numba.estimators import validation
 from nugpr_numba.estimators.automatic import AutoEstimator, name_of, weights_of
 from nugpr_numba.likelihoods.families import LIKELIHOODS
@@ -158,6 +159,7 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
         targets = Targets(likelihood, values[:, None], weights, known, offset)
         return self._fit(frame, targets, name in ("auto", "student"), **names)
 
+    @falls_back_to_cpu
     def predict(
         self, X: Any, return_std: bool = False, exposure: ArrayLike | None = None
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
@@ -183,6 +185,7 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
         scores = ndtri(validation.check_quantiles(quantiles))
         return self._distribution(X, exposure).at_scores(scores)
 
+    @falls_back_to_cpu
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: Any = 0, exposure: ArrayLike | None = None
     ) -> np.ndarray:
@@ -204,6 +207,7 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
         cells = self._cells(X)
         return cells, _exposure(exposure, len(cells), self._model.likelihood)
 
+    @falls_back_to_cpu
     def _distribution(self, X: Any, exposure: Any) -> RealValues | Counts:
         cells, spans = self._queries(X, exposure)
         with self._team() as team:

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from nugpr_numba.automatic.building import build_model
 from nugpr_numba.automatic.model import AutoModel
 from nugpr_numba.automatic.summary import summarise
+from nugpr_numba.backends import falls_back_to_cpu
 from nugpr_numba.estimators.base import TeamEstimator
 from nugpr_numba.estimators.nugpr import NuGPR
 from nugpr_numba.estimators.validation import check_weights
@@ -46,6 +47,7 @@ class AutoEstimator(TeamEstimator):
         shared = {name: getattr(self, name) for name in ("n_jobs", "random_state", "verbose")}
         return Settings.check(NuGPR().get_params(deep=False) | shared)
 
+    @falls_back_to_cpu
     def _fit(
         self, frame: Frame, targets: Targets, drops_wild_values: bool, **attributes: Any
     ) -> Self:

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from nugpr_numba.automatic.model import AutoModel
 from nugpr_numba.plotting.canvas import MAIN, axes, check_level
+from nugpr_numba.tables.cycles import CYCLES
 from nugpr_numba.tables.roles import missing_column
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def _text(name: Any) -> str:
 
 def _position(inner: AutoModel, column: str | int) -> int:
     names = inner.encoder.names
-    if column in names or column in range(len(names)):
+    if column in [*names, *range(len(names))]:
         return names.index(column) if isinstance(column, str) else int(column)
     raise ValueError(f"column is none of the model's: {missing_column(column, names)}.")
 
@@ -48,8 +49,13 @@ def _grid(inner: AutoModel, at: int, cells: np.ndarray) -> np.ndarray:
     distinct, counts = np.unique(values, return_counts=True)
     if field.role == "category" or len(distinct) <= _MOST_LEVELS:
         return np.sort(distinct[np.argsort(-counts, kind="stable")[:_MOST_LEVELS]])
-    points = _DATE_POINTS if field.role == "date" else _GRID_POINTS
-    return np.linspace(*np.quantile(values, [0.005, 0.995]), points)
+    grid = np.linspace(
+        *np.quantile(values, [0.005, 0.995]), _DATE_POINTS if field.cycles else _GRID_POINTS
+    )
+    for period in map(CYCLES.__getitem__, field.cycles):
+        if period < 4 * (grid[-1] - grid[0]) / _DATE_POINTS:  # It would show as a zigzag.
+            grid = np.unique(grid - (grid - field.fill) % period)
+    return grid
 
 
 def plot_effect(
@@ -75,6 +81,11 @@ def plot_effect(
         along = np.arange(len(grid))
         names = [_text(field.levels[int(code)][:24] or "(empty)") for code in grid]
         ax.set_xticks(along, names, **({"rotation": 45, "ha": "right"} if len(grid) > 4 else {}))
+    elif field.role == "date":
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     style = "o" if is_category else "-"
     with model._team() as team:
         if hasattr(model, "classes_"):
@@ -133,8 +144,14 @@ def plot_map(model: Any, X: Any = None, *, show: str = "mean", ax: Axes | None =
             values, label = 1 - chances.max(axis=1), "chance of error"
     is_by_class = show == "mean" and len(classes) > 2
     if is_by_class:
+        from matplotlib import colormaps
+
         values, label = chances.argmax(axis=1), "likeliest class"
-        options |= {"cmap": "tab20", "vmin": -0.5, "vmax": len(classes) - 0.5}
+        options |= {
+            "cmap": colormaps["turbo"].resampled(len(classes)),
+            "vmin": -0.5,
+            "vmax": len(classes) - 0.5,
+        }
     elif show == "mean" and len(classes):
         values, label = chances[:, 1], f"probability of {classes[1]}"
 

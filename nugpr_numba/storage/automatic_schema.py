@@ -24,7 +24,8 @@ from nugpr_numba.storage.schema import Arrays, Record
 from nugpr_numba.storage.values import decode_numbers, encode_numbers
 from nugpr_numba.structure.knots import INNER_SEGMENTS, Knots
 from nugpr_numba.structure.model import VECTOR_LENGTH, Structure
-from nugpr_numba.tables.encoding import CYCLES, Encoder, Field
+from nugpr_numba.tables.cycles import CYCLES
+from nugpr_numba.tables.encoding import Encoder, Field
 
 _ENGINE = "engine."
 _ROLES = ("number", "category", "date", "longitude", "latitude", "ignored")

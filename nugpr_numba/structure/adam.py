@@ -24,7 +24,7 @@ _STEPS_AND_PRIORS = {
 
 
 class Adam:
-    def __init__(self, start: Parameters, evidence: float) -> None:
+    def __init__(self, start: Parameters, evidence: float, has_one_noise: bool) -> None:
         """``evidence`` is the number of rows that the mean loss stands for, against the priors."""
         self._shapes = {name: values.shape for name, values in start.items()}
         self._ends = np.cumsum([values.size for values in start.values()])
@@ -39,6 +39,9 @@ class Adam:
             for k in (0, 1)
         )
         self._steps, self._stiffness = steps, 1 / (priors**2 * evidence)
+        if has_one_noise:
+            for name in ("linear", "bends", "effects"):
+                self.unpack(self._steps)[name][..., -1] = 0.0
         self.point = self._start.copy()
         self._mean, self._square, self._count = 0 * self._start, 0 * self._start, 0
 
@@ -49,9 +52,9 @@ class Adam:
         pieces = zip(self._shapes.items(), np.split(point, self._ends[:-1]), strict=True)
         return {name: piece.reshape(shape) for (name, shape), piece in pieces}
 
-    def step(self, gradient: Parameters, rate: float, is_free: np.ndarray) -> None:
+    def step(self, gradient: Parameters, rate: float) -> None:
         slopes = self.pack(gradient) + self._stiffness * (self.point - self._start)
-        slopes *= self._steps * is_free
+        slopes *= self._steps
         length = np.linalg.norm(slopes)
         if not np.isfinite(length):
             return
@@ -61,4 +64,4 @@ class Adam:
         self._square += (1 - _SQUARE_DECAY) * (slopes**2 - self._square)
         mean = self._mean / (1 - _MEAN_DECAY**self._count)
         square = self._square / (1 - _SQUARE_DECAY**self._count)
-        self.point = self.point - rate * self._steps * is_free * mean / (np.sqrt(square) + 1e-8)
+        self.point = self.point - rate * self._steps * mean / (np.sqrt(square) + 1e-8)

@@ -15,7 +15,6 @@ from nugpr_numba.structure.objective import Objective
 
 _BATCH = 256
 _ROUNDS, _STEPS_A_ROUND = 12, 50
-_STIFF_ROUNDS = 4  # The trend stays straight for so many, so that the GP has first claim.
 _PATIENCE = 3
 # The loss of the rows held aside wobbles by this much as their neighbours change. Within it, the
 # later round is kept, since its smaller steps have let the parameters settle.
@@ -70,12 +69,8 @@ def learn(
 ) -> Structure:
     rows, design = holdout.learning, objective.design
     batch, steps = min(_BATCH, len(rows)), min(max(len(rows) // 40, 10), _STEPS_A_ROUND)
-    adam = Adam(start.parameters, len(rows))
-    free = {name: np.ones(values.shape) for name, values in start.parameters.items()}
     is_softmax = isinstance(objective.targets.likelihood, Softmax)
-    if is_softmax:
-        for name in ("linear", "bends", "effects"):
-            free[name][..., -1] = 0.0
+    adam = Adam(start.parameters, len(rows), has_one_noise=is_softmax)
     structure, best, stalls = start, _Verdict(start, math.inf), 0
     for round_ in range(_ROUNDS + 1):
         made = structure.apply(design)
@@ -90,11 +85,10 @@ def learn(
         best = _Verdict(structure, min(loss, best.loss)) if is_kept else best
         stalls = 0 if is_kept else stalls + 1
         progress.step("learning", _ROUNDS + 1, loss=loss)
-        if round_ == _ROUNDS or (stalls >= _PATIENCE and round_ > _STIFF_ROUNDS + 1):
+        if round_ == _ROUNDS or stalls == _PATIENCE:
             break
 
-        free["bends"][:, :, :-1] = round_ >= _STIFF_ROUNDS
-        is_free, total = adam.pack(free), np.zeros(len(adam.point))
+        total = np.zeros(len(adam.point))
         count = max(steps * batch // _USES_OF_A_SET, batch)
         sets, is_dense = training_sets(places, whole, rows, count, rng, threads)
         order = np.concatenate([rng.permutation(len(sets)) for _ in range(_USES_OF_A_SET)])
@@ -102,7 +96,7 @@ def learn(
             current = start.at(adam.unpack(adam.point))
             gradient = objective.gradient(current, sets[some], is_dense[some])[1]
             done = (round_ * steps + step) / (_ROUNDS * steps)
-            adam.step(gradient, RATE * (1 + math.cos(math.pi * done)) / 2, is_free)
+            adam.step(gradient, RATE * (1 + math.cos(math.pi * done)) / 2)
             # The mean of the later steps has less of the batches' noise than the last step has.
             total = total + adam.point * (step >= steps // 2)
         structure = start.at(adam.unpack(total / (steps - steps // 2)))

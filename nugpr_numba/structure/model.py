@@ -18,7 +18,9 @@ from nugpr_numba.kernels.parameters import flatten
 from nugpr_numba.structure.knots import INNER_SEGMENTS, Design, Knots
 
 VECTOR_LENGTH = 2  # Of a category
-_LOG_NOISE_LIMITS = (-60.0, 30.0)
+# How far a row's log noise may be from the usual one. Unchecked, it would stand in for whatever the
+# neighbours fail to predict, and the engine would then all but ignore those rows.
+_LOG_NOISE_REACH = 2.5
 # How far through each inner segment the average row is, since the knots are quantiles. Taking
 # that off lets a bend change its shape without moving the mean of the whole trend.
 _PASSED = (1 - (np.arange(INNER_SEGMENTS) + 0.5) / INNER_SEGMENTS)[:, None]
@@ -124,14 +126,15 @@ class Structure:
         values, numeric = self.parameters, len(self.knots.unit)
         unmixed = np.empty((len(rows), self.width))
         straight = design.straight.take(rows, axis=0)
-        sums = values["bias"] + straight @ values["linear"]
+        sums = straight @ values["linear"]
         read_tables(self._tables, design.segments, design.offsets, rows, unmixed, sums)
         if len(self.level_starts):
             levels = design.codes.take(rows, axis=0) + self.level_starts
             unmixed[:, numeric:] = values["vectors"].take(levels, axis=0).reshape(len(rows), -1)
             sums += values["effects"].take(levels.T, axis=0).sum(axis=0)
-        noise = np.exp(sums[:, -1].clip(*_LOG_NOISE_LIMITS))
-        return Rows(self._mix(unmixed, values["mixing"]), sums[:, :-1], noise, unmixed, straight)
+        features, bias = self._mix(unmixed, values["mixing"]), values["bias"]
+        noise = np.exp(bias[-1] + _LOG_NOISE_REACH * np.tanh(sums[:, -1] / _LOG_NOISE_REACH))
+        return Rows(features, bias[:-1] + sums[:, :-1], noise, unmixed, straight)
 
     def _mix(self, features: np.ndarray, mixing: np.ndarray) -> np.ndarray:
         if len(self.mixed) == self.width:
@@ -154,6 +157,8 @@ class Structure:
         from nugpr_numba.backends.cpu.lookup import add_to_tables
 
         values, numeric, knots = self.parameters, len(self.knots.unit), self.knots
+        of_bias, of_sums = of_sums.sum(axis=0), of_sums.copy()
+        of_sums[:, -1] *= 1 - ((np.log(result.noise) - values["bias"][-1]) / _LOG_NOISE_REACH) ** 2
         of_unmixed, tables = self._mix(of_features, values["mixing"].T), np.zeros_like(self._tables)
         add_to_tables(tables, design.segments, design.offsets, rows, of_unmixed, of_sums)
 
@@ -177,7 +182,7 @@ class Structure:
             "log_scales": (of_slopes * self._slopes).sum(axis=1),
             "vectors": by_level(of_unmixed[:, numeric:].reshape(*levels.shape, VECTOR_LENGTH)),
             "mixing": result.unmixed[:, mixed].T @ of_features[:, mixed],
-            "bias": of_sums.sum(axis=0),
+            "bias": of_bias,
             "linear": result.straight.T @ of_sums,
             "bends": of_bends * (knots.widths > 0)[:, :, None],
             "effects": by_level(np.repeat(of_sums[:, None], levels.shape[1], axis=1)),

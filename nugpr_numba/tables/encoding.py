@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from nugpr_numba.tables.cycles import CYCLES, phases, shown_cycles
 from nugpr_numba.tables.frames import Column, Frame
 from nugpr_numba.tables.roles import check_degrees, missing_column
 
 _DEGREES = ("longitude", "latitude")
-_DAY = 86_400.0
-CYCLES = {"daily": _DAY, "weekly": 7 * _DAY, "yearly": 365.2425 * _DAY}
 # With fewer empty cells than this, the model cannot learn what an empty cell means.
 _ENOUGH_EMPTIES = 30
 _IDENTIFIER_SHARE = 0.9  # A text column is an identifier if so many rows have their own value.
@@ -61,16 +60,7 @@ def _category_field(column: Column) -> Field:
     return Field(column.name, "category", levels=tuple(name for name, count in levels if count > 1))
 
 
-def _cycles(seconds: np.ndarray) -> tuple[str, ...]:
-    """The cycles that the dates go through at least twice, and at three or more phases."""
-    return tuple(
-        name
-        for name, period in CYCLES.items()
-        if np.ptp(seconds) >= 2 * period and len(np.unique(np.rint(seconds / period * 24) % 24)) > 2
-    )
-
-
-def _field(role: str, column: Column) -> Field:
+def _field(role: str, column: Column, y: np.ndarray) -> Field:
     filled = column.values[~np.isnan(column.values)]
     empties = len(column.values) - len(filled)
     if not len(filled):
@@ -79,7 +69,8 @@ def _field(role: str, column: Column) -> Field:
         return _category_field(column)
     if role in ("number", "date") and not empties and np.ptp(filled) == 0:
         return Field(column.name, "ignored", "it is constant")
-    cycles, middle = _cycles(filled) if role == "date" else (), np.sort(filled)[len(filled) // 2]
+    cycles = shown_cycles(filled, y[~np.isnan(column.values)]) if role == "date" else ()
+    middle = np.sort(filled)[len(filled) // 2]
     return Field(column.name, role, cycles=cycles, fill=float(middle), empties=empties)
 
 
@@ -119,10 +110,10 @@ class Encoder:
     map_axes: np.ndarray | None = None
 
     @classmethod
-    def learn(cls, columns: list[tuple[str, Column]], has_names: bool) -> "Encoder":
+    def learn(cls, columns: list[tuple[str, Column]], has_names: bool, y: np.ndarray) -> "Encoder":
         if any(role in _DEGREES and np.isnan(each.values).all() for role, each in columns):
             columns = [("number" if role in _DEGREES else role, each) for role, each in columns]
-        encoder = cls(tuple(_field(*pair) for pair in columns), has_names)
+        encoder = cls(tuple(_field(*pair, y) for pair in columns), has_names)
         if not encoder.coordinates:
             return encoder
         degrees = np.column_stack([columns[at][1].values for at in encoder.coordinates])
@@ -176,7 +167,7 @@ class Encoder:
         numbers = [filled[:, self.positions("number", "date")]]
         for at, field in enumerate(self.fields):
             for period in map(CYCLES.__getitem__, field.cycles):
-                angle = 2 * np.pi * (filled[:, at] % period) / period
+                angle = phases(filled[:, at], period)
                 numbers += [np.cos(angle), np.sin(angle)]
             if field.empties:
                 numbers.append(is_empty[:, at])
