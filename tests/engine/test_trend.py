@@ -79,12 +79,18 @@ def test_mean_covariance_and_coefficients_are_those_of_universal_kriging(method,
     assert_close(gp.trend_coef_, coefficients, tolerance / 5)
 
 
+@cache
+def kriged_slopes():
+    """By central differences, for each column, of the mean and the std."""
+    shifts = 1e-5 * np.vstack([np.eye(2), -np.eye(2)])
+    moved = kriged_moments(KERNEL, "quadratic", X, y, np.vstack(QUERIES + shifts[:, None]))
+    above, below = np.split(moved.reshape(2, 4, -1).swapaxes(0, 1), 2)
+    return (above - below) / 2e-5
+
+
 @each_method
 def test_gradients(method):
-    actual = fitted(method).predict_gradient(QUERIES, return_std=True)
-    expected = reference.gradient(
-        lambda shift: kriged_moments(KERNEL, "quadratic", X, y, QUERIES + shift), np.zeros(2), 1e-4
-    )
+    actual, expected = fitted(method).predict_gradient(QUERIES, return_std=True), kriged_slopes()
     for which in range(2):
         assert_close(actual[which], expected[:, which].T, max(2 * TOLERANCE[method], 1e-7))
 

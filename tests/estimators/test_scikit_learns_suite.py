@@ -27,10 +27,11 @@ def test_only_the_cases_that_the_migration_page_names_differ(tmp_path):
     if not hasattr(test_gpr, "test_gpr_predict_no_cov_no_std_return"):
         pytest.skip("The migration page describes a later scikit-learn.")
     options = ["-q", "-rf", "--tb=no", "--noconftest", "-p", __name__, "-p", "no:cacheprovider"]
+    options += ["-m", "not xfail"]  # Those cases fail on scikit-learn's own GP too.
     done = subprocess.run(
         [sys.executable, "-m", "pytest", *options, "-c", os.devnull, test_gpr.__file__],
         cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(CHECKOUT)},
+        env=os.environ | {"PYTHONPATH": str(CHECKOUT), "OMP_NUM_THREADS": "1"},
         capture_output=True,
         text=True,
     )

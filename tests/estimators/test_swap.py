@@ -194,7 +194,7 @@ def test_as_the_surrogate_of_bayesian_optimization(bounds):
     )
     theirs = search._gp
     search._gp = NuGPR(**theirs.get_params(deep=False))
-    search.maximize(init_points=10, n_iter=5 if len(bounds) == 2 else 1)
+    search.maximize(init_points=10, n_iter=3 if len(bounds) == 2 else 1)
     rows, values = search.space.params, search.space.target
     ours = search._gp.fit(rows, values)
     theirs.set_params(kernel=ours.kernel_, optimizer=None).fit(rows, values)

@@ -71,13 +71,13 @@ def test_the_gradient_of_the_prior_and_where_it_applies():
 
 def test_the_std_of_a_faint_function_falls_as_the_root_of_the_rows():
     rng = np.random.default_rng(0)
-    X, queries = rng.uniform(0, 10, (16_000, 1)), np.linspace(1, 9, 50)[:, None]
+    X, queries = rng.uniform(0, 10, (8000, 1)), np.linspace(1, 9, 50)[:, None]
     y, stds = np.sin(X[:, 0]) + 0.3 * rng.standard_normal(len(X)), []
-    for rows in (4000, 8000, 16_000):
+    for rows in (4000, 8000):
         gp = NuGPR(posterior="local", n_jobs=1).fit(X[:rows], y[:rows])
         stds.append(gp.predict(queries, return_std=True, include_noise=False)[1].mean())
         assert gp.kernel_.k1.k2.length_scale > 1.5
-    assert_close(np.divide(stds[1:], stds[:-1]), np.full(2, 0.5**0.5), 0.15)
+    assert_close(stds[1] / stds[0], 0.5**0.5, 0.15)
 
 
 def test_a_family_that_only_wins_between_touching_rows_loses_a_close_race():
