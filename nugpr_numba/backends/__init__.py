@@ -1,6 +1,5 @@
 """The devices that the algorithms run on, and the choice between them."""
 
-import os
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -11,10 +10,8 @@ from joblib import cpu_count
 
 from nugpr_numba.backends.interface import Backend
 from nugpr_numba.errors import DeviceError, MemoryLimitError
+from nugpr_numba.runtime.environment import ALLOWED_THREADS
 
-# Set by joblib in its workers and by batch schedulers, so that processes do not fight. It is read
-# once, as OpenMP reads it: a local Dask cluster later sets it to 1 in the process that starts it.
-_ALLOWED_THREADS = os.environ.get("OMP_NUM_THREADS", "")
 # On a GPU with less free memory than this, device="auto" takes the CPU.
 LEAST_FREE_BYTES = 512 << 20
 
@@ -23,8 +20,8 @@ def thread_count(n_jobs: int | None) -> int:
     """All the cores that this process may use by default; -2 leaves one free, as in joblib."""
     if n_jobs is not None and n_jobs > 0:
         return n_jobs
-    if n_jobs is None and _ALLOWED_THREADS.isdigit() and int(_ALLOWED_THREADS):
-        return min(int(_ALLOWED_THREADS), cpu_count())
+    if n_jobs is None and ALLOWED_THREADS.isdigit() and int(ALLOWED_THREADS):
+        return min(int(ALLOWED_THREADS), cpu_count())
     return max(cpu_count() + 1 + (n_jobs or -1), 1)
 
 
