@@ -90,10 +90,8 @@ class AutoGPClassifier(ClassifierMixin, AutoEstimator):
                 "amount, use AutoGPRegressor."
             )
         is_binary, marks = len(classes) == 2, (labels[:, None] == classes).astype(np.float64)
-        likelihood, nothing = (
-            LIKELIHOODS["bernoulli" if is_binary else "softmax"],
-            np.zeros(frame.rows),
-        )
+        likelihood = LIKELIHOODS["bernoulli" if is_binary else "softmax"]
+        nothing = np.zeros(frame.rows)
         targets = Targets(likelihood, marks[:, int(is_binary) :], weights, nothing, nothing)
         return self._fit(frame, targets, False, classes_=classes, target_name_=name_of(y))
 

@@ -9,10 +9,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
-from nugpr_numba.estimators.times import as_seconds
 from nugpr_numba.learning.grouping import ClusterRequest
 from nugpr_numba.problem.settings import Settings, check_choice
 from nugpr_numba.runtime import memory
+from nugpr_numba.tables.times import as_seconds
 
 LARGEST = 1e100  # Squares and their sums must stay far from overflow.
 

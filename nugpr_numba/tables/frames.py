@@ -14,10 +14,10 @@ import numpy as np
 from sklearn.utils.validation import check_array, column_or_1d
 
 from nugpr_numba.runtime import memory
+from nugpr_numba.tables.times import cell_as_seconds, ticks_as_seconds
 
 LARGEST = 1e100  # Squares and their sums must stay far from overflow.
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?")
-_EPOCH = datetime.datetime(1970, 1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,20 +87,9 @@ def parse_date(text: str) -> float | None:
     if not (_ISO_DATE.fullmatch(text) or re.fullmatch(r"[12]\d{7}", text)):
         return None
     try:
-        return _seconds(datetime.datetime.fromisoformat(text))
+        return cell_as_seconds(datetime.datetime.fromisoformat(text))
     except ValueError:
         return None
-
-
-def _seconds(moment: Any) -> float:
-    """Since 1970 in UTC. A moment without a time zone counts as UTC."""
-    if isinstance(moment, np.datetime64):
-        return float((moment - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
-    if hasattr(moment, "to_timestamp"):  # A pandas Period stands for its start.
-        moment = moment.to_timestamp()
-    if not isinstance(moment, datetime.datetime):
-        moment = datetime.datetime.combine(moment, datetime.time())
-    return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
 
 
 def _is_empty(value: Any) -> bool:
@@ -116,10 +105,8 @@ def _is_moment(value: Any) -> bool:
 
 def _amount(value: Any) -> float | None:
     """The number that an object stands for, if any. Durations and times of day are in seconds."""
-    if isinstance(value, np.timedelta64):
-        return float(value / np.timedelta64(1, "s"))
-    if isinstance(value, datetime.timedelta):
-        return value.total_seconds()
+    if isinstance(value, np.timedelta64 | datetime.timedelta):
+        return cell_as_seconds(value)
     if isinstance(value, datetime.time):
         return 3600.0 * value.hour + 60 * value.minute + value.second + value.microsecond / 1e6
     is_number = isinstance(value, Real | Decimal) and not isinstance(value, bool)
@@ -157,7 +144,7 @@ def _of_objects(name: str, cells: Iterable[Any], is_category: bool = False) -> C
     if not is_category:
         for kind, fits, convert in (
             ("number", lambda each: _amount(each) is not None, _amount),
-            ("date", _is_moment, _seconds),
+            ("date", _is_moment, cell_as_seconds),
         ):
             if all(map(fits, filled)):
                 values = [np.nan if _is_empty(each) else convert(each) for each in seen]
@@ -170,9 +157,9 @@ def _of_array(name: str, array: np.ndarray) -> Column:
     if array.dtype.kind in "iuf":
         return Column(name, "number", array.astype(np.float64))
     if array.dtype.kind in "mM":
-        is_date = array.dtype.kind == "M"
-        seconds = (array - np.datetime64(0, "s") if is_date else array) / np.timedelta64(1, "s")
-        return Column(name, "date" if is_date else "number", seconds)
+        return Column(
+            name, "date" if array.dtype.kind == "M" else "number", ticks_as_seconds(array)
+        )
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, and column {name!r} is complex.")
     column = _of_objects(name, array.tolist())

@@ -22,13 +22,13 @@ def _may_hold_times(dtype: Any) -> bool:
     return _is_time(dtype) or getattr(dtype, "kind", "") == "O" or str(dtype) == "Object"
 
 
-def _from_ticks(times: Any) -> Any:
+def ticks_as_seconds(times: Any) -> Any:
     if times.dtype.kind == "M":
         times = times - np.datetime64(0, "s")
     return times / np.timedelta64(1, "s")
 
 
-def _cell(value: Any) -> Any:
+def cell_as_seconds(value: Any) -> Any:
     """Convert one value if it is a time, and return any other as it is."""
     if hasattr(value, "start_time") and hasattr(value, "ordinal"):  # A period of pandas
         value = value.start_time
@@ -36,7 +36,7 @@ def _cell(value: Any) -> Any:
         if hasattr(value, exact):
             value = getattr(value, exact)()
     if isinstance(value, np.datetime64 | np.timedelta64):
-        return float(_from_ticks(value))
+        return float(ticks_as_seconds(value))
     if isinstance(value, datetime.datetime):
         is_zoned = value.utcoffset() is not None
         return value.timestamp() if is_zoned else (value - _EPOCH).total_seconds()
@@ -52,10 +52,10 @@ def _array(values: Any) -> Any:
     is_zoned = getattr(values.dtype, "tz", None) is not None  # pandas would give objects.
     cells = np.asarray(values, f"M8[{values.dtype.unit}]" if is_zoned else None)
     if _is_time(cells.dtype):
-        return _from_ticks(cells)
+        return ticks_as_seconds(cells)
     if cells.dtype != object:
         return values
-    converted = np.frompyfunc(_cell, 1, 1)(cells.reshape(-1))
+    converted = np.frompyfunc(cell_as_seconds, 1, 1)(cells.reshape(-1))
     is_same = all(new is old for new, old in zip(converted, cells.flat, strict=True))
     return values if is_same else converted.reshape(cells.shape)
 
@@ -64,7 +64,9 @@ def _nested(values: Any) -> Any:
     """Convert a list cell by cell. NumPy would give all its cells one unit, and numbers too."""
     if isinstance(values, list | tuple):
         return [_nested(each) for each in values]
-    return _array(values) if np.ndim(values) and hasattr(values, "dtype") else _cell(values)
+    return (
+        _array(values) if np.ndim(values) and hasattr(values, "dtype") else cell_as_seconds(values)
+    )
 
 
 def _frame(frame: Any) -> Any:
