@@ -38,7 +38,11 @@ def __getattr__(name: str) -> Any:
     if name in _HOME_OF:
         return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
     part = f"{__name__}.{name}"
-    if name.isidentifier() and not name.startswith("_") and (part in sys.modules or find_spec(part)):
+    if (
+        name.isidentifier()
+        and not name.startswith("_")
+        and (part in sys.modules or find_spec(part))
+    ):
         return import_module(part)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

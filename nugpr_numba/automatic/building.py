@@ -8,32 +8,29 @@ import numpy as np
 from nugpr_numba.automatic.copies import merge_copies
 from nugpr_numba.automatic.fitting import Fitted, fit
 from nugpr_numba.automatic.model import AutoModel
-from nugpr_numba.automatic.outliers import wild_rows
+from nugpr_numba.automatic.outliers import far_from_all, far_from_predicted
+from nugpr_numba.automatic.small_tables import FOLDS, SMALL_TABLE_ROWS, cross_validate
 from nugpr_numba.automatic.start import plain_structure
 from nugpr_numba.automatic.trials import Judge
 from nugpr_numba.engine.model import require_room_to_fit
-from nugpr_numba.geometry.space import Extent
-from nugpr_numba.likelihoods.families import Additive
+from nugpr_numba.likelihoods.families import Additive, Gaussian
 from nugpr_numba.likelihoods.targets import Targets
 from nugpr_numba.problem.data import RawData
 from nugpr_numba.problem.settings import Settings
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.structure.holdout import Holdout, random_rows
 from nugpr_numba.structure.model import VECTOR_LENGTH, Structure
-from nugpr_numba.structure.neighbourhoods import Pool, places_of, predict_sets
-from nugpr_numba.tables.encoding import Encoder, Inputs
+from nugpr_numba.tables.encoding import Encoder
 from nugpr_numba.tables.frames import Column, Frame
 from nugpr_numba.teams.team import Team
 
 _EXAMPLES = 1000
-_SCREENED_ROWS = 5000  # If none of so many rows is wild, the rest are not worth a look.
 
 
 @dataclass(frozen=True, eq=False)
 class _Plain:
     """The rows that are not wild, in standard units, with the plain model of them."""
 
-    rows: np.ndarray
     targets: Targets
     offset: float
     scale: float
@@ -65,41 +62,48 @@ def build_model(
     def plain_of(rows: np.ndarray) -> _Plain:
         scaled, offset, scale = _in_standard_units(targets[rows])
         near = random_rows(len(rows), np.random.default_rng(settings.seed))
+        near = near[:0] if _is_small(scaled) else near
         operands = (inputs[rows], encoder.level_counts, scaled, near)
-        return _Plain(
-            rows, scaled, offset, scale, near, plain_structure(team, settings, *operands, progress)
-        )
+        structure = plain_structure(team, settings, *operands, progress)
+        return _Plain(scaled, offset, scale, near, structure)
 
     rows = np.arange(len(kept))
     if drops_wild_values:  # The grossest would ruin the plain model, which can then find the rest.
-        rows = np.delete(rows, _far_from_all(inputs, targets.y[:, 0], team.threads))
+        rows = np.delete(rows, far_from_all(inputs, targets.y[:, 0], team.threads))
     plain = plain_of(rows)
-    if drops_wild_values and len(wild := _far_from_predicted(team, inputs[rows], plain)):
-        plain = plain_of(rows := np.delete(rows, wild))
+    if drops_wild_values:
+        wild = far_from_predicted(team, inputs[rows], plain.structure, plain.targets)
+        plain = plain_of(rows := np.delete(rows, wild)) if len(wild) else plain
 
-    rng, design = (
-        np.random.default_rng([settings.seed, 1]),
-        plain.structure.knots.design(inputs[rows]),
-    )
+    rng = np.random.default_rng([settings.seed, 1])
+    design = plain.structure.knots.design(inputs[rows])
     dates = next(
         (np.nan_to_num(cells[rows, at], nan=-np.inf) for at in encoder.positions("date")), None
     )
     holdout = Holdout.choose(plain.structure.apply(design).features, dates, plain.near, rng)
     judge = Judge(team, settings, design, holdout, plain.targets.weights, progress)
     fitted = fit(judge, plain.structure, plain.targets, rng)
+    calibration, facts = fitted.chosen.calibration, _facts(fitted, plain, holdout)
+    if _is_small(plain.targets) and len(rows) >= FOLDS:
+        operands = (inputs[rows], encoder.level_counts, plain.targets)
+        calibration, error = cross_validate(team, settings, *operands)
+        facts |= {"folds": FOLDS, "rmse": plain.scale * error}
     return AutoModel(
         likelihood=given.likelihood.name,
         encoder=encoder,
         predictor=fitted.predictor,
-        calibration=fitted.chosen.calibration,
+        calibration=calibration,
         surroundings=fitted.chosen.surroundings,
         y_offset=plain.offset,
         y_scale=plain.scale,
         examples=cells[rng.permutation(rows)[:_EXAMPLES]],
         outliers=counted[~np.isin(merged.owner, rows)],
-        facts={"rows": len(counted), "copies": len(counted) - len(kept)}
-        | _facts(fitted, plain, holdout),
+        facts={"rows": len(counted), "copies": len(counted) - len(kept)} | facts,
     )
+
+
+def _is_small(targets: Targets) -> bool:
+    return isinstance(targets.likelihood, Gaussian) and len(targets) < SMALL_TABLE_ROWS
 
 
 def _in_standard_units(targets: Targets) -> tuple[Targets, float, float]:
@@ -111,37 +115,6 @@ def _in_standard_units(targets: Targets) -> tuple[Targets, float, float]:
     data = raw.scaled()
     scaled = replace(targets, y=data.y, known_noise=data.known_noise, weights=weights)
     return scaled, float(raw.offset[0]), float(raw.scale[0])
-
-
-def _far_from_all(inputs: Inputs, y: np.ndarray, threads: int) -> np.ndarray:
-    extent = Extent.of(inputs.numbers)
-    places = ((inputs.numbers - extent.centre) / extent.spread).clip(-1e100, 1e100)
-    # Rows of different categories count as far apart, so that a rare one can bear itself out.
-    places = np.column_stack([places, 100.0 * inputs.codes])
-    return wild_rows(places, y, np.arange(len(y)), np.abs(y - np.median(y)), threads)
-
-
-def _far_from_predicted(team: Team, inputs: Inputs, plain: _Plain) -> np.ndarray:
-    structure, targets, everyone = plain.structure, plain.targets, np.arange(len(inputs))
-    if len(everyone) < 2:
-        return everyone[:0]
-    made = structure.apply(structure.knots.design(inputs))
-    places, noise = (
-        places_of(structure, made.features),
-        made.noise / targets.weights + targets.known_noise,
-    )
-    pool = Pool(places, everyone, team.threads)
-
-    def among(rows: np.ndarray) -> np.ndarray:
-        sets = pool.sets(places, rows)
-        mean, variance = predict_sets(
-            team.backend, structure, made.features, targets.y, noise, sets
-        )
-        sizes = np.abs(targets.y[rows] - mean)[:, 0] / np.sqrt(variance + noise[rows])
-        return wild_rows(places, targets.y[:, 0], rows, sizes, team.threads)
-
-    wild = among(everyone[:_SCREENED_ROWS])  # The rows are in no meaningful order.
-    return among(everyone) if len(wild) and len(everyone) > _SCREENED_ROWS else wild
 
 
 def _facts(fitted: Fitted, plain: _Plain, holdout: Holdout) -> dict[str, Any]:

@@ -86,10 +86,8 @@ class RealCalibration:
         count = terms.shape[1]
 
         def loss(offsets: np.ndarray) -> tuple[float, np.ndarray]:
-            log_scale, shape = (
-                (terms @ offsets[:count] / 2).clip(-100, 100),
-                _shape(offsets[count:]),
-            )
+            log_scale = (terms @ offsets[:count] / 2).clip(-100, 100)
+            shape = _shape(offsets[count:])
             x = scores * np.exp(-log_scale)
             parts, standard = shape.log_parts(x), shape.standard(x)
             density = logsumexp(parts, axis=1)

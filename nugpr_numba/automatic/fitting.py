@@ -39,27 +39,33 @@ class Fitted:
 
 
 def fit(judge: Judge, plain: Structure, targets: Targets, rng: np.random.Generator) -> Fitted:
-    likelihood, has_held_rows = targets.likelihood, len(judge.holdout.near) > 0
-    rival: Trial | None = None
-    if isinstance(likelihood, Gaussian):
-        best = judge.trial_with_line(Candidate(plain, targets, targets.y.copy()))
-        if has_held_rows:
-            rival = judge.trial_with_line(_learned(judge, plain, targets, rng))
-            best, rival = (rival, best) if judge.is_safely_better(rival, best) else (best, rival)
-        is_worth_refining = is_refined(judge.team, len(targets), judge.settings)
-        best = judge.trial(best.candidate, "auto") if is_worth_refining else judge.widened(best)
-    else:
-        best = judge.trial(_learned(judge, plain, targets, rng))
-    chosen = _calibrated(judge, best, targets)
-
-    if isinstance(likelihood, Softmax) and has_held_rows:
+    if isinstance(targets.likelihood, Gaussian):
+        return _fit_gaussian(judge, plain, targets, rng)
+    chosen = _calibrated(judge, judge.trial(_learned(judge, plain, targets, rng)), targets)
+    if isinstance(targets.likelihood, Softmax) and len(judge.holdout.near):
         # Where the classes hardly overlap, a regression on their labels is often the better model.
         structure, labels = as_label_regression(plain, targets)
         other = _calibrated(
             judge, judge.trial(Candidate(structure, labels, labels.y.copy())), targets
         )
         chosen = min(other, chosen, key=lambda each: judge.weights @ each.losses)
-    return Fitted(judge.on_all_rows(chosen.trial), chosen, rival)
+    return Fitted(judge.on_all_rows(chosen.trial), chosen, None)
+
+
+def _fit_gaussian(
+    judge: Judge, plain: Structure, targets: Targets, rng: np.random.Generator
+) -> Fitted:
+    best, rival = judge.trial_with_line(Candidate(plain, targets, targets.y.copy())), None
+    if len(judge.holdout.near):
+        rival = judge.trial_with_line(_learned(judge, plain, targets, rng))
+        best, rival = (rival, best) if judge.is_safely_better(rival, best) else (best, rival)
+    is_worth_refining = is_refined(judge.team, len(targets), judge.settings)
+    best = judge.trial(best.candidate, "auto") if is_worth_refining else judge.widened(best)
+    predictor = judge.on_all_rows(best)
+    if rival is not None and best.candidate.structure is plain:
+        best = judge.with_noise_of(best, rival.candidate.structure)
+        predictor = replace(predictor, structure=best.candidate.structure)
+    return Fitted(predictor, _calibrated(judge, best, targets), rival)
 
 
 def _learned(

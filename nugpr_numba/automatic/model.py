@@ -79,10 +79,8 @@ class AutoModel:
             with_spread and isinstance(self.calibration, RealCalibration) and self.surroundings
         ):
             return latent
-        total, places = (
-            latent.variance + latent.noise,
-            places_of(self.predictor.structure, made.features),
-        )
+        total = latent.variance + latent.noise
+        places = places_of(self.predictor.structure, made.features)
         signs = self.surroundings.signs(places, total, team.threads)
         growth = (self.calibration.scale(total, signs) * self.calibration.shape.std) ** 2 / total
         return Latent(latent.mean, growth * latent.variance, growth * latent.noise)
@@ -105,10 +103,8 @@ class AutoModel:
                     filled = np.where(unknown[some, None], self._donors(), filled[:, None])
                 found = self._known(team, filled.reshape(-1, cells.shape[1]), with_spread)
                 means = found.mean.reshape(len(some), tries, outputs)
-                mean[some], noise[some] = (
-                    means.mean(axis=1),
-                    found.noise.reshape(-1, tries).mean(axis=1),
-                )
+                mean[some] = means.mean(axis=1)
+                noise[some] = found.noise.reshape(-1, tries).mean(axis=1)
                 variance[some] = found.variance.reshape(-1, tries).mean(axis=1) + means.var(
                     axis=1
                 ).mean(axis=1)

@@ -8,9 +8,15 @@ import math
 
 import numpy as np
 
-from nugpr_numba.structure.neighbourhoods import Pool
+from nugpr_numba.geometry.space import Extent
+from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.structure.model import Structure
+from nugpr_numba.structure.neighbourhoods import Pool, places_of, predict_sets
+from nugpr_numba.tables.encoding import Inputs
+from nugpr_numba.teams.team import Team
 
 _FEWEST_ROWS = 30
+_SCREENED_ROWS = 5000  # If none of so many rows is wild, the rest are not worth a look.
 _LOW, _HIGH = 0.1, 0.025  # The tail is measured between the errors that these shares exceed.
 _RAREST = 1 / 20_000
 _GAUSSIAN_GROWTH = 1.36  # From the one of those errors to the other
@@ -28,7 +34,7 @@ def _reach(sizes: np.ndarray) -> float:
         return float(high * np.float64(max(high / low, _GAUSSIAN_GROWTH)) ** max(doublings, 4.0))
 
 
-def wild_rows(
+def _wild_rows(
     places: np.ndarray, y: np.ndarray, rows: np.ndarray, sizes: np.ndarray, threads: int
 ) -> np.ndarray:
     """Those of ``rows`` that are wild, given the size of each one's error."""
@@ -41,3 +47,36 @@ def wild_rows(
     support = ((near - usual) * np.sign(gap) > np.abs(gap) / 3).sum(axis=1)
     stands_out = np.abs(gap[:, 0]) > 4 * np.sort(spread, axis=1)[:, -_ENOUGH_SUPPORT]
     return suspects[(support < _ENOUGH_SUPPORT) & stands_out & (reach > 0)]
+
+
+def far_from_all(inputs: Inputs, y: np.ndarray, threads: int) -> np.ndarray:
+    """The rows whose y is wild beside all the others, which takes no model to see."""
+    extent = Extent.of(inputs.numbers)
+    places = ((inputs.numbers - extent.centre) / extent.spread).clip(-1e100, 1e100)
+    # Rows of different categories count as far apart, so that a rare one can bear itself out.
+    places = np.column_stack([places, 100.0 * inputs.codes])
+    return _wild_rows(places, y, np.arange(len(y)), np.abs(y - np.median(y)), threads)
+
+
+def far_from_predicted(
+    team: Team, inputs: Inputs, structure: Structure, targets: Targets
+) -> np.ndarray:
+    """The wild rows that the plain model shows, by predicting each row from its neighbours."""
+    everyone = np.arange(len(inputs))
+    if len(everyone) < 2:
+        return everyone[:0]
+    made = structure.apply(structure.knots.design(inputs))
+    places = places_of(structure, made.features)
+    noise = made.noise / targets.weights + targets.known_noise
+    pool = Pool(places, everyone, team.threads)
+
+    def among(rows: np.ndarray) -> np.ndarray:
+        sets = pool.sets(places, rows)
+        mean, variance = predict_sets(
+            team.backend, structure, made.features, targets.y, noise, sets
+        )
+        sizes = np.abs(targets.y[rows] - mean)[:, 0] / np.sqrt(variance + noise[rows])
+        return _wild_rows(places, targets.y[:, 0], rows, sizes, team.threads)
+
+    wild = among(everyone[:_SCREENED_ROWS])  # The rows are in no meaningful order.
+    return among(everyone) if len(wild) and len(everyone) > _SCREENED_ROWS else wild

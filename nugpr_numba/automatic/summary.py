@@ -39,8 +39,9 @@ def _learned(model: AutoModel) -> list[str]:
     kernel = " + ".join(_FAMILIES[nu] for nu in structure.smoothness)
     if model.is_plain:
         reason = "learning more was not safely better" if facts["held"] else "there are few rows"
-        return [f"Model: the plain GP, {kernel}, since {reason}."]
-    lines = [f"Model: warped and mixed columns, a trend, and {kernel}."]
+        lines = [f"Model: the plain GP, {kernel}, since {reason}."]
+    else:
+        lines = [f"Model: warped and mixed columns, a trend, and {kernel}."]
     if model.surroundings is not None:
         made = structure.apply(structure.knots.design(model.encoder.inputs(model.examples)))
         low, high = model.y_scale * np.sqrt(np.quantile(made.noise, [0.05, 0.95]))
@@ -50,6 +51,8 @@ def _learned(model: AutoModel) -> list[str]:
 
 def _validation(model: AutoModel) -> list[str]:
     facts = model.facts
+    if "folds" in facts:
+        return [f"In {facts['folds']}-fold cross-validation: RMSE {facts['rmse']:.4g}."]
     if not facts["held"]:
         return ["No rows were held aside, so the error bars are the model's own, uncalibrated."]
     figures = [f"negative log likelihood {facts['loss']:.3f}"]

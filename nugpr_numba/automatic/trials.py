@@ -111,8 +111,31 @@ class Judge:
         harm = math.log(new.sum() / old.sum()) / 2  # The change in the log of the RMSE
         doubt = np.std(new / new.mean() - old / old.mean()) / (2 * math.sqrt(count))
         far_harm = math.log(new_far.sum() / old_far.sum()) / 2 if len(new_far) else 0.0
-        confidence = _CONFIDENCE + _DISTRUST / math.sqrt(count)
+        # Where a few rows carry all of the error, it is as if only those few had been judged.
+        carrying = min(count, *(3 / np.sum((each / each.sum()) ** 2) for each in (new, old)))
+        confidence = _CONFIDENCE + _DISTRUST / math.sqrt(carrying)
         return harm + confidence * doubt < _TOLERATED_HARM and harm + FAR_WEIGHT * far_harm < 0
+
+    def with_noise_of(self, plain: Trial, learned: Structure) -> Trial:
+        """The plain model's mean, with the learned model's pattern of noise if that fits better."""
+        own, values = plain.candidate.structure, dict(plain.candidate.structure.parameters)
+        for name in ("linear", "bends", "effects"):
+            values[name] = np.concatenate(
+                [values[name][..., :-1], learned.parameters[name][..., -1:]], -1
+            )
+        growth = own.at(values).apply(self.design).noise / math.exp(values["bias"][-1])
+        usual = np.average(growth, weights=self.row_weights)
+        values["bias"] = values["bias"] - [0.0, math.log(usual)]
+        judged = replace(
+            plain.judged, noise=plain.judged.noise * growth[self.holdout.judged] / usual
+        )
+
+        known = plain.candidate.targets.known_noise[self.holdout.judged]
+        variances = (each.variance + each.noise + known for each in (judged, plain.judged))
+        new, old = (self.weights @ np.log(v) + np.sum(self.squares(plain) / v) for v in variances)
+        if not new < old:
+            return plain
+        return Trial(replace(plain.candidate, structure=own.at(values)), plain.predictor, judged)
 
     def widened(self, trial: Trial) -> Trial:
         """In a gap the nearest rows are a clump on its edge, so the engine may need more of them.

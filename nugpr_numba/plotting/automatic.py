@@ -49,9 +49,8 @@ def _grid(inner: AutoModel, at: int, cells: np.ndarray) -> np.ndarray:
     distinct, counts = np.unique(values, return_counts=True)
     if field.role == "category" or len(distinct) <= _MOST_LEVELS:
         return np.sort(distinct[np.argsort(-counts, kind="stable")[:_MOST_LEVELS]])
-    grid = np.linspace(
-        *np.quantile(values, [0.005, 0.995]), _DATE_POINTS if field.cycles else _GRID_POINTS
-    )
+    low, high = np.quantile(values, [0.005, 0.995])
+    grid = np.linspace(low, high, _DATE_POINTS if field.cycles else _GRID_POINTS)
     for period in map(CYCLES.__getitem__, field.cycles):
         if period < 4 * (grid[-1] - grid[0]) / _DATE_POINTS:  # It would show as a zigzag.
             grid = np.unique(grid - (grid - field.fill) % period)
@@ -80,7 +79,8 @@ def plot_effect(
     if is_category:
         along = np.arange(len(grid))
         names = [_text(field.levels[int(code)][:24] or "(empty)") for code in grid]
-        ax.set_xticks(along, names, **({"rotation": 45, "ha": "right"} if len(grid) > 4 else {}))
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(grid) > 4 else {}
+        ax.set_xticks(along, names, **slant)
     elif field.role == "date":
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 

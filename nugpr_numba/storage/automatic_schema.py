@@ -97,10 +97,8 @@ def _field(record: Record) -> Field:
 def _structure(
     header: Record, read: Reader, encoder: Encoder, examples: np.ndarray, outputs: int
 ) -> Structure:
-    smoothness, mixed = (
-        np.array(decode_numbers(header["smoothness"])),
-        np.array(header["mixed"], np.intp),
-    )
+    smoothness = np.array(decode_numbers(header["smoothness"]))
+    mixed = np.array(header["mixed"], np.intp)
     numbers, counts = encoder.inputs(examples[:1]).numbers.shape[1], encoder.level_counts
     read.sizes |= {
         "numbers": numbers,

@@ -5,6 +5,7 @@ import numpy as np
 from nugpr_numba.structure.model import Parameters
 
 RATE = 0.03
+_NOISE_STRIDE = 2.5
 _MEAN_DECAY, _SQUARE_DECAY = 0.9, 0.99
 _LONGEST_GRADIENT = 3.0  # One batch with a wild row must not throw the parameters far.
 
@@ -39,9 +40,9 @@ class Adam:
             for k in (0, 1)
         )
         self._steps, self._stiffness = steps, 1 / (priors**2 * evidence)
-        if has_one_noise:
-            for name in ("linear", "bends", "effects"):
-                self.unpack(self._steps)[name][..., -1] = 0.0
+        # The log of the noise has further to go than a trend of standardised y has.
+        for name in ("linear", "bends", "effects"):
+            self.unpack(self._steps)[name][..., -1] *= 0.0 if has_one_noise else _NOISE_STRIDE
         self.point = self._start.copy()
         self._mean, self._square, self._count = 0 * self._start, 0 * self._start, 0
 

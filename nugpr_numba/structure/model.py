@@ -20,7 +20,7 @@ from nugpr_numba.structure.knots import INNER_SEGMENTS, Design, Knots
 VECTOR_LENGTH = 2  # Of a category
 # How far a row's log noise may be from the usual one. Unchecked, it would stand in for whatever the
 # neighbours fail to predict, and the engine would then all but ignore those rows.
-_LOG_NOISE_REACH = 2.5
+_LOG_NOISE_REACH = 5.0
 # How far through each inner segment the average row is, since the knots are quantiles. Taking
 # that off lets a bend change its shape without moving the mean of the whole trend.
 _PASSED = (1 - (np.arange(INNER_SEGMENTS) + 0.5) / INNER_SEGMENTS)[:, None]
