@@ -10,10 +10,13 @@ import nugpr_numba
 from nugpr_numba import datasets
 
 ROOT = Path(__file__).resolve().parent.parent
+ESTIMATORS = [nugpr_numba.NuGPR, nugpr_numba.AutoGPRegressor, nugpr_numba.AutoGPClassifier]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/migrating.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/usage.md", "docs/migrating.md", "docs/automatic.md"]
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     import matplotlib.pyplot as plt
 
@@ -27,11 +30,11 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("module", [datasets, nugpr_numba.NuGPR])
+@pytest.mark.parametrize("module", [datasets, *ESTIMATORS])
 def test_the_examples_in_docstrings_run(module):
     runner, names = (
         doctest.DocTestRunner(),
-        vars(nugpr_numba.datasets) | {"NuGPR": nugpr_numba.NuGPR},
+        vars(datasets) | {each.__name__: each for each in ESTIMATORS},
     )
     for example in doctest.DocTestFinder().find(module, extraglobs=names):
         runner.run(example)

@@ -1,0 +1,42 @@
+"""Write sample automatic models in the current format: ``python -m tests.models.make_automatic``.
+
+The samples of a released format are what users have on disk, so they are never written again.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from nugpr_numba.storage.archive import FORMAT_VERSION
+from tests.automatic.tables import answers, estimator, observed, shops
+
+FOLDER = Path(__file__).parent / "automatic"
+NAMES = ("auto", "student", "negative_binomial", "classes")
+QUERIES = pd.DataFrame(
+    {
+        "lon": [4.0, 7.5, 12.0],
+        "lat": [49.0, 51.0, 50.0],
+        "opened": pd.to_datetime(["2020-06-01", "2022-01-15", "2024-03-01"]),
+        "kind": ["bakery", "new", "florist"],
+        "area": [1.0, 3.0, np.nan],
+        "is_chain": [True, False, True],
+    }
+)
+
+
+def main():
+    frame, y, truth = shops(90)
+    for name in NAMES:
+        path = FOLDER / f"v{FORMAT_VERSION}-{name}.npz"
+        if not path.exists():
+            model = estimator(name).fit(frame, observed(name, y, truth))
+            model.save(path)
+            path.with_suffix(".json").write_text(
+                json.dumps(answers(model, QUERIES).tolist()) + "\n"
+            )
+
+
+if __name__ == "__main__":
+    main()

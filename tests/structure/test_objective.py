@@ -1,0 +1,100 @@
+"""The structure's map against plain NumPy, and its gradient against finite differences."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nugpr_numba.backends.cpu import CpuBackend
+from nugpr_numba.kernels.parameters import flatten
+from nugpr_numba.likelihoods.families import LIKELIHOODS
+from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.structure.holdout import Holdout, random_rows
+from nugpr_numba.structure.neighbourhoods import Pool
+from nugpr_numba.structure.objective import Objective
+from tests.inputs.regimes import fewer_examples
+from tests.likelihoods import reference
+from tests.reference import derivative
+from tests.strategies import seeds
+from tests.structure.problems import random_inputs, random_structure
+from tests.tolerances import assert_close
+
+
+@given(seeds)
+def test_the_map_is_the_sum_of_its_ramps(seed):
+    rng = np.random.default_rng(seed)
+    inputs = random_inputs(rng, 300)
+    structure, design = random_structure(rng, 300, inputs=inputs)
+    values, knots, made = structure.parameters, structure.knots, structure.apply(design)
+
+    x = ((inputs.numbers - knots.centre) / knots.unit)[:, :, None]
+    edges = np.pad(knots.knots, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+    passed = x.clip(edges[:, :-1], edges[:, 1:]) - np.clip(0, edges[:, :-1], edges[:, 1:])
+    warped = (passed * np.exp(values["log_slopes"])).sum(axis=2) * np.exp(values["log_scales"])
+    levels = inputs.codes + structure.level_starts
+    unmixed = np.hstack([warped, values["vectors"][levels].reshape(300, -1)])
+    assert_close(made.features, unmixed + unmixed @ values["mixing"], 1e-12)
+
+    ramps = passed[:, :, 1:-1] / np.where(knots.widths > 0, knots.widths, np.inf)
+    sums = np.einsum("ijk,jke->ie", ramps, values["bends"]) + design.straight @ values["linear"]
+    sums += values["effects"][levels].sum(axis=1)
+    actual = np.column_stack(
+        [made.trend, 5 * np.arctanh((np.log(made.noise) - values["bias"][-1]) / 5)]
+    )
+    assert_close(actual - actual[0], sums - sums[0], 1e-12)
+
+    quick, full = structure.flat_kernel(), flatten(structure.kernel(), structure.width)
+    assert_close(quick.weights, full.weights, 1e-12)
+    assert_close(quick.table, full.table, 1e-12)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "poisson", "bernoulli", "softmax"])
+@fewer_examples(4)
+@given(
+    seeds,
+    st.sampled_from([40, 400]),
+    st.sampled_from([(), (4, 3)]),
+    st.sampled_from([None, [0, 2]]),
+)
+def test_the_gradient_of_every_parameter(name, seed, rows, level_counts, mixed):
+    rng, outputs = np.random.default_rng(seed), 3 if name == "softmax" else 1
+    structure, design = random_structure(rng, rows, outputs, level_counts, mixed)
+    latent, known = rng.normal(size=(rows, outputs)), rng.random(rows) * (name == "gaussian")
+    y, offset = reference.draw(name, latent, np.ones(rows), rng), rng.random(rows)
+    targets = Targets(LIKELIHOODS[name], y, rng.uniform(0.5, 2, rows), known, offset)
+    objective = Objective(CpuBackend(1), design, targets, latent)
+    sets = np.array([rng.permutation(rows)[:9] for _ in range(20)])
+    gradient = objective.gradient(structure, sets, np.zeros(20, bool))[1]
+    assert gradient.keys() == structure.parameters.keys()
+
+    for key, values in structure.parameters.items():
+        direction = rng.normal(size=values.shape)
+
+        def loss(step, key=key, values=values, direction=direction):
+            moved = structure.at(structure.parameters | {key: values + step * direction})
+            return objective.gradient(moved, sets, np.zeros(20, bool))[0]
+
+        # The scores of a count and of two classes are by quadrature, which limits their slopes.
+        tolerance = 1e-6 if name in ("gaussian", "softmax") else 1e-3
+        terms = gradient[key] * direction
+        assert_close(terms.sum(), derivative(loss), tolerance, np.abs(terms).sum() + 0.01)
+
+
+@given(seeds, st.integers(2, 60), st.integers(1, 3))
+def test_a_row_is_never_its_own_neighbour_even_among_its_twins(seed, rows, sites):
+    places = np.random.default_rng(seed).integers(sites, size=(rows, 1)) * 1.0
+    everyone = np.arange(rows)
+    sets = Pool(places, everyone, 1).sets(places, everyone, 5)
+    assert sets.shape == (rows, min(rows, 6)) and (sets[:, -1] == everyone).all()
+    assert all(len(set(each)) == len(each) for each in sets)
+
+
+@given(seeds, st.sampled_from([10, 100, 3000]))
+def test_the_rows_held_aside_are_apart_and_include_the_latest(seed, rows):
+    rng = np.random.default_rng(seed)
+    places, dates = rng.normal(size=(rows, 2)), rng.permutation(rows)
+    held = Holdout.choose(places, dates, random_rows(rows, rng), rng)
+    used = np.concatenate([held.learning, held.near, held.far])
+    assert len(set(used)) == len(used) and len(held.learning) > 0.65 * rows
+    assert (len(held.near) > 0, len(held.far) > 0) == (rows >= 60, rows >= 500)
+    assert rows < 500 or dates[held.learning].max() < 0.95 * rows
