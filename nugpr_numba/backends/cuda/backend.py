@@ -63,7 +63,8 @@ class CudaBackend:
         self.xp = libraries.cupy
         self.properties = Properties.of_first_device(self.xp)
         self.has_slow_float64 = self.properties.has_slow_float64
-        self._launch, self._memory = Launcher(self.xp), DeviceMemory(libraries)
+        self._memory = DeviceMemory(libraries)
+        self._launch = Launcher(self.xp, self._memory)
         self._factoriser = Factoriser(libraries, self._launch)
         self._neighbourhoods = Neighbourhoods(self._launch, self._factoriser, self._memory)
 

@@ -1,14 +1,15 @@
 """Launching Numba kernels on CuPy's arrays, in CuPy's stream."""
 
 import threading
+import weakref
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numba
 import numpy as np
 from numpy.typing import DTypeLike
 
 from nugpr_numba.backends.cuda.jit.common import THREADS, WARP, cuda
+from nugpr_numba.backends.cuda.memory import DeviceMemory
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.kernels.flat import FlatKernel
 
@@ -34,11 +35,11 @@ def lane_block(columns: int) -> tuple[int, int]:
 
 
 class Launcher:
-    def __init__(self, xp: Any) -> None:
-        self.xp = xp
+    def __init__(self, xp: Any, memory: DeviceMemory) -> None:
+        self.xp, self._memory = xp, memory
         self._lock = threading.Lock()
         self._streams: dict[int, Any] = {}
-        self._tables: WeakKeyDictionary[FlatKernel, dict[np.dtype, Array]] = WeakKeyDictionary()
+        self._tables: dict[tuple[int, np.dtype], Array] = {}
 
     def __call__(
         self, kernel: Any, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any
@@ -57,7 +58,9 @@ class Launcher:
                 configured = kernel[grid, block, self._streams[pointer]]
             finally:
                 config.CUDA_LOW_OCCUPANCY_WARNINGS = warns
+        known = len(kernel.overloads)
         configured(*arguments)
+        self._memory.has_garbage |= len(kernel.overloads) > known
 
     def over(self, shape: tuple[int, int], kernel: Any, *arguments: Any) -> None:
         """Queue ``kernel`` in a `lane_block`, with a thread for each entry of this shape."""
@@ -71,9 +74,13 @@ class Launcher:
 
         The table is uploaded once for each kernel and precision.
         """
-        dtype = np.dtype(dtype)
-        with self._lock:
-            tables = self._tables.setdefault(kernel, {})
-            if dtype not in tables:
-                tables[dtype] = self.xp.asarray(np.ascontiguousarray(kernel.table, dtype))
-            return tables[dtype], kernel.weights.shape[1]
+        key = id(kernel), np.dtype(dtype)
+        if key not in self._tables:  # Two threads may both upload it, which does no harm.
+            self._tables[key] = self.xp.asarray(np.ascontiguousarray(kernel.table, dtype))
+            weakref.finalize(kernel, self._forget, key).atexit = False
+        return self._tables[key], kernel.weights.shape[1]
+
+    def _forget(self, key: tuple[int, np.dtype]) -> None:
+        """A table may lie in a large block of the pool, which cannot be given back until now."""
+        self._tables.pop(key, None)
+        self._memory.release()

@@ -1,5 +1,6 @@
 """The GPU's memory: how much is free, copying from it, and giving it back."""
 
+import gc
 import os
 import threading
 from collections.abc import Iterator
@@ -23,6 +24,8 @@ class DeviceMemory:
         self._process = os.getpid()
         self._lock = threading.RLock()  # The garbage collector may call `release` at any time.
         self._sessions = 0
+        # The first launch of a CUDA kernel leaves cycles in Numba that hold on to its arguments.
+        self.has_garbage = False
 
     @contextmanager
     def session(self) -> Iterator[None]:
@@ -47,6 +50,9 @@ class DeviceMemory:
             return
         with self._xp.cuda.Device(0):
             pool = self._xp.get_default_memory_pool()
+            if kept_bytes and self.has_garbage and pool.used_bytes() > kept_bytes:
+                self.has_garbage = False
+                gc.collect()
             if pool.free_bytes() > kept_bytes:
                 pool.free_all_blocks()
                 self._xp.get_default_pinned_memory_pool().free_all_blocks()

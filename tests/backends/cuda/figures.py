@@ -2,15 +2,12 @@
 
 from profiling.gpu.instructions import resources
 from profiling.harness.report import table
-from tests.backends.cuda.harness.assembler import ARCHITECTURES, USUAL, launched_kernels
+from tests.backends.cuda.harness.assembler import USUAL, launched_kernels
 
 
 def resources_table():
     def registers(kernel):
-        if kernel is None:
-            return ""
-        most = max(resources(kernel, each).registers for each in ARCHITECTURES)
-        return f"{resources(kernel, USUAL).registers} ({most})"
+        return "" if kernel is None else str(resources(kernel, USUAL).registers)
 
     lines, kernels = [], launched_kernels()
     for name in sorted({name for name, _ in kernels}):

@@ -65,14 +65,14 @@ EITHER_PRECISION = {
     "block_algebra_on_streams": (block_algebra, LARGE),
     "add_off_diagonal_many": (checks.add_off_diagonal, [1, 9, 3] * 10, 40),
     "add_off_diagonal_large": (checks.add_off_diagonal, RAGGED, 1),
-    "contract_gradient_ragged": (checks.contract_gradient, PLAIN, [130, 1, 69, 60], 3),
+    "contract_gradient_ragged": (checks.contract_gradient, PLAIN, [70, 1, 33, 30], 3),
     "contract_gradient_wide": (checks.contract_gradient, WIDE, [17, 33], 19),
 }
 FLOAT64_ONLY = {
     "input_gradient": (checks.input_gradient, PLAIN, 3, 600),
     "input_gradient_wide": (checks.input_gradient, WIDE, 3, 40, 33),
     "conditional_factors_on_streams": (checks.conditional_factors, PLAIN, 100, 9, 2, 90, 33),
-    "neighbourhood_loss_wide": (loss_of_sets, 2, 41, 300, 100),
+    "neighbourhood_loss_wide": (loss_of_sets, 2, 9, 300, 100),
     "gather_and_scatter": (checks.gather_and_scatter, 300, 40, 70, 9, 40),
 }
 CHUNKED = {

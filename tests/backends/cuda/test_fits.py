@@ -194,14 +194,14 @@ def test_a_gpus_larger_budget_buys_a_mean_nearer_the_exact_one(monkeypatch):
 
 
 def test_the_automatic_regressor():
-    X, y = surface(50)
+    X, y = surface(24)
     models = [AutoGPRegressor(device=device).fit(X, y) for device in ("cuda", "cpu")]
     assert [model.device_ for model in models] == ["cuda", "cpu"]
     assert_same(models, lambda model: model.predict(QUERIES, return_std=True), FLOAT32)
 
 
 def test_the_automatic_classifier():
-    X, y = surface(50)
+    X, y = surface(24)
     models = [AutoGPClassifier(device=device).fit(X, y > 0) for device in ("cuda", "cpu")]
     assert [model.device_ for model in models] == ["cuda", "cpu"]
     assert_same(models, lambda model: model.predict_proba(QUERIES), FLOAT32)

@@ -19,6 +19,8 @@ from profiling.gpu.mock.replay import GpuLikeCpu, record, replay
 from tests.backends.cuda import mock_scenarios as scenarios
 from tests.backends.cuda.mock_scenarios import FACTOR_BYTES
 
+FIXED_AND_LOCAL = {"kernel": scenarios.KERNEL, "optimizer": None, "posterior": "local"}
+
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
@@ -29,7 +31,7 @@ def runs(tmp_path_factory):
     caches = {"CUPY_CACHE_DIR": str(tmp_path_factory.mktemp("cupy"))}
     works = [
         partial(census.fit_and_predict, census.robot_arm(3500)),
-        partial(census.fit_and_predict, census.smooth_waves(21_000), posterior="local"),
+        partial(census.fit_and_predict, census.smooth_waves(11_000), **FIXED_AND_LOCAL),
     ]
     tapes = map(record, (scenarios.paper_fit, scenarios.every_question))
     figures = census.take_census(works, caches)

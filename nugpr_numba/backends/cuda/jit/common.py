@@ -33,7 +33,7 @@ def _source_digest() -> int:
     return zlib.crc32(sources + metadata.version("numba-cuda").encode())
 
 
-def kernel(function: Callable[..., None], variant: str = "", **options: Any) -> Any:
+def kernel(function: Callable[..., None], variant: str = "") -> Any:
     """A CUDA kernel that is compiled on first use, and is then kept on disk for other processes."""
     # Numba's cache is named after the function, and watches only the function's own file. So the
     # name gets a digest of all else that decides the compiled code.
@@ -41,7 +41,7 @@ def kernel(function: Callable[..., None], variant: str = "", **options: Any) -> 
     function.__qualname__ = f"{function.__name__}_{digest:08x}"
     # Without link-time optimisation, the device runs the very PTX that the tests run. The option
     # is lost in the form ``cuda.jit(lto=False)(function)``. Line information is for Nsight.
-    compile_with = partial(cuda.jit, function, lto=False, lineinfo=True, **options)
+    compile_with = partial(cuda.jit, function, lto=False, lineinfo=True)
     try:
         return compile_with(cache=True)
     except RuntimeError:  # No folder can be written to, so each process compiles for itself.

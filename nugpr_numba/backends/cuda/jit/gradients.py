@@ -4,8 +4,6 @@ Both work one factor at a time, in two steps. First each thread weighs its own p
 the slope of the kernel, into shared memory. Then each warp takes one column and sums over pairs.
 """
 
-from functools import partial
-
 from numba import float64, int32
 
 from nugpr_numba.backends.cuda.jit.common import (
@@ -79,7 +77,7 @@ def _weighted_squares(staged: Array, tile: Array) -> Real:
     return total
 
 
-@partial(kernel, max_registers=128)  # With any more, a multiprocessor holds only one block.
+@kernel
 def gradient_contraction(
     table: Array,
     columns: int,
@@ -92,8 +90,8 @@ def gradient_contraction(
 ) -> None:
     """One tile's share of `Backend.contract_gradient`. The grid is (batch, tiles, tiles).
 
-    ``out`` has the shape (blocks in the grid, factors, columns + 3). The extra column gets the
-    derivative in a number that is added to the whole diagonal.
+    ``out`` has the shape (blocks in the grid, factors, columns + 3). The first entry of the extra
+    column gets the derivative in a number that is added to the whole diagonal.
     """
     staged = cuda.shared.array(STAGED_SHAPE, out.dtype, alignment=ALIGNMENT)
     tile = cuda.shared.array((TILE, TILE), out.dtype)
@@ -101,12 +99,11 @@ def gradient_contraction(
     x, y, thread = uint32(cuda.threadIdx.x), uint32(cuda.threadIdx.y), thread_number()
     batch = uint32(cuda.blockIdx.x)
     share = uint32((batch * cuda.gridDim.y + cuda.blockIdx.y) * cuda.gridDim.z + cuda.blockIdx.z)
+    for factor in range(table.shape[0]):  # Barriers come between this and any other write.
+        for column in range(thread, out.shape[2], THREADS):
+            out[share, factor, uint32(column)] = 0
     if cuda.blockIdx.y > cuda.blockIdx.z:
-        # By symmetry, the tile across the diagonal counts for this one too.
-        for factor in range(table.shape[0]):
-            for column in range(thread, out.shape[2], THREADS):
-                out[share, factor, uint32(column)] = 0
-        return
+        return  # By symmetry, the tile across the diagonal counts for this one too.
     first_across, first_down = cuda.blockIdx.y * TILE, cuda.blockIdx.z * TILE
     across_row = indexed_row(index, batch, first_across + staged_position())
     down_row = indexed_row(index, batch, first_down + staged_position())
@@ -114,28 +111,29 @@ def gradient_contraction(
     low_rank = tile_arguments(staged, (right, across_row), (left, down_row), 0, left.shape[1], True)
     copies = out.dtype.type(1 if first_across == first_down else 2)
 
-    j = uint32(first_across + x)
+    j, by_noise = uint32(first_across + x), constant(copies, 0.0)
+    if first_across == first_down:
+        if y == 0 and indexed_row(index, batch, j) >= 0:
+            row, by_noise = uint32(indexed_row(index, batch, j)), blocks[batch, j, j]
+            for vector in range(left.shape[1]):
+                by_noise -= left[row, uint32(vector)] * right[row, uint32(vector)]
+        by_noise = block_sum(scratch, by_noise)
+        if thread == 0:
+            out[share, 0, uint32(columns + 2)] = by_noise
+
     for factor in range(table.shape[0]):
-        by_noise = constant(copies, 0.0)
         for owned in range(OWNED):
             i = uint32(first_down + y * OWNED + owned)
             weight = constant(copies, 0.0)
             if indexed_row(index, batch, i) >= 0 and indexed_row(index, batch, j) >= 0:
                 weight = copies * (blocks[batch, i, j] - low_rank[owned])
             tile[uint32(y * OWNED + owned), x] = weight
-            if i == j:
-                by_noise += weight
-        if first_across == first_down:
-            by_noise = block_sum(scratch, by_noise)
         by_shape, by_scale = _apply_slopes(staged, tile, table, columns, factor, across, down)
         by_shape, by_scale = block_sum(scratch, by_shape), block_sum(scratch, by_scale)
         if thread == 0:
             out[share, factor, uint32(columns)] = by_shape
             out[share, factor, uint32(columns + 1)] = by_scale
-            out[share, factor, uint32(columns + 2)] = by_noise
         if family_of(table, factor) == DOT_PRODUCT:
-            for column in range(thread, columns, THREADS):
-                out[share, factor, uint32(column)] = 0
             continue
         for start in range(0, columns, DEPTH):
             stage(staged, across, down, factor * columns + start, min(DEPTH, columns - start))
