@@ -25,6 +25,7 @@ from nugpr_numba.tables.frames import Column, Frame
 from nugpr_numba.teams.team import Team
 
 _EXAMPLES = 1000
+_FEW_VALUES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,9 @@ def build_model(
     counted = np.flatnonzero(given.weights > 0)
     known = [*given.y[counted].T, given.known_noise[counted], given.offset[counted]]
     by_name = sorted((each for _, each in columns), key=lambda each: each.name)
-    merged = merge_copies([each.values[counted] for each in by_name], known, given.weights[counted])
+    values = [each.values[counted] for each in by_name]
+    is_discrete = all(c.is_text or len(np.unique(c.values)) <= _FEW_VALUES for c in by_name)
+    merged = merge_copies(values, known, given.weights[counted], is_discrete)
     kept = counted[merged.kept]
     columns = [(role, replace(each, values=each.values[kept])) for role, each in columns]
     encoder = Encoder.learn(columns, has_names, given.y[kept])
@@ -64,7 +67,7 @@ def build_model(
         near = random_rows(len(rows), np.random.default_rng(settings.seed))
         near = near[:0] if _is_small(scaled) else near
         operands = (inputs[rows], encoder.level_counts, scaled, near)
-        structure = plain_structure(team, settings, *operands, progress)
+        structure = plain_structure(team, settings, *operands, progress, np.argsort(kept[rows]))
         return _Plain(scaled, offset, scale, near, structure)
 
     rows = np.arange(len(kept))
@@ -107,8 +110,8 @@ def _is_small(targets: Targets) -> bool:
 
 
 def _in_standard_units(targets: Targets) -> tuple[Targets, float, float]:
-    """Real values get mean 0 and variance 1, and a new row has the average weight."""
-    weights = targets.weights / targets.weights.mean()
+    """Real values get mean 0 and variance 1, and a new row has the median weight."""
+    weights = targets.weights / np.median(targets.weights)
     if not isinstance(targets.likelihood, Additive):  # Here a weight counts as so many rows.
         return replace(targets, weights=np.maximum(weights, targets.weights)), 0.0, 1.0
     raw = RawData.of(targets.y, targets.y, targets.known_noise, True, weights)

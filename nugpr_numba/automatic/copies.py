@@ -1,7 +1,7 @@
 """Puts the rows in an order of their own, and merges the rows that are copies of each other.
 
 A copy predicts its twin perfectly, which would pass for a model with no noise. With the copies
-merged, a table also gives the same model in any order, and a weight of 2 means a row given twice.
+merged, a weight of 2 also means a row given twice, and the same rows are held aside in any order.
 """
 
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 # If y differs in this share of the repeated inputs, those are repeated measurements, and the rows
 # that happen to agree are no copies.
 _REPLICATE_SHARE = 0.1
+_MOST_COPIES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +32,17 @@ def _keys(columns: list[np.ndarray], keys: np.ndarray) -> np.ndarray:
 
 
 def merge_copies(
-    inputs: list[np.ndarray], targets: list[np.ndarray], weights: np.ndarray
+    inputs: list[np.ndarray], targets: list[np.ndarray], weights: np.ndarray, is_discrete: bool
 ) -> Merged:
     of_inputs = _keys(inputs, np.ones(len(weights), np.uint64))
     of_rows = _keys(targets, of_inputs)
     _, first, owner = np.unique(of_rows, return_index=True, return_inverse=True)
     repeated = np.sum(np.unique(of_inputs, return_counts=True)[1] > 1)
     disagreeing = np.sum(np.unique(of_inputs[first], return_counts=True)[1] > 1)
-    if disagreeing > _REPLICATE_SHARE * repeated:
+    # A few settings, each met many times with the same y, are a table to look up. New rows will
+    # have those settings too, so here a row is rightly predicted by its copies.
+    is_lookup = is_discrete and np.median(np.bincount(owner)) > _MOST_COPIES
+    if is_lookup or disagreeing > _REPLICATE_SHARE * repeated:
         order = np.lexsort((weights, of_rows, of_inputs))
         return Merged(order, weights[order], np.argsort(order))
     # Ordering by the inputs first keeps the order the same if y changes its sign.

@@ -20,6 +20,7 @@ _SCREENED_ROWS = 5000  # If none of so many rows is wild, the rest are not worth
 _LOW, _HIGH = 0.1, 0.025  # The tail is measured between the errors that these shares exceed.
 _RAREST = 1 / 20_000
 _GAUSSIAN_GROWTH = 1.36  # From the one of those errors to the other
+_ABSURD = 20.0  # In units of the tail's reach
 _WITNESSES, _ENOUGH_SUPPORT = 8, 3
 
 
@@ -46,7 +47,10 @@ def _wild_rows(
     gap, spread = y[suspects, None] - usual, np.abs(near - usual)
     support = ((near - usual) * np.sign(gap) > np.abs(gap) / 3).sum(axis=1)
     stands_out = np.abs(gap[:, 0]) > 4 * np.sort(spread, axis=1)[:, -_ENOUGH_SUPPORT]
-    return suspects[(support < _ENOUGH_SUPPORT) & stands_out & (reach > 0)]
+    # A run of one absurd value, as in an outage, would otherwise bear itself out.
+    _, which, counts = np.unique(y[suspects], return_inverse=True, return_counts=True)
+    is_code = (counts[which] > 1) & (sizes[is_far] > _ABSURD * reach)
+    return suspects[(support < _ENOUGH_SUPPORT) & stands_out | is_code]
 
 
 def far_from_all(inputs: Inputs, y: np.ndarray, threads: int) -> np.ndarray:

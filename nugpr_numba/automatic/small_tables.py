@@ -38,5 +38,6 @@ def cross_validate(
         variance[held] = found.variance + found.noise + targets.known_noise[held]
     # So few rows give no local signs. Each counts as half remote, to set both levels alike.
     signs = np.tile(np.eye(SIGNS)[0] / 2, (len(targets), 1))
-    calibration = RealCalibration.fit(errors, variance, signs, targets.weights, len(targets))
-    return calibration, float(np.average(errors**2, weights=targets.weights)) ** 0.5
+    weights = np.minimum(targets.weights, 1.0)  # A heavy row is still only one error.
+    calibration = RealCalibration.fit(errors, variance, signs, weights, len(targets))
+    return calibration, float(np.average(errors**2, weights=weights)) ** 0.5

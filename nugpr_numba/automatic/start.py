@@ -62,10 +62,15 @@ def plain_structure(
     targets: Targets,
     held: np.ndarray,
     progress: Progress,
+    order: np.ndarray | slice = slice(None),
 ) -> Structure:
-    """A category enters as the mean y of its level, to which the rows in ``held`` add nothing."""
+    """A category enters as the mean y of its level, to which the rows in ``held`` add nothing.
+
+    The trainer's samples depend on the ``order`` of the rows. In the user's own, it finds the very
+    kernel that `NuGPR` would.
+    """
     is_real, y = isinstance(targets.likelihood, Additive), _as_real_values(targets)
-    weights = targets.weights / targets.weights.mean()
+    weights = targets.weights / np.median(targets.weights)
     if not is_real:
         mean, unit = _mean_and_unit(y)
         y = (y - mean) / unit
@@ -76,7 +81,9 @@ def plain_structure(
         for c, k in zip(inputs.codes.T, level_counts, strict=True)
     ]
     X = np.column_stack([inputs.numbers, *(by_row for _, by_row in scores)])
-    data = RawData.of(X, y, targets.known_noise, False, weights).scaled()
+    data = RawData.of(
+        X[order], y[order], targets.known_noise[order], False, weights[order]
+    ).scaled()
     with warnings.catch_warnings():  # This is only a start. The whole fit speaks for itself.
         warnings.simplefilter("ignore", NuGPRWarning)
         kernel = train(team.backend, data, settings, ClusterRequest(), progress).kernel
@@ -169,6 +176,6 @@ def as_label_regression(plain: Structure, targets: Targets) -> tuple[Structure, 
     """The plain model of classes, with the labels in the units that it was learned in."""
     mean, unit = _mean_and_unit(targets.y)
     bias = np.append(mean / unit, plain.parameters["bias"][-1])
-    weights = targets.weights / targets.weights.mean()
+    weights = targets.weights / np.median(targets.weights)
     labels = replace(targets, likelihood=Gaussian(), y=targets.y / unit, weights=weights)
     return plain.at(plain.parameters | {"bias": bias}), labels

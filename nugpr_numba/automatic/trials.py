@@ -16,10 +16,12 @@ from nugpr_numba.structure.model import Structure
 from nugpr_numba.teams.team import Team
 
 # The learned model is kept only if, by this many standard errors, its RMSE is not this much worse.
-_CONFIDENCE, _TOLERATED_HARM = 1.5, 0.01
+_CONFIDENCE, _TOLERATED_HARM = 1.5, 0.015
 # Few rows also misjudge their own standard error, and they chose when the learning stopped. So the
 # confidence grows by this, over the root of their number.
-_DISTRUST = 15.0
+_DISTRUST = 12.0
+_FEWEST_JUDGED = 90  # Fewer rows can wholly miss a rare and large error, such as at a cliff.
+_CUTS = (0.95, 0.98, 1.0)
 _LEAST_GAIN_OF_A_LINE = 0.001  # As a share of the squared error. The line makes the engine slower.
 _MANY_NEIGHBOURS = 192
 _NOTABLE_MOVE = 0.01  # A mean squared change of the predictions, as a share of their variance
@@ -40,6 +42,19 @@ class Trial:
     judged: Latent  # At the near rows, and then at the far ones
 
 
+def _harm(new: np.ndarray, old: np.ndarray) -> float:
+    """From squared errors, the change in the log of the RMSE."""
+    return math.log(new.sum() / old.sum()) / 2
+
+
+def _most_harm(new: np.ndarray, old: np.ndarray) -> float:
+    """An upper confidence bound on `_harm`."""
+    doubt = float(np.std(new / new.mean() - old / old.mean())) / (2 * math.sqrt(len(new)))
+    # Where a few rows carry all of the error, it is as if only those few had been judged.
+    carrying = min(len(new), *(3 / np.sum((each / each.sum()) ** 2) for each in (new, old)))
+    return _harm(new, old) + (_CONFIDENCE + _DISTRUST / math.sqrt(carrying)) * doubt
+
+
 @dataclass(frozen=True, eq=False)
 class Judge:
     team: Team
@@ -51,9 +66,8 @@ class Judge:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """How much each of the judged rows counts."""
-        weights = self.row_weights[self.holdout.judged]
-        weights = weights / (weights.mean() if len(weights) else 1.0)
+        """How much each of the judged rows counts. A heavy row is still only one error."""
+        weights = np.minimum(self.row_weights[self.holdout.judged] / np.median(self.row_weights), 1)
         weights[len(self.holdout.near) :] *= FAR_WEIGHT
         return weights
 
@@ -105,16 +119,16 @@ class Judge:
     def is_safely_better(self, learned: Trial, plain: Trial) -> bool:
         """Whether the one is surely no worse on the near rows, and is better with the blocks."""
         count = len(self.holdout.near)
-        (new, new_far), (old, old_far) = (
-            np.split(self.squares(t), [count]) for t in (learned, plain)
-        )
-        harm = math.log(new.sum() / old.sum()) / 2  # The change in the log of the RMSE
-        doubt = np.std(new / new.mean() - old / old.mean()) / (2 * math.sqrt(count))
-        far_harm = math.log(new_far.sum() / old_far.sum()) / 2 if len(new_far) else 0.0
-        # Where a few rows carry all of the error, it is as if only those few had been judged.
-        carrying = min(count, *(3 / np.sum((each / each.sum()) ** 2) for each in (new, old)))
-        confidence = _CONFIDENCE + _DISTRUST / math.sqrt(carrying)
-        return harm + confidence * doubt < _TOLERATED_HARM and harm + FAR_WEIGHT * far_harm < 0
+        if count < _FEWEST_JUDGED:
+            return False
+        new, new_far = np.split(self.squares(learned), [count])
+        old, old_far = np.split(self.squares(plain), [count])
+        # The plain model's few worst errors speak for the learned one, yet they add to the doubt.
+        # Cutting them down can only understate the gain, so any of these bounds will do.
+        cut = (np.minimum(old, new + max(top, 0.0)) for top in np.quantile(old - new, _CUTS))
+        is_safe = min(_most_harm(new, each) for each in cut) < _TOLERATED_HARM
+        far_harm = _harm(new_far, old_far) if len(new_far) else 0.0
+        return is_safe and _harm(new, old) + FAR_WEIGHT * far_harm < 0
 
     def with_noise_of(self, plain: Trial, learned: Structure) -> Trial:
         """The plain model's mean, with the learned model's pattern of noise if that fits better."""

@@ -30,13 +30,7 @@ def _values(name: str, given: Any, rows: int) -> np.ndarray:
     """One finite number a row."""
     if given is None:
         raise ValueError(f"AutoGPRegressor requires {name} to be passed, but the target y is None.")
-    column = read_series(name, given)
-    column = column.as_numbers() if not set(column.levels) <= {"false", "true"} else column
-    values = (
-        column.by_level(each == "true" for each in column.levels)
-        if column.is_text
-        else column.values
-    )
+    values = read_series(name, given).as_numbers().values
     validation.check_length(name, values, rows)
     return validation.numbers(name, values, ensure_2d=False)
 

@@ -5,7 +5,6 @@ import numpy as np
 from nugpr_numba.structure.model import Parameters
 
 RATE = 0.03
-_NOISE_STRIDE = 2.5
 _MEAN_DECAY, _SQUARE_DECAY = 0.9, 0.99
 _LONGEST_GRADIENT = 3.0  # One batch with a wild row must not throw the parameters far.
 
@@ -25,8 +24,11 @@ _STEPS_AND_PRIORS = {
 
 
 class Adam:
-    def __init__(self, start: Parameters, evidence: float, has_one_noise: bool) -> None:
-        """``evidence`` is the number of rows that the mean loss stands for, against the priors."""
+    def __init__(self, start: Parameters, evidence: float, noise_stride: float) -> None:
+        """``evidence`` is the number of rows that the mean loss stands for, against the priors.
+
+        ``noise_stride`` scales the steps by which the noise comes to differ between rows.
+        """
         self._shapes = {name: values.shape for name, values in start.items()}
         self._ends = np.cumsum([values.size for values in start.values()])
         self._start = self.pack(start)
@@ -40,9 +42,8 @@ class Adam:
             for k in (0, 1)
         )
         self._steps, self._stiffness = steps, 1 / (priors**2 * evidence)
-        # The log of the noise has further to go than a trend of standardised y has.
         for name in ("linear", "bends", "effects"):
-            self.unpack(self._steps)[name][..., -1] *= 0.0 if has_one_noise else _NOISE_STRIDE
+            self.unpack(self._steps)[name][..., -1] *= noise_stride
         self.point = self._start.copy()
         self._mean, self._square, self._count = 0 * self._start, 0 * self._start, 0
 

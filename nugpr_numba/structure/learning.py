@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nugpr_numba.likelihoods.families import Softmax
+from nugpr_numba.likelihoods.families import Additive, Softmax
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.structure.adam import RATE, Adam
 from nugpr_numba.structure.holdout import FAR_WEIGHT, Holdout
@@ -69,8 +69,11 @@ def learn(
 ) -> Structure:
     rows, design = holdout.learning, objective.design
     batch, steps = min(_BATCH, len(rows)), min(max(len(rows) // 40, 10), _STEPS_A_ROUND)
-    is_softmax = isinstance(objective.targets.likelihood, Softmax)
-    adam = Adam(start.parameters, len(rows), has_one_noise=is_softmax)
+    likelihood = objective.targets.likelihood
+    is_softmax = isinstance(likelihood, Softmax)
+    # The log noise of real values has further to go than their trend. A temperature stays one number.
+    stride = 2.5 if isinstance(likelihood, Additive) else float(not is_softmax)
+    adam = Adam(start.parameters, len(rows), stride)
     structure, best, stalls = start, _Verdict(start, math.inf), 0
     for round_ in range(_ROUNDS + 1):
         made = structure.apply(design)

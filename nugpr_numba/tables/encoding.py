@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nugpr_numba.tables.cycles import CYCLES, phases, shown_cycles
-from nugpr_numba.tables.frames import Column, Frame
+from nugpr_numba.tables.frames import Column, Frame, parse_amount
 from nugpr_numba.tables.roles import check_degrees, missing_column
 
 _DEGREES = ("longitude", "latitude")
@@ -19,6 +19,12 @@ _DEGREES = ("longitude", "latitude")
 _ENOUGH_EMPTIES = 30
 _IDENTIFIER_SHARE = 0.9  # A text column is an identifier if so many rows have their own value.
 _FLAT_CAP = 0.5  # Places within 60 degrees of their middle, this cosine, fit on a flat map.
+
+
+def _meaning(level: str) -> str | float:
+    """What is left of a level in any spelling, so that "01" matches 1, and "True" matches both."""
+    number = parse_amount(level)
+    return level.strip().casefold() if number is None else number
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,12 @@ class Field:
     def cells(self, column: Column) -> np.ndarray:
         if self.role == "category":
             column, codes = column.as_text(), {level: at for at, level in enumerate(self.levels)}
-            known = column.by_level(codes.get(level, np.nan) for level in column.levels)
+            by_meaning = {_meaning(level): at for level, at in codes.items()}
+            if len(by_meaning) < len(codes):  # The spelling is all that tells some levels apart.
+                by_meaning = {}
+            known = column.by_level(
+                codes.get(level, by_meaning.get(_meaning(level), np.nan)) for level in column.levels
+            )
             return np.where(np.isnan(column.values), codes.get("", np.nan), known)
         column = column.as_dates() if self.role == "date" else column.as_numbers()
         if self.role in _DEGREES:

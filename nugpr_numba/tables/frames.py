@@ -50,7 +50,7 @@ class Column:
         """Raises a ValueError that names the first cell which is no number."""
         if self.kind == "date" and not np.isnan(self.values).all():
             raise ValueError(f"Column {self.name!r} holds dates, where the fit had numbers.")
-        return self._converted("number", parse_number) if self.is_text else self
+        return self._converted("number", parse_amount) if self.is_text else self
 
     def as_dates(self) -> "Column":
         return self if self.kind == "date" else self.as_text()._converted("date", parse_date)
@@ -80,6 +80,11 @@ def parse_number(text: str) -> float | None:
         return float(text) if "_" not in text else None
     except ValueError:
         return None
+
+
+def parse_amount(text: str) -> float | None:
+    """A numeral, or true or false as 1 or 0."""
+    return {"false": 0.0, "true": 1.0}.get(text.casefold(), parse_number(text))
 
 
 def parse_date(text: str) -> float | None:

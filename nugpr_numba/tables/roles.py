@@ -15,8 +15,8 @@ _LONGITUDE = re.compile(
 )
 _LATITUDE = re.compile(r"(.*?)(?:^|[\W_])(?:lat|latitude)(?:[\W_]+(?:deg\w*)?\W*)?", re.I)
 _LIMITS = {"longitude": 360.0, "latitude": 90.0}
-# A text column with so many different numerals, and so few other words, is spoilt numbers.
-_MANY_NUMERALS, _FEW_WORDS = 10, 0.1
+# A text column with so many different numbers or dates, and so few other words, is no category.
+_MANY_VALUES, _FEW_WORDS = 10, 0.1
 
 
 def assign_roles(frame: Frame, categorical: Any, coordinates: Any) -> list[tuple[str, Column]]:
@@ -74,15 +74,19 @@ def _as_meant(column: Column) -> Column:
             return text.as_dates() if None not in map(parse_date, text.levels) else column
     if column.kind != "text":
         return column
-    if all("-" in level and parse_date(level) is not None for level in column.levels):
+    is_no_date = ["-" not in level or parse_date(level) is None for level in column.levels]
+    if not any(is_no_date) or _has_strays(column, is_no_date):
         return column.as_dates()
     is_word = [parse_number(level) is None for level in column.levels]
     if not any(is_word):  # Whole numerals that were kept as text are codes, such as postcodes.
         return column.as_numbers() if any("." in level for level in column.levels) else column
-    has_few_words = np.nanmean(column.by_level(is_word)) < _FEW_WORDS
-    if has_few_words and is_word.count(False) >= _MANY_NUMERALS:
-        return column.as_numbers()  # This raises the error that names the stray word.
-    return column
+    return column.as_numbers() if _has_strays(column, is_word) else column
+
+
+def _has_strays(column: Column, is_word: list[bool]) -> bool:
+    """Whether a few words spoil a column of values. Converting it then names the first of them."""
+    is_rare = np.nanmean(column.by_level(is_word)) < _FEW_WORDS
+    return bool(is_rare and is_word.count(False) >= _MANY_VALUES)
 
 
 def _coordinates(frame: Frame, coordinates: Any) -> list[int]:

@@ -74,7 +74,7 @@ def estimator(name, **settings):
 
 @cache
 def fitted(name):
-    frame, y, truth = shops(1000 if name == "auto" else 600)
+    frame, y, truth = shops({"auto": 2000, "negative_binomial": 1500}.get(name, 600))
     return estimator(name).fit(frame, observed(name, y, truth))
 
 

@@ -24,7 +24,7 @@ def test_it_finds_the_structure_of_a_raw_table():
 def test_the_summary_says_what_was_learned():
     text = fitted("auto").summary()
     for phrase in (
-        "of sales: 1,000 rows",
+        "of sales: 2,000 rows",
         "cycles: yearly\n",
         "3 levels",
         "an identifier",

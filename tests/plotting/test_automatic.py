@@ -39,9 +39,10 @@ def test_the_map_is_the_prediction_at_each_place(show, ax):
     model = fitted("auto")
     mesh = plotting.plot_map(model, show=show, ax=ax).collections[0]
     lon, lat = mesh.get_coordinates()[20:22, 70:72].mean(axis=(0, 1))
-    frame = shops(1000)[0]
-    middle = {name: [frame[name].sort_values().iloc[500]] for name in ("opened", "area")}
-    modes = {name: frame[name].mode() for name in ("kind", "is_chain")}
+    frame = shops(2000)[0]
+    middle = {name: [frame[name].sort_values().iloc[1000]] for name in ("opened", "area")}
+    typical, fields = model._model.typical_row(), model._model.encoder.fields
+    modes = {fields[at].name: [fields[at].levels[int(typical[at])]] for at in (3, 5)}
     row = pd.DataFrame(middle | modes).assign(lon=lon, lat=lat)
     assert mesh.get_array()[20, 70] == pytest.approx(model.predict(row, True)[show == "std"][0])
 
@@ -49,7 +50,8 @@ def test_the_map_is_the_prediction_at_each_place(show, ax):
 @pytest.mark.parametrize(("name", "top"), [("binary", 1.0), ("classes", 2)])
 def test_the_map_of_a_classifier(name, top, ax):
     values = plotting.plot_map(fitted(name), ax=ax).collections[0].get_array()
-    assert 0 <= values.min() < values.max() <= top
+    assert values.min() >= 0 and values.max() <= top
+    assert (values == np.rint(values)).all() == (name == "classes")
 
 
 @pytest.mark.parametrize("name", ["auto", "poisson", "binary"])

@@ -147,3 +147,8 @@ def test_only_the_cycles_that_y_shows(days, shown):
     time = rng.uniform(0, 1500, 800)
     y = time / 300 + np.sin(2 * np.pi * time / days) + rng.normal(size=800)
     assert shown_cycles(DAY * time, y[:, None]) == shown
+
+
+def test_dates_with_a_stray_word_do_not_become_a_category():
+    with pytest.raises(ValueError, match="should hold dates, but row 20 has 'unknown'"):
+        read(one([*(f"2020-01-{day:02}" for day in range(1, 21)), "unknown"]))
