@@ -11,7 +11,12 @@ from nugpr_numba.automatic.calibration import (
     RealCalibration,
 )
 from nugpr_numba.automatic.predictor import Predictor
-from nugpr_numba.automatic.start import as_label_regression, first_latent, starting_structure
+from nugpr_numba.automatic.start import (
+    as_label_regression,
+    first_latent,
+    starting_structure,
+    with_range_of,
+)
 from nugpr_numba.automatic.surroundings import SIGNS, WITNESSES, Surroundings
 from nugpr_numba.automatic.trials import Candidate, Judge, Trial
 from nugpr_numba.likelihoods.families import Additive, Gaussian, NegativeBinomial, Poisson, Softmax
@@ -75,7 +80,7 @@ def _learned(
     latent = first_latent(start, judge.design, targets)
     objective = Objective(judge.team.backend, judge.design, targets, latent)
     structure = learn(objective, start, judge.holdout, rng, judge.team.threads, judge.progress)
-    return Candidate(structure, targets, latent)
+    return Candidate(with_range_of(start, structure), targets, latent)
 
 
 def _calibrated(judge: Judge, trial: Trial, targets: Targets) -> Calibrated:

@@ -162,6 +162,25 @@ def starting_structure(plain: Structure, targets: Targets, rng: np.random.Genera
     return replace(plain, mixed=mixed, smoothness=smoothness, parameters=parameters)
 
 
+def with_range_of(start: Structure, learned: Structure) -> Structure:
+    """Give a Matern 1/2 term back the variance that it started with, and a range to match.
+
+    Neighbours show only the ratio of the two, so learning lets both shrink as the trend takes over
+    the large scales. In a gap the GP would then return to that trend too soon, and be too sure.
+    """
+    values = learned.parameters
+    stretch = start.parameters["log_variances"][0] - values["log_variances"][0]
+    if learned.smoothness[0] != 0.5 or stretch <= 0:
+        return learned
+    changed = {
+        "log_variances": values["log_variances"] + [stretch, 0.0],
+        "log_scales": values["log_scales"] - stretch,
+        "vectors": values["vectors"] * math.exp(-stretch),
+        "log_ratios": values["log_ratios"] + stretch,
+    }
+    return learned.at(values | changed)
+
+
 def first_latent(start: Structure, design: Design, targets: Targets) -> np.ndarray:
     """Each row's latent values, as far as its own y and the trend tell."""
     if isinstance(targets.likelihood, Softmax):

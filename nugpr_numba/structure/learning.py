@@ -71,7 +71,7 @@ def learn(
     batch, steps = min(_BATCH, len(rows)), min(max(len(rows) // 40, 10), _STEPS_A_ROUND)
     likelihood = objective.targets.likelihood
     is_softmax = isinstance(likelihood, Softmax)
-    # The log noise of real values has further to go than their trend. A temperature stays one number.
+    # The log noise of real values has further to go than their trend. A temperature is one number.
     stride = 2.5 if isinstance(likelihood, Additive) else float(not is_softmax)
     adam = Adam(start.parameters, len(rows), stride)
     structure, best, stalls = start, _Verdict(start, math.inf), 0
