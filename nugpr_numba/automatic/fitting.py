@@ -63,7 +63,8 @@ def _fit_gaussian(
     best, rival = judge.trial_with_line(Candidate(plain, targets, targets.y.copy())), None
     if len(judge.holdout.near):
         rival = judge.trial_with_line(_learned(judge, plain, targets, rng))
-        best, rival = (rival, best) if judge.is_safely_better(rival, best) else (best, rival)
+        if judge.is_safely_better(rival, best):
+            best, rival = judge.with_even_noise(rival), best
     is_worth_refining = is_refined(judge.team, len(targets), judge.settings)
     best = judge.trial(best.candidate, "auto") if is_worth_refining else judge.widened(best)
     predictor = judge.on_all_rows(best)

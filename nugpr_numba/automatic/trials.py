@@ -12,7 +12,7 @@ from nugpr_numba.problem.settings import Settings
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.structure.holdout import FAR_WEIGHT, Holdout
 from nugpr_numba.structure.knots import Design
-from nugpr_numba.structure.model import Structure
+from nugpr_numba.structure.model import Rows, Structure
 from nugpr_numba.teams.team import Team
 
 # The learned model is kept only if, by this many standard errors, its RMSE is not this much worse.
@@ -22,7 +22,7 @@ _CONFIDENCE, _TOLERATED_HARM = 1.5, 0.015
 _DISTRUST = 12.0
 _FEWEST_JUDGED = 90  # Fewer rows can wholly miss a rare and large error, such as at a cliff.
 _CUTS = (0.95, 0.98, 1.0)
-_LEAST_GAIN_OF_A_LINE = 0.001  # As a share of the squared error. The line makes the engine slower.
+_LEAST_GAIN = 0.001  # The share of the squared error that an option must remove
 _MANY_NEIGHBOURS = 192
 _NOTABLE_MOVE = 0.01  # A mean squared change of the predictions, as a share of their variance
 
@@ -33,6 +33,14 @@ class Candidate:
     targets: Targets
     latent: np.ndarray  # A guess at each row's latent values, which every trial improves in place
     line: np.ndarray | None = None
+    even_noise: float | None = None  # If given, the engine takes this as the noise of every row.
+
+    def made(self, design: Design, rows: np.ndarray) -> Rows:
+        """Training rows as the engine is to take them."""
+        made = self.structure.apply(design, rows)
+        if self.even_noise is None:
+            return made
+        return replace(made, noise=np.full(len(rows), self.even_noise))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +82,7 @@ class Judge:
     def _conditioned(self, candidate: Candidate, rows: np.ndarray, posterior: str) -> Predictor:
         structure, settings = candidate.structure, replace(self.settings, posterior=posterior)
         known = (
-            structure.apply(self.design, rows),
+            candidate.made(self.design, rows),
             candidate.targets[rows],
             candidate.latent[rows],
         )
@@ -106,10 +114,20 @@ class Judge:
         leaning, lean = self._run(replace(candidate, line=line), "local")
         judged = replace(leaning.judged, mean=leaning.judged.mean - lean)
         bare = Trial(candidate, replace(leaning.predictor, line=None), judged)
-        is_better = (
-            self.squares(leaning).sum() < (1 - _LEAST_GAIN_OF_A_LINE) * self.squares(bare).sum()
-        )
-        return leaning if is_better else bare
+        return leaning if self._is_worth_it(leaning, bare) else bare
+
+    def with_even_noise(self, trial: Trial) -> Trial:
+        """Let all rows weigh the same in the mean, if that predicts better.
+
+        Where y is skewed, its large values lie where the noise is large. Giving those rows less
+        weight then pulls the mean down.
+        """
+        noise = trial.candidate.structure.apply(self.design, self.holdout.learning).noise
+        even = self.trial(replace(trial.candidate, even_noise=float(noise.mean())))
+        return even if self._is_worth_it(even, trial) else trial
+
+    def _is_worth_it(self, option: Trial, usual: Trial) -> bool:
+        return self.squares(option).sum() < (1 - _LEAST_GAIN) * self.squares(usual).sum()
 
     def squares(self, trial: Trial) -> np.ndarray:
         """The weighted squared error of each judged row."""
@@ -171,7 +189,7 @@ class Judge:
         if not len(rest):
             return predictor
         if predictor.engine.solution.refinement.method == "refined":  # It is then a warm start.
-            made = predictor.structure.apply(self.design, rest)
+            made = trial.candidate.made(self.design, rest)
             return predictor.extended(self.team, made, trial.candidate.targets[rest], self.progress)
         whole = self._conditioned(trial.candidate, everyone, predictor.engine.settings.posterior)
         return whole.with_neighbours(predictor.neighbours)

@@ -28,7 +28,6 @@ from profiling.tables.contestants import CONTESTANTS, noisiest_fifth
 _SMALL = {
     "magic/2000": ("GPBoost", "scikit-learn"),
     "rentals/2000": ("GPBoost",),
-    "digits": ("scikit-learn",),
 }
 _LABELS = [*sets.REAL, *{**sets.OTHERS, **_SMALL}]
 _WARM_UP_ROWS = 200
