@@ -15,6 +15,7 @@ from nugpr_numba.automatic.start import (
     as_label_regression,
     first_latent,
     starting_structure,
+    with_one_lengthscale,
     with_range_of,
 )
 from nugpr_numba.automatic.surroundings import SIGNS, WITNESSES, Surroundings
@@ -50,10 +51,10 @@ def fit(judge: Judge, plain: Structure, targets: Targets, rng: np.random.Generat
     if isinstance(targets.likelihood, Softmax) and len(judge.holdout.near):
         # Where the classes hardly overlap, a regression on their labels is often the better model.
         structure, labels = as_label_regression(plain, targets)
-        other = _calibrated(
-            judge, judge.trial(Candidate(structure, labels, labels.y.copy())), targets
-        )
-        chosen = min(other, chosen, key=lambda each: judge.weights @ each.losses)
+        structures = (with_one_lengthscale(structure, judge.design), structure)
+        trials = (judge.trial(Candidate(each, labels, labels.y.copy())) for each in structures)
+        others = [_calibrated(judge, trial, targets) for trial in trials]
+        chosen = min(*others, chosen, key=lambda each: judge.weights @ each.losses)
     return Fitted(judge.on_all_rows(chosen.trial), chosen, None)
 
 

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import logsumexp
 
 from nugpr_numba.engine.train import train
 from nugpr_numba.errors import NuGPRWarning
@@ -198,3 +199,20 @@ def as_label_regression(plain: Structure, targets: Targets) -> tuple[Structure, 
     weights = targets.weights / np.median(targets.weights)
     labels = replace(targets, likelihood=Gaussian(), y=targets.y / unit, weights=weights)
     return plain.at(plain.parameters | {"bias": bias}), labels
+
+
+def with_one_lengthscale(plain: Structure, design: Design) -> Structure:
+    """The plain model with all numbers on one scale, as suits pixels or the readings of a spectrum.
+
+    Rows stay as far apart as before, on average.
+    """
+    knots, numeric = plain.knots, len(plain.knots.unit)
+    features = plain.apply(design).features[:, :numeric]
+    varies, log_scales = features.std(axis=0) > 0, plain.parameters["log_scales"]
+    if not varies.any():
+        return plain
+    log_lengths = np.log(knots.unit) - log_scales
+    log_variances = 2 * np.log(features.std(axis=0)[varies])
+    shared = (logsumexp(log_variances + 2 * log_lengths[varies]) - logsumexp(log_variances)) / 2
+    log_scales = np.where(varies, np.log(knots.unit) - shared, log_scales)
+    return plain.at(plain.parameters | {"log_scales": log_scales})

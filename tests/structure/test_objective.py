@@ -1,10 +1,13 @@
 """The structure's map against plain NumPy, and its gradient against finite differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nugpr_numba.automatic.start import with_one_lengthscale, with_range_of
 from nugpr_numba.backends.cpu import CpuBackend
 from nugpr_numba.kernels.parameters import flatten
 from nugpr_numba.likelihoods.families import LIKELIHOODS
@@ -98,3 +101,32 @@ def test_the_rows_held_aside_are_apart_and_include_the_latest(seed, rows):
     assert len(set(used)) == len(used) and len(held.learning) > 0.65 * rows
     assert (len(held.near) > 0, len(held.far) > 0) == (rows >= 60, rows >= 500)
     assert rows < 500 or dates[held.learning].max() < 0.95 * rows
+
+
+@given(seeds)
+def test_one_lengthscale_treats_all_numbers_alike_and_keeps_the_spread(seed):
+    rng = np.random.default_rng(seed)
+    inputs = random_inputs(rng, 100, ())
+    structure, design = random_structure(rng, 100, level_counts=(), inputs=inputs)
+    plain = structure.at(
+        structure.parameters | {k: 0 * structure.parameters[k] for k in ("log_slopes", "mixing")}
+    )
+    before, after = (
+        each.apply(design).features.std(axis=0)
+        for each in (plain, with_one_lengthscale(plain, design))
+    )
+    assert_close(after / after[0], inputs.numbers.std(axis=0) / inputs.numbers[:, 0].std(), 1e-9)
+    assert_close(after @ after, before @ before, 1e-9)
+
+
+@given(seeds)
+def test_a_restored_range_changes_nothing_between_near_rows(seed):
+    start, design = random_structure(np.random.default_rng(seed), 50)
+    start = replace(start, smoothness=np.array([0.5, 1.5]))
+    shrunk = start.at(
+        start.parameters | {"log_variances": start.parameters["log_variances"] - [2, 0]}
+    )
+    restored = with_range_of(start, shrunk)
+    assert restored.signal == pytest.approx(start.signal)
+    near = [each.kernel()(1e-4 * each.apply(design).features) for each in (shrunk, restored)]
+    assert_close(near[1] - near[1][0, 0], near[0] - near[0][0, 0], 1e-3)
