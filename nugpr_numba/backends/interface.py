@@ -11,6 +11,7 @@ Conventions:
 - An ``index`` is int32, and -1 in it is padding.
 """
 
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -106,6 +107,14 @@ class Backend(Protocol):
         """How many kernel evaluations refinement may spend here, beyond those of a CPU.
 
         It follows from the device's properties and never from a timing, so that results repeat.
+        """
+
+    def side_by_side(
+        self, work: Callable[["Backend", Any], Any], tasks: Iterable[Any]
+    ) -> Iterator[Any]:
+        """Yield ``work(backend, task)`` for each task, in order. The tasks must be independent.
+
+        Tasks may run at the same time, each on a copy of this backend that has one thread.
         """
 
     # Dense algebra

@@ -12,8 +12,8 @@ import numpy as np
 
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.geometry.ordering import BLOCK_ROWS, NEIGHBOURS, ordered_blocks
+from nugpr_numba.posterior.blocks import factorise_blocks
 from nugpr_numba.posterior.landmarks import Landmarks
-from nugpr_numba.posterior.patches import patches
 from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.runtime import memory
 from nugpr_numba.runtime.progress import Progress
@@ -66,39 +66,14 @@ class Preconditioner:
         return self.solve(vectors)[0]
 
 
-def _factorise_blocks(
-    team: LocalTeam,
-    system: KernelSystem,
-    landmarks: Landmarks,
-    tail: int,
-    keep: bool,
-    dtype: Any,
-    index: np.ndarray,
-) -> list[Array]:
-    """Return some blocks' shares of ``V^T V`` and ``V^T G y``, then their rows of ``G`` if kept."""
-    backend, kept = team.backend, []
-    gram = backend.xp.zeros((landmarks.rank, landmarks.rank))
-    y, projected = system.y(backend), backend.xp.zeros((landmarks.rank, system.data.y.shape[1]))
-    for patch in patches(backend, system, landmarks, index, dtype=dtype):
-        factors = patch.factors(tail)
-        V = backend.gathered_product(factors, patch.index, patch.features)
-        V = V.reshape(-1, landmarks.rank)
-        whitened = backend.gathered_product(factors, patch.index, patch.values(y))
-        gram += backend.matmul(V.T, V)
-        projected += backend.matmul(V.T, whitened.reshape(len(V), -1))
-        if keep:
-            kept.append(factors)
-    return [gram, projected, *kept]
-
-
 def _factorise_for_cluster(team: LocalTeam, *arguments: Any) -> list[np.ndarray]:
-    return team.backend.fetch(*_factorise_blocks(team, *arguments))
+    return team.backend.fetch(*factorise_blocks(team, *arguments))
 
 
 def _shares(team: Team, shared: tuple[Any, ...], tasks: list[np.ndarray]) -> Iterator[list[Array]]:
-    """Run `_factorise_blocks` on each task. Only a cluster's results pass through the host."""
+    """Run `factorise_blocks` on each task. Only a cluster's results pass through the host."""
     if isinstance(team, LocalTeam):
-        return team.map(_factorise_blocks, shared, tasks)
+        return team.map(factorise_blocks, shared, tasks)
     results = team.map(_factorise_for_cluster, shared, tasks)
     return ([team.backend.to_device(array) for array in result] for result in results)
 

@@ -51,7 +51,11 @@ class LocalTeam:
     def map(
         self, function: Callable[..., Any], shared: tuple[Any, ...], tasks: Iterable[Any]
     ) -> Iterator[Any]:
-        return (function(self, *shared, task) for task in tasks)
+        def work(backend: Backend, task: Any) -> Any:
+            team = self if backend is self.backend else LocalTeam(backend, 1)
+            return function(team, *shared, task)
+
+        return self.backend.side_by_side(work, tasks)
 
     def total(
         self, function: Callable[..., Array], shared: tuple[Any, ...], vectors: Array

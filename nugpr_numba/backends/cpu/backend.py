@@ -1,9 +1,11 @@
 """The backend interface on the CPU: each method cuts its work into tasks for compiled code."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from itertools import combinations_with_replacement, product
+from copy import copy
+from functools import partial
+from itertools import chain, combinations_with_replacement, islice, product
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.runtime import memory
 from nugpr_numba.runtime.slicing import fixed_spans
 
+_TASKS_A_THREAD = 3  # With this many, whole tasks keep the threads evenly busy.
 _MOST_FUSED_VECTORS = 6  # With more, storing a tile for GEMM is faster.
 _SMALLEST_SHARED_BLOCK = 600  # A lone block of this many rows is worth cutting into tiles.
 
@@ -126,6 +129,19 @@ class CpuBackend:
 
     def extra_budget(self, dtype: DTypeLike) -> float:
         return 0.0
+
+    def side_by_side(self, work: Callable[[Any, Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
+        """A thread for each task also shares out the NumPy between the compiled calls.
+
+        A few tasks would leave threads idle, so each of those gets all the threads in turn.
+        """
+        tasks, enough = iter(tasks), _TASKS_A_THREAD * self.threads
+        first = list(islice(tasks, enough))
+        if len(first) < enough:
+            return (work(self, task) for task in first)
+        alone = copy(self)
+        alone.threads = 1
+        return ordered_map(self.threads, partial(work, alone), chain(first, tasks), ahead=2)
 
     def columnwise(
         self, formula: Formula, vectors: Operands, columns: Operands

@@ -7,7 +7,7 @@ call it, or after a fork. Results come back in order, so sums do not depend on t
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, cached_property
@@ -55,16 +55,17 @@ def split_evenly(count: int, cost: float, at_least: int = 1) -> list[slice]:
 
 
 def ordered_map(
-    threads: int, function: Callable[[Task], Result], tasks: Sequence[Task]
+    threads: int, function: Callable[[Task], Result], tasks: Iterable[Task], ahead: int = 8
 ) -> Iterator[Result]:
-    if threads == 1 or len(tasks) <= 1:
+    """Yield each task's result. At most ``ahead`` of them wait in memory for each thread."""
+    if threads == 1 or (isinstance(tasks, Sized) and len(tasks) <= 1):
         yield from map(function, tasks)
         return
     pending: deque[Future[Result]] = deque()
     try:
         for task in tasks:
             pending.append(_pool(threads).submit(function, task))
-            if len(pending) > 8 * threads:  # This bounds the memory of the waiting results.
+            if len(pending) > ahead * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

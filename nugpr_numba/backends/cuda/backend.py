@@ -3,7 +3,7 @@
 Only a copy to the host waits for the device, as does the check of a Cholesky factorisation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
@@ -102,6 +102,9 @@ class CudaBackend:
 
     def _contiguous(self, dtype: DTypeLike, *arrays: Array) -> list[Array]:
         return [self.xp.ascontiguousarray(array, dtype) for array in arrays]
+
+    def side_by_side(self, work: Callable[[Any, Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
+        return (work(self, task) for task in tasks)
 
     # Dense algebra
 
