@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from nugpr_numba.backends.blas import blas_limit
 from nugpr_numba.backends.columnwise import Formula, Operands
 from nugpr_numba.backends.cpu import blocks as block_routines
 from nugpr_numba.backends.cpu import kriging, large, neighbourhoods, tiles
 from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
 from nugpr_numba.backends.cpu.simd import MAX_LANES
 from nugpr_numba.backends.cpu.strips import aligned, new_strip
-from nugpr_numba.backends.cpu.threads import blas_limit, ordered_map, split_evenly
+from nugpr_numba.backends.cpu.threads import ordered_map, split_evenly
 from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
 from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.kernels.flat import FlatKernel

@@ -5,18 +5,16 @@ call it, or after a fork. Results come back in order, so sums do not depend on t
 """
 
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import cache, cached_property
+from functools import cache
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from nugpr_numba.backends.blas import blas_limit
 from nugpr_numba.runtime.slicing import fixed_spans
 
 Task = TypeVar("Task")
@@ -74,61 +72,6 @@ def ordered_map(
             future.cancel()
 
 
-class _BlasLimit:
-    """Holds BLAS to one thread while any caller, or *holder*, is inside `held`.
-
-    In most builds of BLAS the thread count belongs to the whole process, so the user's count is
-    restored only when the last holder leaves.
-
-    threadpoolctl lets only the thread that set OpenBLAS's limit lift it, but the last holder to
-    leave may not be the one that came first. So a dedicated thread both sets and lifts the limit.
-    """
-
-    def __init__(self) -> None:
-        self.forget_holders()
-
-    def forget_holders(self) -> None:
-        self._lock, self._holders, self._undo = threading.Lock(), 0, ExitStack()
-        self._keeper = ThreadPoolExecutor(1, thread_name_prefix="nugpr-blas")
-
-    @cached_property
-    def _libraries(self) -> Any:
-        """The loaded BLAS libraries. Finding them takes milliseconds, so it is done only once."""
-        return ThreadpoolController().select(user_api="blas")
-
-    def _limit(self) -> AbstractContextManager[Any]:
-        is_limited = all(each.num_threads == 1 for each in self._libraries.lib_controllers)
-        return nullcontext() if is_limited else self._libraries.limit(limits=1)
-
-    def limit_pool_thread(self) -> None:
-        """Limit a new thread of the pool for the rest of its life.
-
-        This matters where each thread has a count of its own, as with a BLAS built on OpenMP.
-        """
-        if self._holders:
-            self._limit()
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        try:
-            with self._lock:
-                self._holders += 1
-                if self._holders == 1:
-                    self._keeper.submit(lambda: self._undo.enter_context(self._limit())).result()
-            # The keeper's limit may not have reached this thread: the count may be per thread, or
-            # the user may hold a limit of their own.
-            with self._limit():
-                yield
-        finally:
-            with self._lock:
-                self._holders = max(self._holders - 1, 0)
-                if not self._holders:
-                    self._keeper.submit(self._undo.close).result()
-
-
-blas_limit = _BlasLimit()
-
-# A forked child inherits the pools and the lock but none of the threads, so it starts afresh.
+# A forked child inherits the pools but none of the threads, so it starts afresh.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
-    os.register_at_fork(after_in_child=blas_limit.forget_holders)
