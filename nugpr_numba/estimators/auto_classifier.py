@@ -10,6 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from nugpr_numba.backends import falls_back_to_cpu
 from nugpr_numba.estimators import validation
 from nugpr_numba.estimators.automatic import AutoEstimator, name_of, weights_of
+from nugpr_numba.estimators.lazy import lazy_on_dask
 from nugpr_numba.likelihoods.families import LIKELIHOODS
 from nugpr_numba.likelihoods.targets import Targets
 from nugpr_numba.tables.frames import as_vector, read_frame, read_series
@@ -95,6 +96,7 @@ class AutoGPClassifier(ClassifierMixin, AutoEstimator):
         targets = Targets(likelihood, marks[:, int(is_binary) :], weights, nothing, nothing)
         return self._fit(frame, targets, False, classes_=classes, target_name_=name_of(y))
 
+    @lazy_on_dask
     @falls_back_to_cpu
     def predict_log_proba(self, X: Any) -> np.ndarray:
         cells = self._cells(X)
@@ -105,6 +107,7 @@ class AutoGPClassifier(ClassifierMixin, AutoEstimator):
         """Of shape (rows, classes), in the order of ``classes_``."""
         return np.exp(self.predict_log_proba(X))
 
+    @lazy_on_dask
     def predict(self, X: Any) -> np.ndarray:
         """The likeliest label of each row."""
         likeliest = self.predict_log_proba(X).argmax(axis=1)

@@ -11,6 +11,7 @@ from nugpr_numba.automatic.distributions import Counts, RealValues
 from nugpr_numba.backends import falls_back_to_cpu
 from nugpr_numba.estimators import validation
 from nugpr_numba.estimators.automatic import AutoEstimator, name_of, weights_of
+from nugpr_numba.estimators.lazy import lazy_on_dask
 from nugpr_numba.likelihoods.families import LIKELIHOODS
 from nugpr_numba.likelihoods.targets import Targets
 from nugpr_numba.problem.settings import check_choice, check_count, draw_seed
@@ -153,6 +154,7 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
         targets = Targets(likelihood, values[:, None], weights, known, offset)
         return self._fit(frame, targets, name in ("auto", "student"), **names)
 
+    @lazy_on_dask
     @falls_back_to_cpu
     def predict(
         self, X: Any, return_std: bool = False, exposure: ArrayLike | None = None
@@ -172,6 +174,7 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
         tail = (1 - validation.check_coverage(coverage)) / 2
         return self.predict_quantiles(X, [tail, 1 - tail], exposure)
 
+    @lazy_on_dask
     def predict_quantiles(
         self, X: Any, quantiles: ArrayLike, exposure: ArrayLike | None = None
     ) -> np.ndarray:

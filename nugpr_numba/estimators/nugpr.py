@@ -18,6 +18,7 @@ from nugpr_numba.engine.outliers import warn_of_outliers
 from nugpr_numba.engine.prior import Prior
 from nugpr_numba.estimators import validation
 from nugpr_numba.estimators.fitted import FittedState
+from nugpr_numba.estimators.lazy import lazy_on_dask
 from nugpr_numba.kernels.items import OnItems, as_items, column_of, with_items
 from nugpr_numba.kernels.named import paper_kernel
 from nugpr_numba.problem.data import RawData
@@ -234,6 +235,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         self.__dict__ = scratch.__dict__
         return self
 
+    @lazy_on_dask
     @falls_back_to_cpu
     def predict(
         self,
