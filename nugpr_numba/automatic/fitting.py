@@ -80,7 +80,7 @@ def _learned(
 ) -> Candidate:
     start = starting_structure(plain, targets, rng)
     latent = first_latent(start, judge.design, targets)
-    objective = Objective(judge.team.backend, judge.design, targets, latent)
+    objective = Objective(judge.team.backend, judge.design, targets, latent, judge.team.threads)
     structure = learn(objective, start, judge.holdout, rng, judge.team.threads, judge.progress)
     return Candidate(with_range_of(start, structure), targets, latent)
 

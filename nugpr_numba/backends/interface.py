@@ -259,7 +259,7 @@ class Backend(Protocol):
     def neighbourhood_loss(
         self,
         kernel: FlatKernel,
-        points: np.ndarray,
+        features: np.ndarray,
         diagonal: np.ndarray,
         values: np.ndarray,
         index: np.ndarray,
@@ -270,6 +270,7 @@ class Backend(Protocol):
         Each row of the (batch, width) ``index`` is a set, without padding and of width 2 to 64.
         ``values`` is (n, outputs), and ``diagonal`` is each row's noise. The kernel is a sum of
         stationary terms of one factor each. Without a ``score`` there is no loss and no gradient.
+        The ``features`` are not points: every term scales the same columns by its own weights.
         Operands and results are float64 and on the host. A set that is not positive definite
         gives NaN.
         """

@@ -20,17 +20,26 @@ from nugpr_numba.kernels.flat import FlatKernel
 # both.
 Score = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 # From left and right, both (batch, width), to the derivatives of the sum of ``left^T K right`` in
-# the points and in the log of each term's scale. It leaves out the diagonal of K.
-Contraction = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+# the features, and in the logs of the kernel's weights and scales. It leaves out K's diagonal.
+Contraction = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+
+def through_points(
+    kernel: FlatKernel, features: np.ndarray, of_points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From derivatives in the kernel's points, to those in the features and in the log weights."""
+    by_term = of_points.reshape(len(features), *kernel.weights.shape) * kernel.weights
+    return by_term.sum(axis=1), np.einsum("itc,ic->tc", by_term, features - features[0])
 
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
     """The derivatives of the loss, each in the shape of its operand."""
 
-    points: np.ndarray
+    features: np.ndarray
     diagonal: np.ndarray
     values: np.ndarray
+    log_weights: np.ndarray
     log_scales: np.ndarray
 
 
@@ -64,16 +73,17 @@ class NeighbourhoodLoss:
         right[:, -1] = 1.0
         left = of_variance[:, None] * right
         left[:, :-1] += np.einsum("bo,bos->bs", of_mean, solutions[:, 1:, :-1])
-        of_points, of_scales = contract(left, right)
+        of_features, of_weights, of_scales = contract(left, right)
 
         def summed(of_neighbours: np.ndarray) -> np.ndarray:
             return np.bincount(index[:, :-1].ravel(), of_neighbours.ravel(), rows)
 
         on_diagonal = left * right
         slopes = Slopes(
-            points=of_points,
+            features=of_features,
             diagonal=summed(on_diagonal[:, :-1]),
             values=np.column_stack([summed(-right[:, :-1] * each[:, None]) for each in of_mean.T]),
+            log_weights=of_weights,
             log_scales=of_scales + kernel.scales * on_diagonal.sum(),
         )
         return cls(mean, variance, loss, slopes)

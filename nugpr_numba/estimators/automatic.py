@@ -19,6 +19,7 @@ from nugpr_numba.likelihoods.targets import Targets
 from nugpr_numba.problem.settings import Settings
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.storage import automatic as storage
+from nugpr_numba.storage import automatic_schema
 from nugpr_numba.tables.frames import Frame, read_frame
 from nugpr_numba.tables.roles import assign_roles
 
@@ -122,7 +123,7 @@ class AutoEstimator(TeamEstimator):
         """The model goes in its saved format. A client is a live connection, and stays behind."""
         state = super().__getstate__() | {"client": None}
         if (model := state.pop("_model", None)) is not None:
-            state["_saved"] = storage.encode_model(model)
+            state["_saved"] = automatic_schema.encode(model)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:

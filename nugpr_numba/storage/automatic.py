@@ -78,10 +78,6 @@ def saved_class(header: Record) -> Any:
     return header.get("class", "NuGPR")  # Format 1 knew no other.
 
 
-def encode_model(model: AutoModel) -> tuple[Record, Arrays]:
-    return automatic_schema.encode(model)
-
-
 def decode_model(name: str, header: Record, arrays: Arrays) -> AutoModel:
     archive.require_known_format(name, header)
     with inconsistencies(name):

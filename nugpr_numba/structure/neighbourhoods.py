@@ -76,10 +76,6 @@ def training_sets(
     return np.concatenate(parts)[order], np.concatenate(is_dense)[order]
 
 
-def points_of(weights: np.ndarray, features: np.ndarray) -> np.ndarray:
-    return (features[:, None, :] * weights).reshape(len(features), -1)
-
-
 def predict_sets(
     backend: Backend,
     structure: Structure,
@@ -90,9 +86,8 @@ def predict_sets(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The GP's mean and variance at the last row of each set, given the others' values."""
     kernel, diagonal = structure.flat_kernel(), noise + LEAST_NOISE * structure.signal
-    points = points_of(kernel.weights, features)
     parts = [
-        backend.neighbourhood_loss(kernel, points, diagonal, values, sets[some])
+        backend.neighbourhood_loss(kernel, features, diagonal, values, sets[some])
         for some in spans(len(sets), _SETS_AT_ONCE)
     ]
     return np.concatenate([p.mean for p in parts]), np.concatenate([p.variance for p in parts])

@@ -1,6 +1,7 @@
 """The loss that the structure is learned by: how well rows are predicted by their neighbours."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from nugpr_numba.backends.interface import Backend
 from nugpr_numba.likelihoods.base import Scored
 from nugpr_numba.likelihoods.families import Additive, Softmax
 from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.runtime.slicing import fixed_spans
 from nugpr_numba.structure.knots import Design
 from nugpr_numba.structure.model import Parameters, Rows, Structure
-from nugpr_numba.structure.neighbourhoods import LEAST_NOISE, points_of, predict_sets
+from nugpr_numba.structure.neighbourhoods import LEAST_NOISE, predict_sets
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,7 @@ class Objective:
     design: Design
     targets: Targets
     latent: np.ndarray  # Where each row's stand-in is made. It follows the learning.
+    threads: int = 1
 
     def stand_ins(self, rows: np.ndarray, made: Rows) -> tuple[np.ndarray, np.ndarray]:
         """What the GP is to explain at these rows, and with what noise."""
@@ -54,12 +57,31 @@ class Objective:
     def gradient(
         self, structure: Structure, sets: np.ndarray, is_dense: np.ndarray
     ) -> tuple[float, Parameters]:
-        """The mean loss of the sets' last rows, and its slopes in the parameters."""
-        rows, index = _renumbered(sets, len(self.targets))
+        """The mean loss of the sets' last rows, and its slopes in the parameters.
+
+        On the CPU each thread takes some of the sets all the way, look-ups and NumPy included.
+        """
+        from nugpr_numba.backends.cpu.kriging import SETS_A_TASK  # These load Numba.
+        from nugpr_numba.backends.cpu.threads import ordered_map
+
+        size = SETS_A_TASK if self.backend.name == "cpu" else len(sets)
+        tasks = [sets[some] for some in fixed_spans(len(sets), size)]
+        work = partial(self._share, structure, self.targets.weights[sets[:, -1]].sum())
+        losses, gradients, moments = zip(*ordered_map(self.threads, work, tasks), strict=True)
+        joined = (np.concatenate(each)[is_dense] for each in zip(*moments, strict=True))
+        self.follow(sets[is_dense, -1], *joined)
+        return sum(losses), {name: sum(each[name] for each in gradients) for name in gradients[0]}
+
+    def _share(
+        self, structure: Structure, total_weight: float, sets: np.ndarray
+    ) -> tuple[float, Parameters, tuple[np.ndarray, ...]]:
+        """Some sets' share of the loss and of its slopes, and what `follow` needs of them."""
+        rows, index = np.unique(sets.ravel(), return_inverse=True)
+        index = index.reshape(sets.shape)
         made, kernel = structure.apply(self.design, rows), structure.flat_kernel()
         last, own = index[:, -1], self.targets[sets[:, -1]]
         base, own_noise = made.trend[last] + own.offset[:, None], made.noise[last] + own.known_noise
-        shares, floor = own.weights / own.weights.sum(), LEAST_NOISE * structure.signal
+        shares, floor = own.weights / total_weight, LEAST_NOISE * structure.signal
         scores: list[Scored] = []
 
         def score(mean: np.ndarray, variance: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -73,9 +95,8 @@ class Objective:
             )
 
         values, noise = self.stand_ins(rows, made)
-        points = points_of(kernel.weights, made.features)
         result = self.backend.neighbourhood_loss(
-            kernel, points, noise + floor, values, index, score
+            kernel, made.features, noise + floor, values, index, score
         )
         slopes = result.slopes
         assert slopes is not None
@@ -89,20 +110,6 @@ class Objective:
             of_sums, last, shares[:, None] * np.column_stack([scores[0].of_mean, of_own_noise])
         )
 
-        of_points = slopes.points.reshape(len(rows), *kernel.weights.shape)
-        of_features = np.einsum("itc,tc->ic", of_points, kernel.weights)
-        gradient = structure.chain(self.design, rows, made, of_features, of_sums)
-        gradient["log_variances"] = slopes.log_scales
-        later = np.einsum("itc,ic->tc", of_points[:, 1:], made.features)
-        gradient["log_ratios"] = later * kernel.weights[1:]
-
-        moments = (base + result.mean, result.variance, made.noise[last])
-        self.follow(sets[is_dense, -1], *(each[is_dense] for each in moments))
-        return result.loss, gradient
-
-
-def _renumbered(sets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows to compute, and the sets as positions among them. Few rows are computed once."""
-    if count < sets.size:
-        return np.arange(count), sets
-    return sets.ravel(), np.arange(sets.size).reshape(sets.shape)
+        gradient = structure.chain(self.design, rows, made, slopes.features, of_sums)
+        gradient |= {"log_variances": slopes.log_scales, "log_ratios": slopes.log_weights[1:]}
+        return result.loss, gradient, (base + result.mean, result.variance, made.noise[last])

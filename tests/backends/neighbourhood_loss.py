@@ -9,8 +9,8 @@ from tests.strategies import random_kernel
 from tests.tolerances import assert_close
 
 
-def dense_moments(kernel, points, diagonal, values, index):
-    means, variances = [], []
+def dense_moments(kernel, features, diagonal, values, index):
+    means, variances, points = [], [], np.hstack([features * each for each in kernel.weights])
     for rows in index:
         K, near = reference.kernel_matrix(kernel, points[rows]), rows[:-1]
         weights = np.linalg.solve(K[:-1, :-1] + np.diag(diagonal[near]), K[:-1, -1])
@@ -25,9 +25,10 @@ def check(backend, seed, families, batch, width, columns, outputs):
     index = np.array([rng.permutation(rows)[:width] for _ in range(batch)], np.int32)
     targets = rng.normal(size=(batch, outputs))
     operands = {
-        "points": rng.normal(size=(rows, len(families) * columns)),
+        "features": rng.normal(size=(rows, columns)),
         "diagonal": rng.uniform(0.1, 1.0, rows),
         "values": rng.normal(size=(rows, outputs)),
+        "log_weights": np.log(kernel.weights),
         "log_scales": np.log(kernel.scales),
     }
 
@@ -36,9 +37,9 @@ def check(backend, seed, families, batch, width, columns, outputs):
         squares = (error**2).sum(axis=1) / spread
         return (squares + np.log(spread)).sum(), 2 * error / spread[:, None], (1 - squares) / spread
 
-    def dense(points, diagonal, values, log_scales):
-        scaled = replace(kernel, scales=np.exp(log_scales))
-        return dense_moments(scaled, points, diagonal, values, index)
+    def dense(features, diagonal, values, log_weights, log_scales):
+        scaled = replace(kernel, weights=np.exp(log_weights), scales=np.exp(log_scales))
+        return dense_moments(scaled, features, diagonal, values, index)
 
     with backend.session():
         arguments = (kernel, *list(operands.values())[:3], index)

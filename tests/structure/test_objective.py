@@ -83,6 +83,24 @@ def test_the_gradient_of_every_parameter(name, seed, rows, level_counts, mixed):
         assert_close(terms.sum(), derivative(loss), tolerance, np.abs(terms).sum() + 0.01)
 
 
+def test_a_batch_in_parts_has_the_mean_gradient_on_any_number_of_threads():
+    rng = np.random.default_rng(0)
+    structure, design = random_structure(rng, 400)
+    y, weights = rng.normal(size=(400, 1)), rng.uniform(0.5, 2, 400)
+    targets = Targets(LIKELIHOODS["gaussian"], y, weights, *np.zeros((2, 400)))
+    sets = np.array([rng.permutation(400)[:9] for _ in range(200)])
+
+    def gradient(sets, threads=1):
+        objective = Objective(CpuBackend(threads), design, targets, y, threads)
+        loss, slopes = objective.gradient(structure, sets, np.zeros(len(sets), bool))
+        return np.concatenate([[loss], *(each.ravel() for each in slopes.values())])
+
+    halves = np.split(sets, 2)
+    mean = np.average([*map(gradient, halves)], 0, [weights[h[:, -1]].sum() for h in halves])
+    assert_close(gradient(sets), mean, 1e-12)
+    assert np.array_equal(gradient(sets, 2), gradient(sets))
+
+
 @given(seeds, st.integers(2, 60), st.integers(1, 3))
 def test_a_row_is_never_its_own_neighbour_even_among_its_twins(seed, rows, sites):
     places = np.random.default_rng(seed).integers(sites, size=(rows, 1)) * 1.0

@@ -409,11 +409,11 @@ class CpuBackend:
     def neighbourhood_loss(
         self,
         kernel: FlatKernel,
-        points: np.ndarray,
+        features: np.ndarray,
         diagonal: np.ndarray,
         values: np.ndarray,
         index: np.ndarray,
         score: Score | None = None,
     ) -> NeighbourhoodLoss:
-        operands = (_plain(points), diagonal, values, _plain(index, np.int32))
+        operands = (_plain(features), diagonal, values, _plain(index, np.int32))
         return kriging.neighbourhood_loss(self._run, kernel, *operands, score)

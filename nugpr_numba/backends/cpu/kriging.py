@@ -5,13 +5,14 @@ own, and a whole group of them is factorised by the plain textbook loops, with n
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 
 from nugpr_numba.backends.cpu.compiler import compiled, inlined, subroutine
 from nugpr_numba.backends.cpu.elementary import evaluate, sqrt
-from nugpr_numba.backends.cpu.neighbourhoods import scatter_rows
 from nugpr_numba.backends.cpu.simd import MAX_LANES, lanes, load, splat, store
 from nugpr_numba.backends.cpu.strips import aligned
 from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
@@ -19,24 +20,37 @@ from nugpr_numba.kernels.flat import FAMILY, SCALE, SHAPE, FlatKernel
 from nugpr_numba.kernels.formulas import Real
 from nugpr_numba.runtime.slicing import fixed_spans
 
-_SETS_A_TASK = 128
+SETS_A_TASK = 128
 _MOST_LANES = MAX_LANES // 2  # Of float64
 
 
 @subroutine
 def _gather(rows: np.ndarray, index: np.ndarray, first: int, packed: np.ndarray) -> None:
-    """Put the rows of a group of sets side by side. Lanes past the last set repeat it."""
-    width, columns = lanes(packed), rows.shape[1]
-    for position in range(index.shape[1] * width):
-        slot, lane = position // width, position % width
-        source = rows[index[min(first + lane, len(index) - 1), slot]]
-        for column in range(columns):
-            packed[np.uintp((slot * columns + column) * width + lane)] = source[column]
+    """Put the rows of a group of sets side by side. Lanes past the last set repeat it.
+
+    Each column is packed whole, slot after slot, so that a loop over its slots stays in the cache.
+    """
+    width, step = lanes(packed), index.shape[1] * lanes(packed)
+    for position in range(step):
+        source = rows[index[min(first + position % width, len(index) - 1), position // width]]
+        for column in range(len(source)):
+            packed[np.uintp(column * step + position)] = source[column]
+
+
+@subroutine
+def _scatter(packed: np.ndarray, index: np.ndarray, first: int, rows: np.ndarray) -> None:
+    """The transpose of `_gather`. It leaves out the lanes past the last set."""
+    width, step = lanes(packed), index.shape[1] * lanes(packed)
+    for position in range(step):
+        if first + position % width < len(index):
+            target = rows[index[first + position % width, position // width]]
+            for column in range(len(target)):
+                target[column] += packed[np.uintp(column * step + position)]
 
 
 @subroutine
 def _unpack(packed: np.ndarray, first: int, out: np.ndarray) -> None:
-    """The reverse of `_gather`, into the rows of a 2-D array that has one for each set."""
+    """Copy each lane into its own row of a 2-D array that has one for each set."""
     width = lanes(packed)
     for lane in range(min(width, len(out) - first)):
         target = out[first + lane]
@@ -46,13 +60,19 @@ def _unpack(packed: np.ndarray, first: int, out: np.ndarray) -> None:
 
 @inlined
 def _term(
-    table: np.ndarray, term: int, columns: int, points: np.ndarray, one: int, other: int
+    table: np.ndarray,
+    squared_weights: np.ndarray,
+    term: int,
+    packed: np.ndarray,
+    step: int,
+    one: int,
+    other: int,
 ) -> tuple[Real, Real]:
-    """A term of the kernel between two packed points, and its slope in their squared distance."""
-    width, q = lanes(points), splat(points, 0.0)
-    for column in range(term * columns, (term + 1) * columns):
-        gap = load(points, one + column * width) - load(points, other + column * width)
-        q = q + gap * gap
+    """A term of the kernel between two packed rows, and its slope in their squared distance."""
+    q, weights = splat(packed, 0.0), squared_weights[term]
+    for column in range(len(weights)):
+        gap = load(packed, column * step + one) - load(packed, column * step + other)
+        q = q + gap * gap * splat(q, weights[column])
     value, slope, _ = evaluate(int(table[term, FAMILY]), q, splat(q, table[term, SHAPE]))
     scale = splat(q, table[term, SCALE])
     return scale * value, scale * slope
@@ -69,7 +89,8 @@ def _less_dot(value: Real, matrix: np.ndarray, one: int, other: int, count: int)
 @compiled
 def solve_sets(
     table: np.ndarray,
-    points: np.ndarray,
+    squared_weights: np.ndarray,
+    features: np.ndarray,
     values: np.ndarray,
     index: np.ndarray,
     packed: np.ndarray,
@@ -83,10 +104,9 @@ def solve_sets(
     Each has a spare last entry, which gets its dot product with the last row's covariances.
     """
     width, slots, sides = lanes(matrix), index.shape[1], values.shape[1]
-    last, point_step, row_step = slots - 1, points.shape[1] * width, slots * width
-    columns = points.shape[1] // len(table)
+    last, row_step = slots - 1, slots * width
     for first in range(0, len(index), width):
-        _gather(points, index, first, packed)
+        _gather(features, index, first, packed)
         _gather(values, index, first, packed_values)
 
         # Cholesky, row by row. The outputs ride along as rows after the last, which solves them.
@@ -94,17 +114,15 @@ def solve_sets(
         for row in range(last + sides):
             for slot in range(min(row + 1, last)):
                 if row > last:
-                    entry = load(packed_values, (slot * sides + row - last) * width)
+                    entry = load(packed_values, (row - last) * row_step + slot * width)
                 else:
                     entry = splat(matrix, 0.0)
                     for term in range(len(table)):
-                        one, other = row * point_step, slot * point_step
-                        entry = entry + _term(table, term, columns, packed, one, other)[0]
+                        pair = (row_step, row * width, slot * width)
+                        entry = entry + _term(table, squared_weights, term, packed, *pair)[0]
                 entry = _less_dot(entry, matrix, row * row_step, slot * row_step, slot)
                 if slot == row:
-                    entry = splat(entry, 1.0) / sqrt(
-                        entry + load(packed_values, row * sides * width)
-                    )
+                    entry = splat(entry, 1.0) / sqrt(entry + load(packed_values, row * width))
                 else:
                     entry = entry * load(matrix, slot * (row_step + width))
                 store(matrix, row * row_step + slot * width, entry)
@@ -127,46 +145,74 @@ def solve_sets(
         _unpack(matrix[last * row_step :], first, solved)
 
 
+@inlined
+def _find_forces(
+    pulls: np.ndarray, packed: np.ndarray, start: int, step: int, forces: np.ndarray
+) -> None:
+    """For each slot of one packed column, sum its gap to every other slot times their pull."""
+    width, at = lanes(packed), 0
+    for one in range(0, step, width):
+        own, sum_ = load(packed, start + one), splat(packed, 0.0)
+        for other in range(0, one, width):
+            force = load(pulls, at + other) * (own - load(packed, start + other))
+            store(forces, other, load(forces, other) - force)
+            sum_ = sum_ + force
+        store(forces, one, sum_)
+        at += one
+
+
 @compiled
 def contract_sets(
     table: np.ndarray,
-    points: np.ndarray,
+    squared_weights: np.ndarray,
+    features: np.ndarray,
     index: np.ndarray,
     sides: np.ndarray,
     own_index: np.ndarray,
     packed: np.ndarray,
     packed_sides: np.ndarray,
+    pulls: np.ndarray,
+    forces: np.ndarray,
     sums: np.ndarray,
-    out: np.ndarray,
+    by_term: np.ndarray,
+    of_features: np.ndarray,
+    of_terms: np.ndarray,
 ) -> None:
-    """The derivatives of ``left^T k(points, points) right`` in each set, bar the diagonal's.
+    """The derivatives of ``left^T K right`` in each set, bar the diagonal's.
 
     ``sides`` has a row of (left, right) for each slot of each set, and ``own_index`` counts those.
-    A row of ``out`` gets the derivatives in the set's points, and then those in each log scale.
+    Those in the features are added to ``of_features``. A set's row of ``of_terms`` gets, term by
+    term, those in the log of each weight and then in the log of the scale.
     """
-    width, slots = lanes(sums), index.shape[1]
-    point_step, columns = points.shape[1] * width, points.shape[1] // len(table)
+    width, columns = lanes(packed), features.shape[1]
+    step, zero = index.shape[1] * width, splat(packed, 0.0)
     for first in range(0, len(index), width):
-        _gather(points, index, first, packed)
+        _gather(features, index, first, packed)
         _gather(sides, own_index, first, packed_sides)
-        for entry in range(out.shape[1]):
-            store(sums, entry * width, splat(sums, 0.0))
-        for row in range(slots):
-            for slot in range(row):
-                a, b = 2 * row * width, 2 * slot * width
-                weight = load(packed_sides, a) * load(packed_sides, b + width)
-                weight = weight + load(packed_sides, b) * load(packed_sides, a + width)
-                one, other = row * point_step, slot * point_step
-                for term in range(len(table)):
-                    value, slope = _term(table, term, columns, packed, one, other)
-                    at = slots * point_step + term * width
-                    store(sums, at, load(sums, at) + weight * value)
-                    pull = (weight + weight) * slope
-                    for at in range(term * columns * width, (term + 1) * columns * width, width):
-                        force = pull * (load(packed, one + at) - load(packed, other + at))
-                        store(sums, one + at, load(sums, one + at) + force)
-                        store(sums, other + at, load(sums, other + at) - force)
-        _unpack(sums, first, out)
+        for at in range(0, columns * step, width):
+            store(sums, at, zero)
+        for term in range(len(table)):
+            at, of_scale = 0, zero
+            for one in range(0, step, width):
+                for other in range(0, one, width):
+                    value, slope = _term(table, squared_weights, term, packed, step, one, other)
+                    share = load(packed_sides, one) * load(packed_sides, step + other)
+                    share = share + load(packed_sides, other) * load(packed_sides, step + one)
+                    store(pulls, at, (share + share) * slope)
+                    at, of_scale = at + width, of_scale + share * value
+            store(by_term, (term * (columns + 1) + columns) * width, of_scale)
+
+            for column in range(columns):
+                start, of_weight = column * step, zero
+                _find_forces(pulls, packed, start, step, forces)
+                for at in range(0, step, width):
+                    force = load(forces, at) * splat(zero, squared_weights[term, column])
+                    store(sums, start + at, load(sums, start + at) + force)
+                    # The forces sum to zero, so any origin will do. A near one keeps the digits.
+                    of_weight = of_weight + force * (load(packed, start + at) - load(packed, start))
+                store(by_term, (term * (columns + 1) + column) * width, of_weight)
+        _scatter(sums, index, first, of_features)
+        _unpack(by_term, first, of_terms)
 
 
 def _buffers(*sizes: int) -> list[np.ndarray]:
@@ -176,38 +222,37 @@ def _buffers(*sizes: int) -> list[np.ndarray]:
 def neighbourhood_loss(
     run: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]],
     kernel: FlatKernel,
-    points: np.ndarray,
+    features: np.ndarray,
     diagonal: np.ndarray,
     values: np.ndarray,
     index: np.ndarray,
     score: Score | None,
 ) -> NeighbourhoodLoss:
     """See `Backend.neighbourhood_loss`. ``run`` maps a function over tasks, on threads."""
-    (batch, slots), sides, entries = index.shape, 1 + values.shape[1], points.shape[1]
-    stacked, tasks = np.column_stack([diagonal, values]), fixed_spans(batch, _SETS_A_TASK)
-    solved = np.empty((batch, sides * slots))
+    (batch, slots), sides = index.shape, 1 + values.shape[1]
+    stacked, tasks = np.column_stack([diagonal, values]), fixed_spans(batch, SETS_A_TASK)
+    solved, (terms, columns) = np.empty((batch, sides * slots)), kernel.weights.shape
+    shared = (kernel.table, np.square(kernel.weights, order="C"), features)
 
     def solve(sets: slice) -> None:
-        buffers = _buffers(slots * entries, slots * sides, (slots + sides) * slots)
-        solve_sets(kernel.table, points, stacked, index[sets], *buffers, solved[sets])
+        buffers = _buffers(slots * columns, slots * sides, (slots + sides) * slots)
+        solve_sets(*shared, stacked, index[sets], *buffers, solved[sets])
 
-    def contract(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def contract(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         pairs = np.stack([left, right], axis=-1).reshape(-1, 2)
         own_index = np.arange(index.size, dtype=np.int32).reshape(index.shape)
+        of_terms, packed = np.empty((batch, terms * (columns + 1))), slots * columns
 
         def differentiate(sets: slice) -> np.ndarray:
-            out = np.empty((len(index[sets]), slots * entries + len(kernel.scales)))
-            buffers = _buffers(slots * entries, 2 * slots, out.shape[1])
-            contract_sets(kernel.table, points, index[sets], pairs, own_index[sets], *buffers, out)
+            sizes = (packed, 2 * slots, slots * (slots - 1) // 2, slots, packed, of_terms.shape[1])
+            operands, out = (index[sets], pairs, own_index[sets]), np.zeros(features.shape)
+            contract_sets(*shared, *operands, *_buffers(*sizes), out, of_terms[sets])
             return out
 
-        of_points, of_scales = np.zeros(points.shape), np.zeros(len(kernel.scales))
-        for sets, out in zip(tasks, run(differentiate, tasks), strict=True):
-            by_slot = np.ascontiguousarray(out[:, : slots * entries]).reshape(-1, slots, entries)
-            scatter_rows(index[sets], by_slot, of_points)
-            of_scales += out[:, slots * entries :].sum(axis=0)
-        return of_points, of_scales
+        of_features = reduce(add, run(differentiate, tasks))
+        sums = of_terms.sum(axis=0).reshape(terms, -1)
+        return of_features, sums[:, :-1], sums[:, -1]
 
     run(solve, tasks)
     solutions = solved.reshape(batch, sides, slots)
-    return NeighbourhoodLoss.of(kernel, len(points), index, solutions, score, contract)
+    return NeighbourhoodLoss.of(kernel, len(features), index, solutions, score, contract)

@@ -57,10 +57,13 @@ def add_to_tables(
     """The transpose of `read_tables`: from slopes in its results to slopes in the tables."""
     flat = tables.flat
     for at in range(len(rows)):
-        for function in range(1 + sums.shape[1]):
-            step = np.uintp(function)
+        for column in range(len(tables)):
+            value, slope, offset = _cell(tables, segments, offsets, rows[at], column)
+            flat[value] += kept[at, column]
+            flat[slope] += kept[at, column] * offset
+        for function in range(sums.shape[1]):
+            amount, step = sums[at, function], np.uintp(function + 1)
             for column in range(len(tables)):
                 value, slope, offset = _cell(tables, segments, offsets, rows[at], column)
-                amount = sums[at, np.uintp(function - 1)] if function else kept[at, column]
                 flat[value + step] += amount
                 flat[slope + step] += amount * offset

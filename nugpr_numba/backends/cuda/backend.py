@@ -314,11 +314,14 @@ class CudaBackend:
     def neighbourhood_loss(
         self,
         kernel: FlatKernel,
-        points: np.ndarray,
+        features: np.ndarray,
         diagonal: np.ndarray,
         values: np.ndarray,
         index: np.ndarray,
         score: Score | None = None,
     ) -> NeighbourhoodLoss:
+        points = kernel.embed(features, np.zeros(features.shape[1]))
         operands = [self.to_device(each, np.float64) for each in (points, diagonal, values)]
-        return self._neighbourhoods.loss(kernel, operands, index, score, self.chunk_bytes())
+        return self._neighbourhoods.loss(
+            kernel, features, operands, index, score, self.chunk_bytes()
+        )

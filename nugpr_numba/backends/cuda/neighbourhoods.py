@@ -13,7 +13,7 @@ from nugpr_numba.backends.cuda.jit import vectors as vector_jit
 from nugpr_numba.backends.cuda.launch import Launcher
 from nugpr_numba.backends.cuda.memory import DeviceMemory
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
+from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score, through_points
 from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.runtime.slicing import fixed_spans
 
@@ -114,12 +114,13 @@ class Neighbourhoods:
     def loss(
         self,
         kernel: FlatKernel,
+        features: np.ndarray,
         operands: list[Array],
         index: np.ndarray,
         score: Score | None,
         chunk_bytes: int,
     ) -> NeighbourhoodLoss:
-        """The ``operands`` are the points, the diagonal and the values. The index is host data."""
+        """The ``operands`` are the points, the diagonal and the values. The rest is host data."""
         xp, launch, (points, diagonal, values) = self._xp, self._launch, operands
         (batch, width), described = index.shape, launch.describe(kernel, np.float64)
         sets, neighbours = (xp.asarray(each, np.int32, "C") for each in (index, index[:, :-1]))
@@ -130,7 +131,7 @@ class Neighbourhoods:
             arguments = *described, points, values, sets[part], *factorised, solutions[part]
             launch(kriging_jit.solve_sets, (len(stack),), kriging_jit.BLOCK, *arguments)
 
-        def contract(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def contract(left: np.ndarray, right: np.ndarray) -> tuple[Array, Array, Array]:
             sides, pulls = xp.asarray(np.stack([left, right])), xp.empty((batch, width, width))
             by_slot = xp.empty((batch, width, points.shape[1]))
             by_set = xp.empty((batch, len(kernel.scales)))
@@ -138,7 +139,7 @@ class Neighbourhoods:
             launch(kriging_jit.contract_sets, (batch,), kriging_jit.BLOCK, *arguments)
             by_row = self._sum_rows(by_slot, self._transpose(index, len(points)))
             of_points, of_scales = self._memory.fetch(by_row, by_set)
-            return of_points, of_scales.sum(axis=0)
+            return *through_points(kernel, features, of_points), of_scales.sum(axis=0)
 
         on_host = xp.asnumpy(solutions)
         return NeighbourhoodLoss.of(kernel, len(points), index, on_host, score, contract)
