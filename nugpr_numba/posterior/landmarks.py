@@ -56,14 +56,16 @@ class Landmarks(Remembers):
         points, own, basis = (each.astype(dtype, copy=False) for each in operands)
         return backend.matmul(backend.covariance(system.kernel, points, own), basis)
 
-    def project(self, backend: Backend, system: KernelSystem, vectors: Array) -> Array:
-        """Return ``U^T vectors``, without ever forming ``U``."""
-        own, points = self.points(backend, system), system.points(backend)
-        sums = backend.kernel_product(system.kernel, own, points, vectors)
+    def project(
+        self, backend: Backend, system: KernelSystem, points: Array, vectors: Array
+    ) -> Array:
+        """Return ``U^T vectors`` for the features of these points, without ever forming them."""
+        sums = backend.kernel_product(system.kernel, self.points(backend, system), points, vectors)
         return backend.matmul(self.on_device(backend, "basis").T, sums)
 
-    def expand(self, backend: Backend, system: KernelSystem, coefficients: Array) -> Array:
-        """Return ``U coefficients``, without ever forming ``U``."""
+    def expand(
+        self, backend: Backend, system: KernelSystem, points: Array, coefficients: Array
+    ) -> Array:
+        """Return ``U coefficients`` at these points, without ever forming ``U``."""
         weights = backend.matmul(self.on_device(backend, "basis"), coefficients)
-        own, points = self.points(backend, system), system.points(backend)
-        return backend.kernel_product(system.kernel, points, own, weights)
+        return backend.kernel_product(system.kernel, points, self.points(backend, system), weights)

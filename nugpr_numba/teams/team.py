@@ -5,11 +5,12 @@ are the `LocalTeam` of the process that runs it, then the ``shared`` objects, wh
 never change, and then the small arguments of one task.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from nugpr_numba.backends.interface import Array, Backend
+from nugpr_numba.teams.caching import Remembers
 
 
 class Team(Protocol):
@@ -41,6 +42,19 @@ class Team(Protocol):
         The vectors and the sums are device arrays, on the backend of the process that holds them.
         """
 
+    def on_shares(
+        self,
+        function: Callable[..., list[Array]],
+        shared: tuple[Any, ...],
+        shares: Sequence[Remembers],
+        operands: Iterable[tuple[Array, ...]],
+    ) -> list[list[Array]]:
+        """Return ``function(team, *shared, share, *its operands)`` for each share.
+
+        A share goes to the same worker for as long as that lives, so what it remembers need never
+        move. The operands and the results are device arrays, as in `total`.
+        """
+
 
 @dataclass(frozen=True)
 class LocalTeam:
@@ -61,3 +75,13 @@ class LocalTeam:
         self, function: Callable[..., Array], shared: tuple[Any, ...], vectors: Array
     ) -> Array:
         return function(self, *shared, vectors, 0, 1)
+
+    def on_shares(
+        self,
+        function: Callable[..., list[Array]],
+        shared: tuple[Any, ...],
+        shares: Sequence[Remembers],
+        operands: Iterable[tuple[Array, ...]],
+    ) -> list[list[Array]]:
+        pairs = zip(shares, operands, strict=True)
+        return [function(self, *shared, share, *own) for share, own in pairs]

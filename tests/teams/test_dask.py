@@ -5,6 +5,8 @@ import os
 import pickle
 import time
 import warnings
+from contextlib import nullcontext
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -13,8 +15,15 @@ from joblib import cpu_count
 from sklearn.base import clone
 
 from nugpr_numba import ClusterError, NotConvergedWarning, NotPositiveDefiniteError, NuGPR
+from nugpr_numba.geometry.ordering import BLOCK_ROWS
 from nugpr_numba.posterior import build
+from nugpr_numba.posterior.landmarks import Landmarks
+from nugpr_numba.posterior.preconditioner import build_preconditioner
+from nugpr_numba.posterior.shares import Share
 from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.teams.dask.cluster import Cluster
+from nugpr_numba.teams.team import LocalTeam
 from tests.dask_cluster import (
     PRODUCT,
     ROWS,
@@ -77,6 +86,19 @@ def uneven_share(team, vectors, part, parts):
     return (1.0, 1e16, -1e16)[part] * vectors
 
 
+def wait_for_the_tenth(team, path, task):
+    if task == 9:
+        path.touch()
+    wait_until(lambda: task or path.exists())
+    return True
+
+
+def kept_blocks(dask_worker):
+    """How many blocks each share on the worker has the factors of."""
+    shares = [value for value in dask_worker.data.values() if isinstance(value, Share)]
+    return [len(share._cache["device", "cpu"]["factors"].factors) for share in shares]
+
+
 def held_objects(dask_worker):
     return [type(value).__name__ for value in dask_worker.data.values()]
 
@@ -125,8 +147,10 @@ def test_the_model_pickles_saves_and_clones_without_the_cluster(client, tmp_path
 # What moves
 
 
-def test_the_rows_leave_the_caller_once_and_then_only_vectors_do(client, monkeypatch):
-    sent, submit = [], client.submit
+@pytest.fixture
+def traffic(client, monkeypatch):
+    """The pickles of all that the caller sends, and the jobs that bring all that it gets."""
+    sent, jobs, submit, launch = [], [], client.submit, Cluster.launch
 
     def counted(function, *arguments, **options):
         values = [each for each in arguments if not isinstance(each, distributed.Future)]
@@ -134,18 +158,88 @@ def test_the_rows_leave_the_caller_once_and_then_only_vectors_do(client, monkeyp
         return submit(function, *arguments, **options)
 
     monkeypatch.setattr(client, "submit", counted)
-    starts = []
-    before_product(monkeypatch, 2, lambda: starts.append(len(sent)))
+    monkeypatch.setattr(Cluster, "launch", lambda *given: jobs.append(given[1]) or launch(*given))
+    return sent, jobs
+
+
+def test_the_rows_leave_the_caller_once_and_then_only_vectors_move(client, traffic, monkeypatch):
+    (sent, jobs), marks, vector = traffic, [], 8 * ROWS
+    for number in (2, 3):
+        before_product(monkeypatch, number, lambda: marks.append((len(sent), len(jobs))))
+    for name in (
+        "shares.factorise_blocks",
+        "landmarks.Landmarks.project",
+        "landmarks.Landmarks.expand",
+    ):
+        monkeypatch.setattr(f"nugpr_numba.posterior.{name}", None)  # Only workers may call these.
     gp = model(client=client).fit(X, Y)
-    products = round(gp.refinement_.kernel_evaluations / PRODUCT) - 1
-    assert products > 0
-    assert 8 * ROWS < sum(map(len, sent[starts[0] :])) / products < 8 * ROWS + 2000
+    received = [len(pickle.dumps(job.download.result())) for job in jobs]
+    sent_in_step, jobs_in_step = (slice(*ends) for ends in zip(*marks, strict=True))
+
+    # An iteration is three rounds on two workers. One vector goes out for the product, and one to
+    # each share. Each job brings one back, and in one round also the sums of at most 256 features.
+    assert len(jobs[jobs_in_step]) == 3 * 2
+    assert vector < sum(map(len, sent[sent_in_step])) < 3 * vector + 10_000
+    assert vector < sum(received[jobs_in_step]) < 6 * vector + 10_000
+    # The factors would be 192 vectors. The only larger results are the two terms of M.
+    assert sorted(received)[-3] < vector + 3000
+    assert max(received) < 8 * 256 * 257 + 1000
+    assert len({(job.share, job.worker) for job in jobs if job.share}) == 2
+    assert len({job.worker for job in jobs if job.share}) == 2
 
     for _ in range(2):
         gp.predict(X_NEW, return_std=True)
     assert sum(X.tobytes() in each for each in sent) == 1
     holdings = client.run(held_objects).values()
     assert all(KernelSystem.__name__ in held for held in holdings)
+
+
+@pytest.mark.parametrize("is_interrupted", [False, True])
+def test_each_worker_keeps_half_of_the_factors_until_the_fit_ends(
+    client, monkeypatch, is_interrupted
+):
+    held = []
+
+    def look():
+        held.extend(client.run(kept_blocks).values())
+        if is_interrupted:
+            raise KeyboardInterrupt
+
+    before_product(monkeypatch, 2, look)
+    gp = model(client=client)
+    # The traceback refers to the preconditioner for as long as `caught` lives.
+    with pytest.raises(KeyboardInterrupt) if is_interrupted else nullcontext() as caught:
+        gp.fit(X, Y)
+    (one,), (other,) = held
+    assert abs(one - other) <= 1 and (one + other) * BLOCK_ROWS >= ROWS
+    wait_until(lambda: not any(client.run(kept_blocks).values()))
+    del caught
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-9])
+def test_the_shared_preconditioner_is_that_of_one_process(client, noise):
+    system = fitted_alone()._model.solution.system
+    system = replace(system, kernel=replace(system.kernel, noise_variance=noise))
+    with team_of(client) as team:
+        here = LocalTeam(team.backend, 1)
+        landmarks = Landmarks.choose(team.backend, system)
+        shared, alone = (
+            build_preconditioner(each, system, landmarks, 0, True, Progress()).solve(X[:, :3] ** 2)
+            for each in (team, here)
+        )
+    for actual, expected in zip(shared, alone, strict=True):
+        assert_close(actual, expected, 1e-9)
+
+
+def test_a_lazy_prediction_sends_the_model_once(client, monkeypatch):
+    gp, pickled, state = model(client=client).fit(X[:200], Y[:200]), [], NuGPR.__getstate__
+    monkeypatch.setattr(NuGPR, "__getstate__", lambda self: pickled.append(1) or state(self))
+    lazy = gp.predict(pytest.importorskip("dask.array").from_array(X_NEW, (30, 3)), True)
+    answers = client.compute(lazy, sync=True)
+    # There are ten blocks. The model goes to the scheduler, which is in this process, and on.
+    assert 1 <= len(pickled) <= 2
+    for actual, expected in zip(answers, gp.predict(X_NEW, True), strict=True):
+        assert_close(actual, expected, SAME)
 
 
 def test_a_large_object_keeps_its_cache_on_each_worker_until_it_is_dropped(client):
@@ -168,12 +262,17 @@ def test_a_large_object_keeps_its_cache_on_each_worker_until_it_is_dropped(clien
 
 def test_results_come_in_order_with_few_in_flight(client):
     taken = count()
-    tasks = (next(taken) for _ in range(20))
+    tasks = (next(taken) for _ in range(40))
     with team_of(client) as team:
         assert list(team.map(echo, (), range(20))) == list(range(20))
         results = team.map(echo, (), tasks)
         assert next(results) == 0
-        assert next(taken) == 2 * team.size
+        assert 2 * team.size <= next(taken) <= 8 * team.size + 1
+
+
+def test_a_slow_task_does_not_leave_the_other_worker_idle(client, tmp_path):
+    with team_of(client) as team:
+        assert all(team.map(wait_for_the_tenth, (tmp_path / "tenth",), range(10)))
 
 
 def test_shares_are_summed_in_a_fixed_order(client):
@@ -226,6 +325,8 @@ def test_shares_from_different_devices_are_never_added(client):
 
 
 def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, monkeypatch):
+    """Its share of the preconditioner dies with it, and is made again."""
+
     def die_in_next_share():
         from nugpr_numba.backends.cpu import CpuBackend
 

@@ -63,6 +63,13 @@ def _is_gone(future: Any) -> bool:
     return future is None or future.status in ("cancelled", "error")
 
 
+def _release(future: Any) -> None:
+    if future is not None:
+        # This fails only if the client's event loop is closed, and then nothing is held.
+        with suppress(RuntimeError):
+            future.release()
+
+
 class Cluster:
     """Wraps a Dask client, and raises `ClusterError` where Dask's own calls would wait for ever."""
 
@@ -112,7 +119,7 @@ class Cluster:
         with self._connection():
             reply = self._start(self._client.scheduler.ncores_running())
             deadline = time.monotonic() + self._patience
-            while not has_ended(reply) and time.monotonic() < deadline:
+            while not any_ends([reply]) and time.monotonic() < deadline:
                 self._check_open()
             return reply.result(0)
 
@@ -153,9 +160,17 @@ class Cluster:
             parcel.copies[worker] = copy
         return copy
 
+    def free(self, value: Remembers) -> None:
+        """Let the workers drop their copies of a large object, though the caller still has it."""
+        parcel = value.remember(("parcel", self._client.id), _Parcel)
+        for future in (parcel.packed, *parcel.copies.values()):
+            _release(future)
+        parcel.packed, parcel.copies = None, {}
+
     def launch(self, job: "Job", shared: tuple[Any, ...], worker: str) -> None:
         with self._connection():
-            operands = [self._on_worker(value, worker) for value in shared]
+            values = shared if job.share is None else (*shared, job.share)
+            operands = [self._on_worker(value, worker) for value in values]
             future = self._submit(
                 nugpr_task, job.call, self.workers[worker], *operands, workers=[worker]
             )
@@ -165,18 +180,24 @@ class Cluster:
             job.download = self._start(self._client.gather(future, asynchronous=True))
 
 
-def has_ended(future: concurrent.futures.Future[Any]) -> bool:
-    concurrent.futures.wait([future], _WATCH_SECONDS)
-    return future.done()
+def any_ends(futures: list[concurrent.futures.Future[Any]]) -> bool:
+    """Wait until one of the futures ends, but only until it is time to look at the workers."""
+    ended, _ = concurrent.futures.wait(futures, _WATCH_SECONDS, concurrent.futures.FIRST_COMPLETED)
+    return bool(ended) or any(future.cancelled() for future in futures)
 
 
 @dataclass(eq=False)
 class Job:
     call: Call
+    share: Remembers | None = None  # It follows the shared objects among the arguments.
     attempts: int = 0
     worker: str = ""
     future: Any = None
     download: Any = None
+
+    @property
+    def is_running(self) -> bool:
+        return self.download is not None and not self.download.done()
 
     def is_lost(self, workers: dict[str, int]) -> bool:
         """Whether the cluster lost this job. An error that the task itself raised is not a loss."""
@@ -189,7 +210,4 @@ class Job:
         return self.download.cancelled() or isinstance(self.download.exception(), losses)
 
     def release(self) -> None:
-        if self.future is not None:
-            # This fails only if the client's event loop is closed, and then nothing is held.
-            with suppress(RuntimeError):
-                self.future.release()
+        _release(self.future)

@@ -25,7 +25,7 @@ class _Blocks:
     @classmethod
     def of(cls, table: Any) -> "_Blocks":
         if isinstance(table, da.Array):
-            keys = [row if table.ndim > 1 else [row] for row in table.__dask_keys__()]
+            keys: list[Any] = [row if table.ndim > 1 else [row] for row in table.__dask_keys__()]
             return cls(keys, table.chunks[0], table)
         # Dask's full optimisation merges partitions, and the answer would no longer fit the frame.
         parts = table.simplify().to_delayed(optimize_graph=False)
@@ -75,7 +75,7 @@ def map_rows(
     tables += [tables[0].beside(name, values) for name, values in by_row.items()]
     shared = dask.delayed(function, name=f"nugpr-model-{token}", traverse=False)
     name, corner = f"nugpr-predict-{token}", (0,) * (example.ndim - 1)
-    tasks = {
+    tasks: dict[Any, Any] = {
         (name, number, *corner): (_answer_block, shared.key, empty, number, *keys)
         for number, keys in enumerate(zip(*(table.keys for table in tables), strict=True))
     }

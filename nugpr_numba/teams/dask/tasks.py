@@ -52,3 +52,8 @@ def share_of_total(team: LocalTeam, *arguments: Any) -> tuple[str, np.ndarray]:
     *shared, vectors, (function, part, parts) = arguments
     share = function(team, *shared, team.backend.to_device(vectors), part, parts)
     return team.backend.name, team.backend.to_host(share)
+
+
+def on_share(team: LocalTeam, *arguments: Any) -> list[np.ndarray]:
+    *shared, (function, operands) = arguments
+    return team.backend.fetch(*function(team, *shared, *map(team.backend.to_device, operands)))
