@@ -1,14 +1,16 @@
 """The devices that the algorithms run on, and the choice between them."""
 
+import os
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
 
 from joblib import cpu_count
 
 from nugpr_numba.backends.interface import Backend
+from nugpr_numba.backends.small import Size, SmallBackend
 from nugpr_numba.errors import DeviceError, MemoryLimitError
 from nugpr_numba.runtime.environment import ALLOWED_THREADS
 
@@ -16,13 +18,24 @@ from nugpr_numba.runtime.environment import ALLOWED_THREADS
 LEAST_FREE_BYTES = 512 << 20
 
 
+@lru_cache(maxsize=1)
+def _cores_under(*limits: object) -> int:
+    return cpu_count()
+
+
+def _cores() -> int:
+    """joblib reads several files to count, so it is asked again only if a limit has been moved."""
+    affinity = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+    return _cores_under(affinity, os.environ.get("LOKY_MAX_CPU_COUNT"))
+
+
 def thread_count(n_jobs: int | None) -> int:
     """All the cores that this process may use by default; -2 leaves one free, as in joblib."""
     if n_jobs is not None and n_jobs > 0:
         return n_jobs
     if n_jobs is None and ALLOWED_THREADS.isdigit() and int(ALLOWED_THREADS):
-        return min(int(ALLOWED_THREADS), cpu_count())
-    return max(cpu_count() + 1 + (n_jobs or -1), 1)
+        return min(int(ALLOWED_THREADS), _cores())
+    return max(_cores() + 1 + (n_jobs or -1), 1)
 
 
 @dataclass
@@ -69,8 +82,11 @@ def _has_room(backend: Backend) -> bool:
         return backend.free_bytes() >= LEAST_FREE_BYTES
 
 
-def select_backend(device: str, n_jobs: int | None) -> Backend:
-    """Backends are imported here, so that importing the package loads neither Numba nor CUDA."""
+def select_backend(device: str, n_jobs: int | None, size: Size | None = None) -> Backend:
+    """The compiled backends are imported only here, so that small work loads neither of them.
+
+    On the CPU the choice follows from ``size`` alone, so a call always gives the same bits.
+    """
     attempt = _attempt.get() or _Attempt(allows_gpu=True)
     if device == "cuda" or (device == "auto" and attempt.allows_gpu):
         from nugpr_numba.backends.cuda import load_backend
@@ -83,6 +99,8 @@ def select_backend(device: str, n_jobs: int | None) -> Backend:
         except DeviceError:
             if device == "cuda":
                 raise
+    if size is not None and size.is_small:
+        return SmallBackend(thread_count(n_jobs), size.is_brief)
     from nugpr_numba.backends.cpu import CpuBackend
 
     return CpuBackend(thread_count(n_jobs))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from nugpr_numba.backends import Size
 from nugpr_numba.engine.condition import condition, require_solvable
 from nugpr_numba.engine.train import train
 from nugpr_numba.errors import UpdateWarning, warn
@@ -39,6 +40,11 @@ def require_room_to_fit(rows: int, columns: int, outputs: int, settings: Setting
     if isinstance(settings.kernel, str):
         remedy = "Use fewer columns, or a kernel object with one lengthscale."
         memory.require(needed + _BYTES_A_COLUMN_PAIR * columns**2, purpose, remedy)
+
+
+def dense_size(rows: int, columns: int, pairs: int, settings: Settings) -> Size | None:
+    """Describe work on these training rows, unless they are too many for a dense factor."""
+    return Size(rows, columns, pairs) if rows <= settings.dense_limit else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +118,12 @@ class Model(Remembers):
         if growth > _LARGEST_GROWTH:
             return f"The standard deviation of y grew {growth:.3g} times, and the noise's with it"
         return ""
+
+    def size(self, queries: int, is_joint: bool = False) -> Size | None:
+        """Describe the work of predicting so many rows, or ``is_joint``, their covariance too."""
+        rows, columns = self.raw.X.shape
+        pairs = max(rows, queries) ** 2 if is_joint else rows * queries
+        return dense_size(rows, columns, pairs, self.settings)
 
     @property
     def outputs(self) -> int:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from nugpr_numba.backends import Size
 from nugpr_numba.kernels.called import noise_of, require_finite
 from nugpr_numba.posterior.sampling import from_matrix
 from nugpr_numba.runtime import memory
@@ -17,6 +18,10 @@ class Prior:
 
     kernel: Kernel
     outputs: int
+
+    def size(self, queries: int, is_joint: bool = False) -> Size:
+        """The kernel object is called as it is, which leaves a backend nothing to do."""
+        return Size(rows=0, columns=0, pairs=0)
 
     def _for_each_output(self, values: np.ndarray) -> np.ndarray:
         return np.repeat(require_finite(values)[..., None], self.outputs, axis=-1)

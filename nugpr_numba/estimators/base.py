@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from sklearn.base import BaseEstimator, clone
 
-from nugpr_numba.backends import select_backend
+from nugpr_numba.backends import Size, select_backend
 from nugpr_numba.problem.settings import check_device, check_threads
 from nugpr_numba.teams.team import LocalTeam, Team
 
@@ -20,12 +20,13 @@ class TeamEstimator(BaseEstimator):
     client: Any
 
     @contextmanager
-    def _team(self, is_fitting: bool = False) -> Iterator[Team]:
+    def _team(self, is_fitting: bool = False, size: Size | None = None) -> Iterator[Team]:
         """A fit insists on its device and its cluster. A fitted model runs wherever it can."""
         device = check_device(self.device)
         if not is_fitting and device == "cuda":
             device = "auto"
-        local = LocalTeam(select_backend(device, self.n_jobs), check_threads(self.n_jobs))
+        threads = check_threads(self.n_jobs)
+        local = LocalTeam(select_backend(device, threads, size), threads)
         if self.client is None:
             with local.backend.session():
                 yield local

@@ -117,7 +117,7 @@ class FittedState(TeamEstimator):
     ) -> tuple[LogLikelihood, np.ndarray]:
         model = self._fitted()
         operands = (model.training_data(), model.settings, model.clusters, model.kernel)
-        with self._team() as team:
+        with self._team(size=model.size(len(model.raw.X))) as team:
             return log_likelihood(team.backend, *operands, theta, covariance, with_gradient)
 
     def _as_saved(self) -> storage.Saved:

@@ -12,7 +12,7 @@ from nugpr_numba.storage.automatic import saved_class
 
 def load(path: str | os.PathLike[str]) -> NuGPR | AutoGPRegressor | AutoGPClassifier:
     """Open a file from any model's ``save``, of this or an earlier version, and run no code."""
-    name = saved_class(archive.read(path)[0])
+    name = saved_class(archive.read_header(path))
     for kind in (NuGPR, AutoGPRegressor, AutoGPClassifier):
         if kind.__name__ == name:
             return kind.load(path)

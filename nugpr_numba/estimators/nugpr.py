@@ -13,7 +13,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba.backends import falls_back_to_cpu
-from nugpr_numba.engine.model import Model, require_room_to_fit
+from nugpr_numba.engine.model import Model, dense_size, require_room_to_fit
 from nugpr_numba.engine.outliers import warn_of_outliers
 from nugpr_numba.engine.prior import Prior
 from nugpr_numba.estimators import validation
@@ -199,7 +199,8 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         X, y = (rows.X.copy(), rows.y.copy()) if self.copy_X_train else (rows.X, rows.y)
         options = (settings.normalize_y, rows.weights, rows.alpha(settings.alpha))
         raw = RawData.of(X, y, rows.noise_variance.copy(), *options)
-        with self._team(is_fitting=True) as team, Progress(self.verbose) as progress:
+        size = dense_size(len(rows.X), rows.X.shape[1], len(rows.X) ** 2, settings)
+        with self._team(is_fitting=True, size=size) as team, Progress(self.verbose) as progress:
             model = Model.learn(team, raw, settings, request, progress)
             warn_of_outliers(team, model, rows.numbers)
             scratch._adopt(model, team.backend.name)
@@ -228,7 +229,9 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
                 "alpha gave each row of the fit its own noise, so update needs noise_variance for "
                 "the new rows, in the units of y squared."
             )
-        with self._team(is_fitting=True) as team, Progress(self.verbose) as progress:
+        count = len(old.raw.X) + len(rows.X)
+        size = dense_size(count, rows.X.shape[1], count**2, old.settings)
+        with self._team(is_fitting=True, size=size) as team, Progress(self.verbose) as progress:
             model = old.extended(team, rows.X, rows.y, rows.noise_variance, progress, rows.weights)
             warn_of_outliers(team, model, rows.numbers)
             scratch._adopt(model, team.backend.name)
@@ -253,7 +256,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         if return_std and return_cov:
             raise ValueError("At most one of return_std and return_cov can be requested.")
         model, inputs = self._asked(X)
-        with self._team() as team:
+        with self._team(size=model.size(len(inputs), return_cov)) as team:
             matrix = [model.covariance(team, inputs, include_noise)] if return_cov else []
             return self._shaped(model.moments(team, inputs, return_std, include_noise) + matrix)
 
@@ -288,7 +291,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
     def predict_loo(self, return_std: bool = False) -> Result:
         """Each training row's y as the others predict it. The std includes that row's noise."""
         model = self._fitted()
-        with self._team() as team:
+        with self._team(size=model.size(len(model.raw.X))) as team:
             return self._shaped(model.leave_one_out(team)[: 2 if return_std else 1])
 
     @falls_back_to_cpu
@@ -300,7 +303,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         They are from the posterior or, before `fit`, from the prior of a kernel object.
         """
         (model, inputs), count = self._asked(X), check_count("n_samples", n_samples, 1)
-        with self._team() as team:
+        with self._team(size=model.size(len(inputs), is_joint=True)) as team:
             draws = model.samples(team, inputs, count, draw_seed(random_state), include_noise)
         return draws[:, 0] if model.outputs == 1 else draws
 

@@ -12,9 +12,8 @@ from sklearn.utils.validation import check_array, validate_data
 from nugpr_numba.learning.grouping import ClusterRequest
 from nugpr_numba.problem.settings import Settings, check_choice
 from nugpr_numba.runtime import memory
+from nugpr_numba.tables.frames import LARGEST
 from nugpr_numba.tables.times import as_seconds
-
-LARGEST = 1e100  # Squares and their sums must stay far from overflow.
 
 
 def _is_number(value: Any) -> bool:
@@ -48,20 +47,32 @@ def _require_room_to_convert(name: str, array: Any) -> None:
         memory.require(8.0 * math.prod(array.shape), purpose, "Pass fewer rows at a time.")
 
 
+def _is_plain(array: Any) -> bool:
+    return type(array) is np.ndarray and array.dtype.kind in "fiub" and array.size > 0
+
+
+def _as_floats(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
+    """scikit-learn's check takes longer than a small prediction, and a plain array needs none."""
+    array = array if _is_plain(array) else as_seconds(array)
+    if _is_plain(array) and (array.ndim == 2 or (array.ndim == 1 and not ensure_2d)):
+        return np.asarray(array, np.float64, order="C")
+    return check_array(
+        array,
+        dtype=np.float64,
+        order="C",
+        ensure_2d=ensure_2d,
+        ensure_all_finite=False,
+        input_name=name,
+    )
+
+
 def numbers(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
     """Return finite float64 values in C order. They may share memory with ``array``."""
     _require_room_to_convert(name, array)
     if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked values. Drop or fill those rows.")
     try:
-        checked = check_array(
-            as_seconds(array),
-            dtype=np.float64,
-            order="C",
-            ensure_2d=ensure_2d,
-            ensure_all_finite=False,
-            input_name=name,
-        )
+        checked = _as_floats(name, array, ensure_2d)
     except (TypeError, ValueError, OverflowError) as error:
         if text := _first_text(array):
             raise ValueError(
@@ -111,7 +122,9 @@ def check_X(estimator: BaseEstimator, X: Any, reset: bool) -> np.ndarray:
         validate_data(estimator, _with_readable_names(X), reset=reset, skip_check_array=True)
         return numbers("X", X, ensure_2d=True)
     checked = numbers("X", X, ensure_2d=True)
-    validate_data(estimator, checked, reset=reset, skip_check_array=True)
+    is_as_before = getattr(estimator, "n_features_in_", None) == checked.shape[1]
+    if not is_as_before or hasattr(estimator, "feature_names_in_"):
+        validate_data(estimator, checked, reset=reset, skip_check_array=True)
     return checked
 
 

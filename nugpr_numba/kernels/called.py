@@ -1,5 +1,7 @@
 """Kernels that no backend can compile, such as a user's subclass. They are called as they are."""
 
+from contextlib import suppress
+
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
@@ -58,7 +60,7 @@ def outline(kernel: sk.Kernel, X: np.ndarray) -> FlatKernel:
 
     That is all that is needed to choose the jitter, and to tell roughly which rows are near.
     """
-    if not why_uncompiled(kernel, X.shape[1]):
+    with suppress(UnsupportedKernelError):
         return flatten(kernel, X.shape[1])
     variance = float(require_finite(kernel.diag(X)).max())
     noise = float(require_finite(np.array(noise_of(kernel, X)[0])))

@@ -1,7 +1,9 @@
 """The flat form of a kernel: a sum of products of factors, as arrays that a backend can read."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -40,9 +42,15 @@ class FlatKernel:
         """One float64 row a factor: FAMILY, ENDS_TERM, SHAPE, SCALE."""
         return np.column_stack([self.families, self.ends_term, self.shapes, self.scales])
 
+    @cached_property
+    def terms(self) -> list[slice]:
+        """The factors of each term."""
+        ends = [factor + 1 for factor, is_last in enumerate(self.ends_term.tolist()) if is_last]
+        return [slice(start, stop) for start, stop in pairwise([0, *ends])]
+
     @property
     def is_stationary(self) -> bool:
-        return DOT_PRODUCT not in self.families
+        return DOT_PRODUCT not in self.families.tolist()
 
     def origins(self, centre: np.ndarray) -> np.ndarray:
         """Return what each factor subtracts from X. Only a dot product depends on where zero is."""
@@ -50,30 +58,38 @@ class FlatKernel:
 
     def embed(self, X: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """Return the points of X. Centring keeps the digits of timestamps and map coordinates."""
-        return np.ascontiguousarray(embed(X, self.origins(centre), self.weights))
+        origins = centre if self.is_stationary else self.origins(centre)
+        return np.ascontiguousarray(embed(X, origins, self.weights))
 
     def term_products(self, values: np.ndarray) -> np.ndarray:
         """Given a value for each factor, return their product over each term."""
-        return np.multiply.reduceat(values, np.flatnonzero(np.append(True, self.ends_term[:-1])))
+        return np.multiply.reduceat(values, [term.start for term in self.terms])
 
-    def _term_variances(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``k(x, x)`` of each factor before its scale, (factors, rows), and of each term."""
-        own = np.ones((len(self.families), len(X)))
-        for factor in np.flatnonzero(self.families == DOT_PRODUCT):
-            own[factor] = np.square(X * self.weights[factor]).sum(axis=1) + self.shapes[factor]
-        return own, self.term_products(own * self.scales[:, None])
+    def _term_variances(self, X: np.ndarray) -> tuple[dict[int, np.ndarray], list[Any]]:
+        """Return ``k(x, x)`` of each dot product before its scale, and of each term.
+
+        That of a stationary term is a plain float, which is far quicker than a tiny array.
+        """
+        scaled, dots = self.scales.tolist(), {}
+        for factor, family in enumerate(self.families.tolist()):
+            if family == DOT_PRODUCT:
+                dots[factor] = np.square(X * self.weights[factor]).sum(axis=1) + self.shapes[factor]
+                scaled[factor] *= dots[factor]
+        return dots, [math.prod(scaled[term]) for term in self.terms]
 
     def prior_variance(self, X: np.ndarray) -> np.ndarray:
         """Return ``k(x, x)`` for each row, without noise."""
-        return self._term_variances(X)[1].sum(axis=0)
+        return np.zeros(len(X)) + sum(self._term_variances(X)[1])
 
     def prior_variance_slopes(self, x: np.ndarray) -> np.ndarray:
         """Return the derivatives of ``k(x, x)`` at one row, in `contract_gradient`'s layout."""
-        own, terms = self._term_variances(x[None])
+        dots, variances = self._term_variances(x[None])
         slopes = np.zeros((len(self.families), len(x) + 2))
-        slopes[:, -1] = terms[np.cumsum(self.ends_term) - self.ends_term, 0]
-        dots = (self.families == DOT_PRODUCT) & (own[:, 0] > 0)
-        slopes[dots, -2] = slopes[dots, -1] * self.shapes[dots] / own[dots, 0]
+        for term, variance in zip(self.terms, variances, strict=True):
+            slopes[term, -1] = variance
+        for factor, (own,) in dots.items():
+            if own > 0:
+                slopes[factor, -2] = slopes[factor, -1] * self.shapes[factor] / own
         return slopes
 
     def metric(self, X: np.ndarray) -> np.ndarray:
@@ -81,7 +97,7 @@ class FlatKernel:
 
         A column's weight is the fastest rate at which any factor decays along it.
         """
-        curved = np.isin(self.families, (RATIONAL_QUADRATIC, PERIODIC))
+        curved = (self.families == RATIONAL_QUADRATIC) | (self.families == PERIODIC)
         rates = self.weights * np.where(curved, np.sqrt(self.shapes), 1.0)[:, None]
         rates = rates[self.families != DOT_PRODUCT].max(axis=0, initial=0.0)
         if rates.any():

@@ -4,8 +4,10 @@ Multiplied out, any supported kernel is a sum of products, and the log of each n
 form is linear in ``theta``. So one matrix gives both the values and the chain rule.
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,8 +33,29 @@ _LEAVES = (
     sk.ExpSineSquared,
     sk.DotProduct,
 )
+# A kernel's own ``hyperparameters`` searches all of its attributes for these, on every call.
+_DESCRIPTIONS = {
+    kind: [name for name in dir(kind) if name.startswith("hyperparameter_")] for kind in _LEAVES
+}
+_ONE = np.ones(1)
 _MOST_FACTORS = 64
 _SMALLEST = 1e-300  # This stands in for a hyperparameter of zero, which has no log.
+
+
+def _hyperparameters_of(leaf: sk.Kernel) -> list[sk.Hyperparameter]:
+    return [getattr(leaf, name) for name in _DESCRIPTIONS[type(leaf)]]
+
+
+def _with_values(kernel: Any, values: dict[str, Any], prefix: str = "") -> sk.Kernel:
+    """Copy a kernel that can be compiled, and set the hyperparameters that are named."""
+    if type(kernel) in (sk.Sum, sk.Product):
+        left = _with_values(kernel.k1, values, prefix + "k1__")
+        return type(kernel)(left, _with_values(kernel.k2, values, prefix + "k2__"))
+    twin = copy.deepcopy(kernel)
+    for each in _hyperparameters_of(kernel):
+        if prefix + each.name in values:
+            setattr(twin, each.name, values[prefix + each.name])
+    return twin
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +78,7 @@ class Hyperparameters:
         return {name: values[0] if len(values) == 1 else values for name, values in grouped.items()}
 
     def clip(self, theta: np.ndarray) -> np.ndarray:
-        return np.clip(theta, self.bounds[:, 0], self.bounds[:, 1])
+        return np.minimum(np.maximum(theta, self.bounds[:, 0]), self.bounds[:, 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,23 +95,31 @@ class Parametrisation(Hyperparameters):
     is_constant: np.ndarray  # (factors,) bool: stands for a bare constant, by weights of zero
     noise_forms: np.ndarray  # (white terms, p + 1)
 
-    @property
+    @cached_property
     def is_noise(self) -> np.ndarray:
         return np.array([name.endswith("noise_level") for name in self.names], bool)
 
+    @cached_property
+    def _has_weights(self) -> np.ndarray:
+        return np.where(self.is_constant[:, None], 0.0, 1.0)
+
+    def kernel_at(self, theta: np.ndarray) -> sk.Kernel:
+        """This gives what ``clone_with_theta`` does, without its slow reading of signatures."""
+        values = {name: np.array(value)[()] for name, value in self.describe(theta).items()}
+        return _with_values(self.kernel, values)
+
     def flat(self, theta: np.ndarray) -> FlatKernel:
-        point = np.append(theta, 1.0)
+        point = np.concatenate([theta, _ONE])
         values = np.exp(self.forms @ point)
-        weights = np.where(self.is_constant[:, None], 0.0, values[:, :-2])
-        shapes, scales = values[:, -2:].T
-        noise = float(np.exp(self.noise_forms @ point).sum())
+        weights, shapes, scales = values[:, :-2] * self._has_weights, values[:, -2], values[:, -1]
+        noise = sum(np.exp(self.noise_forms.dot(point)).tolist(), 0.0)
         return FlatKernel(self.families, self.ends_term, weights, shapes, scales, noise)
 
     def gradient(self, theta: np.ndarray, slopes: np.ndarray, noise_slope: float) -> np.ndarray:
         """Apply the chain rule to the slopes of `contract_gradient` and to that in the noise."""
-        noise_terms = np.exp(self.noise_forms @ np.append(theta, 1.0))
-        form = np.tensordot(slopes, self.forms) + noise_slope * noise_terms @ self.noise_forms
-        return form[:-1]
+        noise_terms = np.exp(self.noise_forms.dot(np.concatenate([theta, _ONE])))
+        of_signal = slopes.ravel().dot(self.forms.reshape(slopes.size, -1))
+        return (of_signal + (noise_slope * noise_terms).dot(self.noise_forms))[:-1]
 
 
 @dataclass(frozen=True)
@@ -105,7 +136,7 @@ class _Expander:
         self.basis, self.columns = np.eye(size + 1), columns
         self.one, self.zero = self.basis[-1], np.zeros(size + 1)
         self.start: list[float] = []
-        self.bounds: list[np.ndarray] = []
+        self.bounds: list[list[float]] = []
         self.names: list[str] = []
         self.is_lengthscale: list[bool] = []
 
@@ -137,23 +168,23 @@ class _Expander:
                 f"{self.columns} columns. Only RBF and Matern take one for each column."
             )
         may_vanish = parameter.name in ("constant_value", "noise_level", "sigma_0")
-        if not np.all(np.isfinite(values) & ((values > 0) | (may_vanish & (values == 0)))):
+        if not all(0 < each < math.inf or (may_vanish and each == 0) for each in values.tolist()):
             raise ValueError(f"kernel: {name} must be positive and finite, not {values.tolist()}.")
         logs = np.log(np.maximum(values, _SMALLEST))
         if parameter.fixed:
             return logs[:, None] * self.one
         bounds = np.asarray(parameter.bounds, np.float64)
-        if not np.all((bounds[:, 0] >= 0) & (bounds[:, 0] <= bounds[:, 1])):
+        if not all(0 <= lower <= upper for lower, upper in bounds.tolist()):
             raise ValueError(f"kernel: the bounds of {name} must be 0 <= lower <= upper.")
         first = len(self.start)
-        self.start += list(logs)
-        self.bounds += list(np.log(np.clip(bounds, _SMALLEST, 1 / _SMALLEST)))
+        self.start += logs.tolist()
+        self.bounds += bounds.tolist()
         self.names += [name] * len(values)
         self.is_lengthscale += [is_length and type(kernel) is not sk.ExpSineSquared] * len(values)
         return self.basis[first : len(self.start)]
 
     def _leaf(self, kernel: Any, prefix: str) -> _Term:
-        log = {each.name: self._read(kernel, each, prefix) for each in kernel.hyperparameters}
+        log = {each.name: self._read(kernel, each, prefix) for each in _hyperparameters_of(kernel)}
         kind, one = type(kernel), self.one
         if kind is sk.ConstantKernel:
             return _Term(log["constant_value"][0])
@@ -187,7 +218,7 @@ def leaves(kernel: Any) -> list[sk.Kernel]:
 
 
 def parametrise(kernel: sk.Kernel, columns: int) -> Parametrisation:
-    free = [each for leaf in leaves(kernel) for each in leaf.hyperparameters if not each.fixed]
+    free = [each for leaf in leaves(kernel) for each in _hyperparameters_of(leaf) if not each.fixed]
     walk = _Expander(sum(each.n_elements for each in free), columns)
     terms = walk.expand(kernel)
     white = [term for term in terms if term.is_white]
@@ -209,18 +240,20 @@ def parametrise(kernel: sk.Kernel, columns: int) -> Parametrisation:
             ends_term.append(position == len(filled.factors) - 1)
             is_constant.append(not term.factors)
             scale = walk.zero if position else term.scale
-            forms.append([*np.broadcast_to(weights, (columns, len(scale))), shape, scale])
+            form = np.empty((columns + 2, len(scale)))
+            form[:-2], form[-2], form[-1] = weights, shape, scale
+            forms.append(form)
     return Parametrisation(
         kernel=kernel,
         start=np.array(walk.start),
-        bounds=np.reshape(walk.bounds, (-1, 2)),
+        bounds=np.log(np.array(walk.bounds).reshape(-1, 2).clip(_SMALLEST, 1 / _SMALLEST)),
         names=tuple(walk.names),
         is_lengthscale=np.array(walk.is_lengthscale, bool),
         families=np.array(families),
         ends_term=np.array(ends_term),
         forms=np.array(forms),
         is_constant=np.array(is_constant),
-        noise_forms=np.reshape([term.scale for term in white], (-1, len(walk.one))),
+        noise_forms=np.array([term.scale for term in white]).reshape(-1, len(walk.one)),
     )
 
 

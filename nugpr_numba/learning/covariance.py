@@ -6,6 +6,7 @@ the least that keeps ``C``, and so ``K''``, from being indefinite.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -133,7 +134,7 @@ class ClusteredCovariance:
         return between - values[0] * backend.xp.eye(len(between)), vectors[:, :1]
 
 
-def attempts(rows: DeviceRows, kernel: FlatKernel) -> list[ClusteredCovariance]:
+def attempts(rows: DeviceRows, kernel: FlatKernel) -> Iterator[ClusteredCovariance]:
     """Return the forms of the covariance that are to be tried in turn, until one has a factor.
 
     Float32 gives way to float64 where it would drown the noise, and float64 to more jitter.
@@ -143,7 +144,7 @@ def attempts(rows: DeviceRows, kernel: FlatKernel) -> list[ClusteredCovariance]:
     may_be_single = rows.prefers_float32 and kernel.noise_variance < 1e12 * rows.weight_range[0]
     if may_be_single and float32_is_enough(rows.data, kernel, noise, growth):
         forms.insert(0, (np.float32, NOISE_FLOOR))
-    return [ClusteredCovariance(rows, kernel, dtype, floor) for dtype, floor in forms]
+    return (ClusteredCovariance(rows, kernel, dtype, floor) for dtype, floor in forms)
 
 
 def factorise(rows: DeviceRows, kernel: FlatKernel) -> tuple[ClusteredCovariance, Blocks]:

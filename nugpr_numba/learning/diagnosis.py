@@ -12,6 +12,7 @@ from nugpr_numba.learning.history import Optimum
 from nugpr_numba.problem.data import ScaledData
 
 _FEWEST_ROWS = 10  # With fewer, no fit can be told from noise.
+_NOISE_SHARES = (math.exp(-25.0), math.exp(10.0))  # The range of pure noise, over y's variance
 
 
 def gain_over_noise(data: ScaledData, optimum: Optimum) -> float:
@@ -25,7 +26,12 @@ def gain_over_noise(data: ScaledData, optimum: Optimum) -> float:
         variance = known + data.variance * math.exp(log_share) / weights
         return float(np.mean(squares / variance + counted * np.log(2 * math.pi * variance)) / 2)
 
-    return len(squares) * (minimize_scalar(loss, bounds=(-25.0, 10.0)).fun - optimum.loss)
+    if known.any() or counted <= 0:
+        least = minimize_scalar(loss, bounds=np.log(_NOISE_SHARES)).fun
+    else:  # The best variance then has a closed form.
+        share = float(np.mean(squares * weights)) / counted / data.variance
+        least = loss(math.log(min(max(share, _NOISE_SHARES[0]), _NOISE_SHARES[1])))
+    return len(squares) * (least - optimum.loss)
 
 
 def information(data: ScaledData, optimum: Optimum) -> float:

@@ -5,6 +5,8 @@ import math
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -63,8 +65,9 @@ def _diagnose(start: bytes) -> str:
     return "is not a model saved by NuGPR.save."
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    name = os.fspath(path)
+@contextmanager
+def _opened(name: str) -> Iterator[zipfile.ZipFile]:
+    """Open the archive, and turn any fault in reading it into a `ModelFileError`."""
     with open(name, "rb") as file:
         start = file.read(_NAME_OFFSET + len(_HEADER))
         try:
@@ -72,22 +75,48 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
             archive.getinfo(f"{_HEADER}.npy")
         except (*_ZIP_ERRORS, KeyError) as error:
             raise ModelFileError(f"{name} {_diagnose(start)}") from error
-        members = archive.infolist()
-        needed = 3.0 * sum(info.file_size for info in members)  # A packed factor is unpacked.
         try:
-            if (damaged := archive.testzip()) is not None:
-                raise ValueError(f"{damaged} fails its checksum")
-            if any(b"PK\x01\x02" in info.comment + info.extra for info in members):
-                raise ValueError("an entry of its directory runs over the next")
-            memory.require(needed, f"Loading {name}", "Load it where there is more.")
-            header = _read_header(archive)
-            is_known = header["format_version"] <= FORMAT_VERSION
-            arrays = {
-                info.filename.removesuffix(".npy"): _read_array(archive, info)
-                for info in (members if is_known else ())
-            }
+            yield archive
         except _ZIP_ERRORS as error:
             raise ModelFileError(f"{name} is damaged: {error}. Save or copy it again.") from error
+
+
+def _require_readable(name: str, archive: zipfile.ZipFile, members: list[zipfile.ZipInfo]) -> None:
+    """Check these members before any of their bytes is trusted."""
+    for info in members:
+        try:
+            with archive.open(info.filename) as member:
+                while member.read(2**20):
+                    pass  # zipfile compares the checksum at the end.
+        except zipfile.BadZipFile:
+            raise ValueError(f"{info.filename} fails its checksum") from None
+    if any(b"PK\x01\x02" in info.comment + info.extra for info in members):
+        raise ValueError("an entry of its directory runs over the next")
+    needed = 3.0 * sum(info.file_size for info in members)  # A packed factor is unpacked.
+    memory.require(needed, f"Loading {name}", "Load it where there is more.")
+
+
+def read_header(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return the header, without reading or checking the arrays."""
+    name = os.fspath(path)
+    with _opened(name) as archive:
+        _require_readable(name, archive, [archive.getinfo(f"{_HEADER}.npy")])
+        header = _read_header(archive)
+    require_known_format(name, header)
+    return header
+
+
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    name = os.fspath(path)
+    with _opened(name) as archive:
+        members = archive.infolist()
+        _require_readable(name, archive, members)
+        header = _read_header(archive)
+        is_known = header["format_version"] <= FORMAT_VERSION
+        arrays = {
+            info.filename.removesuffix(".npy"): _read_array(archive, info)
+            for info in (members if is_known else ())
+        }
     require_known_format(name, header)
     return header, arrays
 

@@ -206,7 +206,7 @@ def _objective(
         return Objective(evaluate, own)
 
     def evaluate_quickly(kernel: FlatKernel) -> Evaluation:
-        covariance = attempts(rows, kernel)[0]
+        covariance = next(attempts(rows, kernel))
         with rows.backend.annotate("evaluate"):
             energy = shortcut.energy(covariance)
         if energy is None:

@@ -1,9 +1,11 @@
 """L-BFGS on a closed-form objective."""
 
+import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import fmin_l_bfgs_b
 
 from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.kernels.parameters import Parametrisation
@@ -52,7 +54,7 @@ def minimise(
                 loss, gradient = loss_and_gradient(objective, parametrisation, theta)
         except (NotPositiveDefiniteError, np.linalg.LinAlgError):
             loss, gradient = np.inf, offset
-        if np.isfinite(loss) and np.isfinite(gradient).all():
+        if math.isfinite(loss) and np.isfinite(gradient).all():
             return (loss - first_loss) / scale, gradient * units / scale
         return 1.0, np.zeros_like(offset)  # This is worse than the start, so the search backs off.
 
@@ -68,14 +70,20 @@ def minimise(
             raise StopIteration
 
     if max_epochs > 0:
-        minimize(
-            scaled,
+        # SciPy's `minimize`, and its own way to share a call between the value and the gradient,
+        # would add a tenth to the time of a small fit.
+        once = lru_cache(maxsize=1)(lambda offset: scaled(np.frombuffer(offset)))
+        fmin_l_bfgs_b(
+            lambda offset: once(offset.tobytes())[0],
             np.zeros_like(start),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=(parametrisation.bounds - start[:, None]) / units[:, None],
+            lambda offset: once(offset.tobytes())[1],
+            bounds=((parametrisation.bounds - start[:, None]) / units[:, None]).tolist(),
+            m=30,
+            factr=0.0,
+            pgtol=1e-9,
+            maxiter=max_epochs,
+            maxls=12,
             callback=end_epoch,
-            options={"maxiter": max_epochs, "maxcor": 30, "maxls": 12, "ftol": 0.0, "gtol": 1e-9},
         )
     shortfall = ""
     if len(losses) > max_epochs and not 0 < recent_gain() < tolerance:

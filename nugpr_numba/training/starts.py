@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from itertools import product
 
 import numpy as np
 from sklearn.base import clone
@@ -20,6 +19,7 @@ from nugpr_numba.training.lbfgs import loss_and_gradient
 
 _SHRINKAGES = (1.0, 4.0, 16.0, 64.0, 512.0, 4096.0)
 _NOISE_RATIOS = (0.03, 1.0)
+_SAME_LOSS = 1e-7
 
 
 def named(job: Job, name: str) -> Parametrisation:
@@ -60,18 +60,28 @@ def scan(objective: Objective, named: Parametrisation, data: ScaledData) -> Opti
     The overall variance needs no grid. If the loss has slope ``(1 - q) / 2`` in its log, then
     multiplying it by ``q`` is best, and changes the loss by ``(1 - q + log q) / 2``.
     """
-    is_variance, found = ~named.is_lengthscale, []
+    is_variance = ~named.is_lengthscale
     narrowing = np.zeros(len(named.start))
     narrowing[named.is_lengthscale] = np.log(data.extent.inner_spread / data.extent.spread)
     starts = [named.start, named.start + narrowing] if narrowing.any() else [named.start]
     ratios = _NOISE_RATIOS if named.is_noise.any() else (1.0,)
-    for start, shrinkage, ratio in product(starts, _SHRINKAGES, ratios):
+
+    def candidate(start: np.ndarray, shrinkage: float, ratio: float) -> Optimum:
         theta = start - math.log(shrinkage) * named.is_lengthscale
         theta[named.is_noise] = theta[0] + math.log(ratio * data.typical_weight)
         loss, gradient = loss_and_gradient(objective, named, theta)
         q = max(1 - 2 * gradient[is_variance].sum(), 1e-3)
         theta = named.clip(theta + math.log(q) * is_variance)
-        found.append(Optimum(named, theta, loss + (1 - q + math.log(q)) / 2, objective.rows))
+        return Optimum(named, theta, loss + (1 - q + math.log(q)) / 2, objective.rows)
+
+    found = []
+    for start in starts:
+        for shrinkage in _SHRINKAGES:
+            found += [candidate(start, shrinkage, ratio) for ratio in ratios]
+            # If it makes no difference what counts as noise, then no two rows are correlated. They
+            # will not be under a shorter lengthscale either.
+            if len(ratios) > 1 and abs(found[-1].loss - found[-2].loss) < _SAME_LOSS:
+                break
     return likeliest(found)
 
 

@@ -64,6 +64,7 @@ def all_cases(epochs: int | None = None, max_rows: int | None = None) -> list[Ca
     return [
         _product(min(40_000, max_rows or 40_000)),
         _start_up(),
+        _hundred_rows(),
         _small(),
         _mauna_loa(),
         _million(),
@@ -180,8 +181,21 @@ def _start_up() -> Case:
     ours = Run("start-up", "NuGPR(), warm cache", "start-up", {"library": "nugpr"})
     peer = Run("start-up", "scikit-learn", "start-up", {"library": "sklearn"})
     first = Run("start-up", "NuGPR(), first run", "start-up", {**ours.settings, "first_run": True})
-    check = Check("time over that of scikit-learn", (ours, "seconds"), (peer, "seconds"), high=2)
+    check = Check("time over that of scikit-learn", (ours, "seconds"), (peer, "seconds"), high=1.2)
     return Case("start-up", (ours, peer, first), (check,))
+
+
+def _hundred_rows() -> Case:
+    labels = {"nugpr": "NuGPR()", "swap": "NuGPR(kernel)", "sklearn": "scikit-learn"}
+    *ours, peer = (Run("100-rows", labels[name], "small", {"library": name}) for name in labels)
+    checks = (
+        Check(f"{run.label}: {work} time over scikit-learn's", (run, key), (peer, key), high=1)
+        for run in ours
+        for work, key in (("fit", "fit_seconds"), ("prediction", "predict_seconds"))
+    )
+    return Case(
+        "100-rows", (*ours, peer), (*checks, *(_rmse_ratio(run, peer, 1.02) for run in ours))
+    )
 
 
 def _dask() -> Case:

@@ -1,29 +1,41 @@
-"""Measurements that need no data set: the speed of the innermost product, and of starting up."""
+"""Measurements that need no data set: the innermost product, a small problem, and starting up."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import timeit
+import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from profiling.harness.runs import Result
 
 _COLUMNS = 8
-_SMALL_FIT = """
+# A whole script, so that a new interpreter can run it and import nothing else.
+_SMALL_PROBLEM = """
 import numpy as np
+columns = {columns}
 {make}
-rng = np.random.default_rng(0)
-X = rng.uniform(-3, 3, (200, 2))
-y = np.sin(X[:, 0]) * np.cos(X[:, 1]) + 0.1 * rng.standard_normal(200)
+rng = np.random.default_rng({seed})
+all_X = rng.uniform(-3, 3, (1100, columns))
+all_y = np.sin(all_X[:, 0]) * np.cos(all_X[:, 1]) + 0.1 * rng.standard_normal(1100)
+X, y, X_test, y_test = all_X[:100], all_y[:100], all_X[100:], all_y[100:]
 model.fit(X, y)
+model.predict(X_test[:1], return_std=True)
+"""
+_SAME_KERNEL = """
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
+kernel = ConstantKernel() * RBF([1] * columns) + WhiteKernel()
 """
 _MAKE_MODEL = {
     "nugpr": "from nugpr_numba import NuGPR; model = NuGPR()",
-    "sklearn": "from sklearn.gaussian_process import GaussianProcessRegressor, kernels as k; "
-    "model = GaussianProcessRegressor(k.ConstantKernel() * k.RBF([1, 1]) + k.WhiteKernel())",
+    "swap": _SAME_KERNEL + "from nugpr_numba import NuGPR; model = NuGPR(kernel)",
+    "sklearn": _SAME_KERNEL + "from sklearn.gaussian_process import GaussianProcessRegressor\n"
+    "model = GaussianProcessRegressor(kernel)",
 }
 
 
@@ -32,8 +44,6 @@ def product(threads: int, rows: int) -> Result:
 
     The FLOP/s of BLAS's float32 matrix product, sgemm, is measured too, as the machine's limit.
     """
-    from threadpoolctl import threadpool_limits
-
     from nugpr_numba.backends.cpu import CpuBackend
     from nugpr_numba.kernels.flat import FlatKernel
     from nugpr_numba.kernels.formulas import RBF
@@ -60,9 +70,43 @@ def product(threads: int, rows: int) -> Result:
     }
 
 
+def _small_script(library: str, columns: int = 2, seed: int = 0) -> str:
+    return _SMALL_PROBLEM.format(make=_MAKE_MODEL[library], columns=columns, seed=seed)
+
+
+def _time_small_problem(script: str, repeats: int) -> tuple[float, float, float]:
+    names: dict[str, Any] = {}
+    exec(script, names)
+    model, X, y, X_test, y_test = (names[each] for each in ("model", "X", "y", "X_test", "y_test"))
+    return (
+        _best_seconds(lambda: model.fit(X, y), repeats),
+        _best_seconds(lambda: model.predict(X_test[:1], return_std=True), 20 * repeats),
+        float(np.sqrt(np.mean((model.predict(X_test) - y_test) ** 2))),
+    )
+
+
+def small(library: str, columns: int = 2, seeds: int = 5, repeats: int = 5) -> Result:
+    """Time a fit of 100 rows, and a prediction of one point with its std, in a warm process.
+
+    The epochs of a fit depend on the data, so each figure is a mean over several data sets.
+    """
+    # BLAS's threads only slow so small a problem. We limit them ourselves, and that is timed.
+    threads = threadpool_limits(1 if library == "sklearn" else None)
+    with threads, warnings.catch_warnings(action="ignore"):  # A lengthscale may end on a bound.
+        scripts = [_small_script(library, columns, seed) for seed in range(seeds)]
+        fit, predict, rmse = np.mean([_time_small_problem(each, repeats) for each in scripts], 0)
+    return {
+        "rows": 100,
+        "seconds": fit + predict,
+        "fit_seconds": fit,
+        "predict_seconds": predict,
+        "rmse": rmse,
+    }
+
+
 def start_up(library: str, first_run: bool = False) -> Result:
-    """The wall time of a new interpreter that imports the library and fits 200 rows."""
-    command = [sys.executable, "-c", _SMALL_FIT.format(make=_MAKE_MODEL[library])]
+    """The wall time of a new interpreter that imports, fits 100 rows and predicts with a std."""
+    command = [sys.executable, "-c", _small_script(library)]
     if not first_run:
         return {"seconds": _best_seconds(lambda: subprocess.run(command, check=True), 3)}
     with tempfile.TemporaryDirectory() as empty:
@@ -76,4 +120,8 @@ def _best_seconds(work: Callable[[], object], repeats: int) -> float:
     return min(timeit.repeat(work, number=1, repeat=repeats))
 
 
-PROBES: dict[str, Callable[..., Result]] = {"product": product, "start-up": start_up}
+PROBES: dict[str, Callable[..., Result]] = {
+    "product": product,
+    "small": small,
+    "start-up": start_up,
+}
