@@ -31,7 +31,8 @@ def _gather(
     """Put each chunk's answers in their place, so that only the result grows with the rows."""
     if isinstance(without_trend(shared[0]), CalledPosterior):  # Workers may lack the user's class.
         team = LocalTeam(team.backend, team.threads)
-    chunks: list[Any] = spans(count, min(step, max(-(-count // team.size), 64)))
+    # Every worker gets as many chunks. With three for two workers, one would idle half the time.
+    chunks: list[Any] = spans(count, step, min(team.size, -(-count // 64)))
     if order is not None:
         chunks = [order[chunk] for chunk in chunks]
     results: list[np.ndarray] = []

@@ -69,6 +69,7 @@ def all_cases(epochs: int | None = None, max_rows: int | None = None) -> list[Ca
         _mauna_loa(),
         _million(),
         _dask(),
+        _dask_prediction(),
         *_against_gpytorch(epochs),
         *(_table(name, epochs) for name in _ACCURACY),
         _satellite(),
@@ -196,6 +197,14 @@ def _hundred_rows() -> Case:
     return Case(
         "100-rows", (*ours, peer), (*checks, *(_rmse_ratio(run, peer, 1.02) for run in ours))
     )
+
+
+def _dask_prediction() -> Case:
+    one, two = (
+        Run("dask-prediction", label, "dask-prediction", {"workers": workers})
+        for workers, label in ((1, "one Dask worker"), (2, "two Dask workers"))
+    )
+    return Case("dask-prediction", (one, two), (_faster(two, one, 1.6),))
 
 
 def _dask() -> Case:

@@ -122,9 +122,10 @@ class OursOnDask(Ours):
         dask.config.set(
             {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
         )
-        self.client = Client(
-            n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        )
+        # Without a dashboard the scheduler still serves health checks, by default to any address.
+        scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        address = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": scheduler}
+        self.client = Client(n_workers=workers, threads_per_worker=1, **address)
         super().__init__(client=self.client, **settings)
 
     def close(self) -> None:

@@ -1,17 +1,22 @@
-"""Measurements that need no data set: the innermost product, a small problem, and starting up."""
+"""Measurements that need no data set: the innermost product, small problems, start-up and Dask."""
 
 import os
 import subprocess
 import sys
 import tempfile
+import time
 import timeit
 import warnings
 from collections.abc import Callable
+from contextlib import closing
+from copy import deepcopy
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from profiling.harness.contestants import OursOnDask
 from profiling.harness.runs import Result
 
 _COLUMNS = 8
@@ -115,12 +120,36 @@ def start_up(library: str, first_run: bool = False) -> Result:
     return {"seconds": seconds}
 
 
+def dask_prediction(workers: int, rows: int = 50_000) -> Result:
+    """Time a model's first prediction with std on one-thread workers, which includes moving it.
+
+    The processor time of the caller, with the scheduler, and of each worker shows who waits.
+    """
+    from sklearn.gaussian_process.kernels import Matern, WhiteKernel
+
+    from profiling.harness.problems import build
+
+    problem = build(f"wavy/{rows}", None, Path())
+    kernel = Matern(2.0, nu=2.5) + WhiteKernel(0.01)
+    with closing(OursOnDask(workers, kernel=kernel, optimizer=None, posterior="local")) as ours:
+        model = ours.estimator(**ours.settings | {"client": None}).fit(problem.X, problem.y)
+        for each in (deepcopy(model), model):  # The copy warms the workers up.
+            X = problem.X_test if each is model else problem.X_test[:500]
+            before, start = ours.client.run(time.process_time), time.perf_counter()
+            caller = time.process_time()
+            each.set_params(client=ours.client).predict(X, return_std=True)
+            seconds, caller = time.perf_counter() - start, time.process_time() - caller
+        busy = [now - before[at] for at, now in ours.client.run(time.process_time).items()]
+    return {"rows": rows, "seconds": seconds, "caller_seconds": caller, "worker_seconds": busy}
+
+
 def _best_seconds(work: Callable[[], object], repeats: int) -> float:
     work()
     return min(timeit.repeat(work, number=1, repeat=repeats))
 
 
 PROBES: dict[str, Callable[..., Result]] = {
+    "dask-prediction": dask_prediction,
     "product": product,
     "small": small,
     "start-up": start_up,

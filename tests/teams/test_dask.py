@@ -5,6 +5,7 @@ import os
 import pickle
 import time
 import warnings
+from collections import Counter
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import count
@@ -18,6 +19,7 @@ from nugpr_numba import ClusterError, NotConvergedWarning, NotPositiveDefiniteEr
 from nugpr_numba.geometry.ordering import BLOCK_ROWS
 from nugpr_numba.posterior import build
 from nugpr_numba.posterior.landmarks import Landmarks
+from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.preconditioner import build_preconditioner
 from nugpr_numba.posterior.shares import Share
 from nugpr_numba.posterior.system import KernelSystem
@@ -229,6 +231,19 @@ def test_the_shared_preconditioner_is_that_of_one_process(client, noise):
         )
     for actual, expected in zip(shared, alone, strict=True):
         assert_close(actual, expected, 1e-9)
+
+
+def test_both_workers_predict_as_many_rows(client, monkeypatch):
+    gp, rows, launch = model(client=client, posterior="local").fit(X, Y), Counter(), Cluster.launch
+
+    def counted(self, job, shared, worker):
+        rows[worker] += len(job.call.task)
+        launch(self, job, shared, worker)
+
+    monkeypatch.setattr(Cluster, "launch", counted)
+    monkeypatch.setattr(LocalPosterior, "chunk_rows", lambda *_: len(X_NEW) // 3)
+    gp.predict(X_NEW, return_std=True)
+    assert list(rows.values()) == [len(X_NEW) // 2] * 2
 
 
 def test_a_lazy_prediction_sends_the_model_once(client, monkeypatch):
