@@ -49,56 +49,49 @@ class Partition:
         return labels
 
     def select(self, clusters: np.ndarray) -> "Partition":
-        return Partition.of_groups([self.groups[cluster] for cluster in clusters])
+        sizes = self.sizes[clusters]
+        offsets = np.append(0, np.cumsum(sizes))
+        positions = np.repeat(self.offsets[clusters] - offsets[:-1], sizes)
+        positions += np.arange(offsets[-1])
+        return Partition(self.rows[positions], offsets)
 
     def centroids(self, X: np.ndarray) -> np.ndarray:
         # Summing offsets from one row keeps the digits of large values, such as timestamps.
-        origin = X[self.rows[0]]
-        return (
-            origin + np.add.reduceat(X[self.rows] - origin, self.offsets[:-1]) / self.sizes[:, None]
-        )
-
-
-def _widest_direction(places: np.ndarray) -> np.ndarray:
-    """Approximate the direction in which the places spread most, their first principal axis.
-
-    A few steps of power iteration on a sample are accurate enough to choose a cut.
-    """
-    sample = places[:: len(places) // 256 + 1]
-    sample = sample - sample.mean(axis=0)
-    scatter = sample.T @ sample
-    scatter /= max(scatter.trace(), 1e-300)
-    direction = scatter[scatter.diagonal().argmax()]
-    for _ in range(4):
-        direction = scatter @ direction
-    return direction
+        origin, members = X[self.rows[0]], X.take(self.rows, axis=0)
+        members -= origin
+        return origin + np.add.reduceat(members, self.offsets[:-1]) / self.sizes[:, None]
 
 
 def balanced_clusters(
-    places: np.ndarray, size: int, rows: np.ndarray | None = None, wanted: int | None = None
+    places: np.ndarray,
+    size: int,
+    rows: np.ndarray | None = None,
+    wanted: int | None = None,
+    threads: int = 1,
 ) -> Partition:
     """Cut ``rows`` in two repeatedly, until each cluster has at most ``size`` rows.
 
-    The sizes of the clusters differ by only a row or so. If ``wanted`` is given, only that many
+    The sizes of the clusters differ by at most a row. If ``wanted`` is given, only that many
     clusters are made, evenly spread among the rest. That costs less than making them all.
     """
-    rows = np.arange(len(places)) if rows is None else rows
+    rows = np.arange(len(places)) if rows is None else rows.astype(np.intp)
     count = -(-len(rows) // size)
-    kept = min(wanted or count, count)
-    chosen = np.zeros(count, bool)
-    chosen[(2 * np.arange(kept) + 1) * count // (2 * kept)] = True
-    groups, pending = [], [(rows, chosen)]
-    while pending:
-        members, leaves = pending.pop()
-        if len(leaves) == 1:
-            groups.append(members)
-            continue
-        half = len(leaves) // 2
-        cut, own = len(members) * half // len(leaves), places.take(members, axis=0)
-        members = members[np.argpartition(own @ _widest_direction(own), cut)]
-        sides = ((members[cut:], leaves[half:]), (members[:cut], leaves[:half]))
-        pending += [side for side in sides if side[1].any()]
-    return Partition.of_groups(groups)
+    whole = Partition(rows, np.arange(count + 1) * len(rows) // count)
+    if count == 1:
+        return whole
+    from nugpr_numba.backends.cpu.bisection import cut_groups  # A tiny fit never loads Numba.
+
+    kept, places = min(wanted or count, count), np.require(places, np.float64, ["C", "W"])
+    chosen = (2 * np.arange(kept) + 1) * count // (2 * kept)
+    # A group is a range of the final clusters. Those of one depth are cut at the same time.
+    low, high = np.array([0]), np.array([count])
+    while len(low):
+        middle = (low + high) // 2
+        cut_groups(places, rows, whole.offsets[np.column_stack([low, middle, high])], threads)
+        low, high = np.column_stack([low, middle]).ravel(), np.column_stack([middle, high]).ravel()
+        is_open = (high - low > 1) & (np.searchsorted(chosen, low) < np.searchsorted(chosen, high))
+        low, high = low[is_open], high[is_open]
+    return whole if kept == count else whole.select(chosen)
 
 
 def kmeans_clusters(places: np.ndarray, count: int, seed: int) -> Partition:

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
+_TREES_AT_ONCE = 3  # Each tree is half the size of the last, so more would only wait for the first.
+
 
 def _tree(places: np.ndarray) -> cKDTree:
     return cKDTree(places, leafsize=32, balanced_tree=False)
@@ -49,7 +51,9 @@ class NeighbourSearch:
     @cached_property
     def rank(self) -> np.ndarray:
         """Each row's position along the path."""
-        return np.argsort(self.path).astype(np.int32)
+        rank = np.empty(len(self.path), np.int32)
+        rank[self.path] = np.arange(len(rank), dtype=np.int32)
+        return rank
 
     def rough_rank(self, places: np.ndarray) -> np.ndarray:
         """Estimate where new places would come along the path, from a roughly nearest row."""
@@ -66,13 +70,19 @@ def earlier_neighbours(
     """
     index = np.full((len(centres), count), -1, np.int32)
     octaves = np.frexp(limits)[1]
-    for octave in np.unique(octaves[limits > 0]):
+
+    def search(octave: int) -> None:
         members = np.flatnonzero((octaves == octave) & (limits > 0))
-        tree = _tree(places[: limits[members].max()])
+        # The tree answers few queries, so it is built in the quickest way.
+        earlier = places[: limits[members].max()]
+        tree = cKDTree(earlier, leafsize=128, balanced_tree=False, compact_nodes=False)
         for some in np.array_split(members, len(members) // 8192 + 1):
             found = _query(tree, centres[some], min(3 * count, tree.n), threads)
             is_late = found >= limits[some, None]
             found[is_late] = -1
             first = np.argsort(is_late, axis=1, kind="stable")[:, :count]
             index[some, : first.shape[1]] = np.take_along_axis(found, first, axis=1)
+
+    with ThreadPoolExecutor(min(threads, _TREES_AT_ONCE)) as pool:
+        list(pool.map(search, np.unique(octaves[limits > 0])[::-1]))
     return index

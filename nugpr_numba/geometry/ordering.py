@@ -37,18 +37,20 @@ def ordered_blocks(
     while ends[0] > neighbours + size:
         ends.insert(0, ends[0] // _LEVEL_GROWTH)
     levels = [
-        balanced_clusters(places, size, rows)
+        balanced_clusters(places, size, rows, threads=threads)
         for rows in np.split(rng.permutation(len(places)), ends[:-1])
     ]
     counts = np.array([len(level) for level in levels])
-    blocks = Partition.of_groups([group for level in levels for group in level.groups])
+    offsets = np.cumsum(np.concatenate([[0], *(level.sizes for level in levels)]))
+    blocks = Partition(np.concatenate([level.rows for level in levels]), offsets)
     # A block's turn is its position in the order of conditioning, which is random within a level.
     # The result still lists the blocks as they were cut, with near blocks next to each other.
     turns = np.concatenate([rng.permutation(count) for count in counts])
     turns += np.repeat(np.cumsum(counts) - counts, counts)
     ordered = blocks.select(np.argsort(turns))
+    del levels, blocks
 
-    if wanted is not None and wanted < len(blocks):
+    if wanted is not None and wanted < len(ordered):
         shares = np.maximum(wanted * counts // counts.sum(), min(_FEWEST_A_LEVEL, wanted))
         by_level = np.split(turns, np.cumsum(counts)[:-1])
         turns = np.concatenate(
@@ -59,7 +61,8 @@ def ordered_blocks(
         )
     starts, sizes = ordered.offsets[turns], ordered.sizes[turns]
     centres = ordered.select(turns).centroids(places)
-    earlier = earlier_neighbours(places[ordered.rows], centres, starts, neighbours, threads)
+    earlier = earlier_neighbours(places.take(ordered.rows, 0), centres, starts, neighbours, threads)
     slots = np.arange(size)
-    positions = np.hstack([earlier, np.where(slots < sizes[:, None], starts[:, None] + slots, -1)])
-    return np.where(positions < 0, -1, ordered.rows[positions]).astype(np.int32)
+    own = np.where(slots < sizes[:, None], starts[:, None] + slots, -1).astype(np.int32)
+    rows = np.append(ordered.rows, -1).astype(np.int32)  # Padding reads the last entry.
+    return np.hstack([rows[earlier], rows[own]])

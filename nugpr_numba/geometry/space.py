@@ -72,4 +72,6 @@ class SearchSpace:
         return cls(extent.centre, 2.0**24 * rounded / extent.inner_spread)
 
     def place(self, X: np.ndarray) -> np.ndarray:
-        return np.clip(np.rint((X - self.centre) * self.weights), -_FARTHEST, _FARTHEST)
+        places = np.subtract(X, self.centre, order="C")
+        places *= self.weights
+        return np.rint(places, out=places).clip(-_FARTHEST, _FARTHEST, out=places)

@@ -74,6 +74,7 @@ def make_clusters(
     request: ClusterRequest,
     seed: int,
     rows_at_once: int = 0,
+    threads: int = 1,
 ) -> Clusters:
     """Put every row in a cluster.
 
@@ -88,7 +89,7 @@ def make_clusters(
     elif request.n_clusters is not None:
         partition = clustering.kmeans_clusters(places, request.n_clusters, seed)
     else:
-        partition = balanced_clusters(places, request.cluster_size or CLUSTER_ROWS)
+        partition = balanced_clusters(places, request.cluster_size or CLUSTER_ROWS, threads=threads)
 
     whole, parents = partition, np.arange(len(partition))
     size = request.cluster_size or (LARGEST_CLUSTER if rows_at_once else len(data))
@@ -113,7 +114,7 @@ def make_clusters(
 
 
 def survey_clusters(
-    data: ScaledData, kernel: FlatKernel, size: int, count: int, seed: int
+    data: ScaledData, kernel: FlatKernel, size: int, count: int, seed: int, threads: int = 1
 ) -> Clusters:
     """Pick about ``count`` balanced clusters, from all over the data.
 
@@ -125,6 +126,6 @@ def survey_clusters(
         shuffled = np.random.default_rng(seed).permutation(rows)
         thin, rows = np.split(shuffled, [size * (count // 4)])
         groups = balanced_clusters(places, size, thin).groups
-    groups += balanced_clusters(places, size, rows, count - len(groups)).groups
+    groups += balanced_clusters(places, size, rows, count - len(groups), threads).groups
     partition = Partition.of_groups(groups)
     return Clusters(partition, partition.centroids(data.X))

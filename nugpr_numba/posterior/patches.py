@@ -13,6 +13,8 @@ from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.runtime.slicing import spans
 
+_SPARSE = 64  # With this many rows for each entry of an index, a sort beats a pass over the rows.
+
 
 @dataclass(frozen=True, eq=False)
 class Patch:
@@ -77,11 +79,14 @@ class Patch:
 
 def renumber(index: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return which of ``count`` rows an index uses, and the same index into just those rows."""
-    used = np.zeros(count + 1, bool)  # Padding lands in the last slot.
-    used[index] = True
-    numbers = np.cumsum(used, dtype=np.int32) - 1
-    numbers[-1] = -1
-    return np.flatnonzero(used[:-1]), numbers[index]
+    if count > _SPARSE * index.size:
+        used, numbers = np.unique(np.append(index, -1), return_inverse=True)
+        return used[1:], (numbers[:-1] - 1).astype(np.int32).reshape(index.shape)
+    is_used = np.zeros(count + 1, bool)  # Padding lands in the last slot.
+    is_used[index] = True
+    used, numbers = np.flatnonzero(is_used[:-1]), np.empty(count + 1, np.int32)
+    numbers[used], numbers[-1] = np.arange(len(used)), -1
+    return used, numbers[index]
 
 
 def most_points(backend: Backend, landmarks: Landmarks) -> int:
