@@ -240,8 +240,7 @@ class Backend(Protocol):
         Returns the factors, (batch, tail, width), and a boolean (batch,) that is true wherever the
         factorisation failed. The factors of those hold anything.
 
-        A backend that `has_slow_float64` also takes float32 features. It then works in float32,
-        and returns float32 factors.
+        With float32 features it works in float32, and returns float32 factors.
         """
 
     def gathered_product(self, factors: Array, index: Array, vectors: Array) -> Array:

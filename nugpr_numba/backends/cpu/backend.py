@@ -14,10 +14,10 @@ from numpy.typing import DTypeLike
 from nugpr_numba.backends.blas import blas_limit
 from nugpr_numba.backends.columnwise import Formula, Operands
 from nugpr_numba.backends.cpu import blocks as block_routines
-from nugpr_numba.backends.cpu import kriging, large, neighbourhoods, tiles
+from nugpr_numba.backends.cpu import kriging, large, likelihood, neighbourhoods, small, tiles
 from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
 from nugpr_numba.backends.cpu.simd import MAX_LANES
-from nugpr_numba.backends.cpu.strips import aligned, new_strip
+from nugpr_numba.backends.cpu.strips import aligned, new_slope_sums, new_strip
 from nugpr_numba.backends.cpu.threads import ordered_map, split_evenly
 from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
 from nugpr_numba.errors import NotPositiveDefiniteError
@@ -45,9 +45,15 @@ def _pair_cost(points: np.ndarray) -> float:
 
 def _slope_buffers(kernel: FlatKernel, points: np.ndarray) -> tuple[np.ndarray, ...]:
     """The strip, weights, parts and sums of `add_slopes`."""
-    strip, (factors, columns) = new_strip(points), kernel.weights.shape
-    lengths = (len(strip), 3 * factors * MAX_LANES, factors * (columns + 2) * MAX_LANES)
-    return strip, *(aligned((length,), points.dtype) for length in lengths)
+    strip = new_strip(points)
+    return strip, aligned((len(strip),), points.dtype), *new_slope_sums(kernel, points.dtype)
+
+
+def _invert_factors(data: np.ndarray, pieces: np.ndarray) -> bool:
+    sizes = pieces[:, block_routines.SIZE]
+    size = int(sizes[sizes <= small.MOST_ROWS].max(initial=0))
+    one, other = (small.new_matrix(size, size, data.dtype) for _ in range(2))
+    return block_routines.invert_factors(pieces, one, other, np.zeros(len(one), data.dtype), data)
 
 
 def _fill(kernel: FlatKernel, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> np.ndarray:
@@ -267,9 +273,7 @@ class CpuBackend:
         if _is_large(layout):
             succeeded = [large.invert_cholesky(self.threads, data.reshape(layout.sizes[0], -1))]
         else:
-            succeeded = self._run_lapack(
-                lambda task: block_routines.invert_factors(task, data), layout
-            )
+            succeeded = self._run_lapack(partial(_invert_factors, data), layout)
         if not all(succeeded):
             raise NotPositiveDefiniteError("A covariance block is not positive definite.")
         return CpuBlocks(layout, data, is_triangular=True)
@@ -344,8 +348,12 @@ class CpuBackend:
         halves = self._run(contract, blocks.layout.row_tasks(4 * _pair_cost(points)))
         return 2.0 * np.sum(halves, axis=0).reshape(shape)
 
-    def fused_likelihood(self, *_: Any) -> None:
-        """A step costs next to nothing to start on the CPU, so it needs no shortcut."""
+    def fused_likelihood(
+        self, layout: Any, X: np.ndarray, y: np.ndarray, known_noise: np.ndarray, counted: Any
+    ) -> likelihood.BlockLikelihood | None:
+        if not likelihood.can_fuse(layout, y, counted):
+            return None
+        return likelihood.BlockLikelihood(self._run, layout, X, y, known_noise, _plain(counted))
 
     def conditional_factors(
         self,
@@ -356,18 +364,18 @@ class CpuBackend:
         index: np.ndarray,
         tail: int,
     ) -> tuple[np.ndarray, np.ndarray]:
-        operands = (_plain(points), _plain(diagonal), _plain(features))
-        (batch, width), rank = index.shape, features.shape[1]
-        factors, failed = np.zeros((batch, tail, width)), np.zeros(batch, bool)
+        (batch, width), rank, dtype = index.shape, features.shape[1], features.dtype
+        operands = (_plain(points, dtype), _plain(diagonal, dtype), _plain(features))
+        factors, failed = np.zeros((batch, tail, width), dtype), np.zeros(batch, bool)
+        even = np.pad(index, ((0, 0), (width % 2, 0)), constant_values=-1)
 
         def factorise(sets: slice) -> None:
-            strip = new_strip(points, width)
-            # An odd number of cache lines a row keeps a column from landing in one cache set.
-            shapes = ((width, points.shape[1]), (width, rank), (width, len(strip) + 8))
-            near_points, near_features, matrix = (aligned(shape, strip.dtype) for shape in shapes)
-            buffers = (near_points, near_features, strip, matrix)
+            strips = (new_strip(operands[0], width + 1) for _ in range(2))
+            heights = (rank + width + 1, 1 if tail == 1 else width)
+            matrices = (small.new_matrix(height, width + 1, dtype) for height in heights)
+            buffers = (*strips, *matrices, np.zeros(width + 1, dtype))
             neighbourhoods.factorise_neighbourhoods(
-                kernel.table, *operands, _plain(index[sets]), *buffers, factors[sets], failed[sets]
+                kernel.table, *operands, _plain(even[sets]), *buffers, factors[sets], failed[sets]
             )
 
         self._run(factorise, split_evenly(batch, width**2 * (width + rank + _pair_cost(points))))
@@ -376,9 +384,9 @@ class CpuBackend:
     def gathered_product(
         self, factors: np.ndarray, index: np.ndarray, vectors: np.ndarray
     ) -> np.ndarray:
-        factors, index, vectors = _plain(factors), _plain(index), _plain(vectors, np.float64)
+        factors, index, vectors = _plain(factors), _plain(index), _plain(vectors, factors.dtype)
         (batch, tail, width), count = factors.shape, vectors.shape[1]
-        out = np.zeros((batch, tail, count))
+        out = np.zeros((batch, tail, count), factors.dtype)
 
         def multiply(sets: slice) -> None:
             if tail == 1:

@@ -9,23 +9,21 @@ to ``high`` of one block. That block begins at element ``base`` of the flat arra
 import numpy as np
 
 from nugpr_numba.backends.cpu.compiler import compiled, subroutine
-from nugpr_numba.backends.cpu.lapack import (
-    LEFT,
-    LOWER,
-    PLAIN,
-    RIGHT,
-    lauum,
-    potrf,
-    syrk,
-    trmm,
-    trsm,
-    trtri,
+from nugpr_numba.backends.cpu.lapack import LOWER, PLAIN, lauum, potrf, syrk, trtri
+from nugpr_numba.backends.cpu.simd import (
+    flush_subnormals,
+    lanes,
+    load,
+    prefetch,
+    restore_subnormals,
+    splat,
+    store,
+    total,
 )
-from nugpr_numba.backends.cpu.simd import lanes, load, prefetch, splat, store, total
+from nugpr_numba.backends.cpu.small import cholesky, last_columns, shift_of
 from nugpr_numba.backends.cpu.strips import add_slopes, fill_row, pack
 
 BASE, FIRST, SIZE, LOW, HIGH = range(5)
-_PANEL_ROWS = 32
 
 
 @subroutine
@@ -65,23 +63,43 @@ def fill_blocks(
 
 
 @compiled
-def invert_factors(pieces: np.ndarray, data: np.ndarray) -> bool:
-    """Replace each block by the inverse of its Cholesky factor. Return False if one has none."""
+def invert_factors(
+    pieces: np.ndarray,
+    matrix: np.ndarray,
+    inverse: np.ndarray,
+    scales: np.ndarray,
+    data: np.ndarray,
+) -> bool:
+    """Replace each block by the inverse of its Cholesky factor. Return False if one has none.
+
+    A block that does not fit in the scratch arrays goes to LAPACK.
+    """
+    succeeded, saved = True, flush_subnormals()
     for piece in pieces:
         block, size = data[piece[BASE] :], piece[SIZE]
-        if not factorise(block, size, size):
-            return False
-        # OpenBLAS inverts a small triangle one row at a time, which is slow. Working on panels of
-        # several rows runs at the speed of a matrix product.
-        step = _PANEL_ROWS if size <= 16 * _PANEL_ROWS else size
-        for first in range(0, size, step):
-            rows = min(step, size - first)
-            panel, corner = block[first * size :], block[first * (size + 1) :]
-            trmm(LEFT, LOWER, PLAIN, PLAIN, first, rows, 1.0, block, size, panel, size)
-            # This is a solve, because multiplying by the corner's inverse would lose digits.
-            trsm(RIGHT, LOWER, PLAIN, PLAIN, first, rows, -1.0, corner, size, panel, size)
-            trtri(LOWER, PLAIN, rows, corner, size)
-    return True
+        if size > len(matrix):
+            succeeded &= factorise(block, size, size)
+            trtri(LOWER, PLAIN, size, block, size)
+            continue
+        # An odd block gets an independent row in front.
+        extra = size % 2
+        shift = shift_of(matrix, size + extra) + extra
+        for column in range(shift + size):
+            matrix[0, column] = column == shift - 1
+        for row in range(size):
+            source, own = block[row * size :], np.uintp(shift + row)
+            for column in range(row + 1):
+                matrix[np.uintp(extra + column), own] = source[np.uintp(column)]
+            for column in range(shift + row - (shift + row) % lanes(matrix), shift + row):
+                matrix[extra + row, np.uintp(column)] = 0.0
+        succeeded &= cholesky(matrix, 0, size + extra, scales)
+        last_columns(matrix, size + extra, size, scales, inverse)
+        for row in range(size):
+            target, own = block[row * size :], np.uintp(shift + row)
+            for column in range(row + 1):
+                target[np.uintp(column)] = inverse[np.uintp(extra + column), own]
+    restore_subnormals(saved)
+    return succeeded
 
 
 @compiled

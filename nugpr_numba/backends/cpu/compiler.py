@@ -16,13 +16,13 @@ intrinsic: Any = numba.extending.intrinsic
 # Our compiled functions allocate nothing, so Numba's runtime is switched off. Its atomic reference
 # counts would make threads fight over a cache line each time they slice a shared array.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_SUBROUTINE_FILES = ("blocks", "elementary", "lapack", "simd", "strips", "../../kernels/formulas")
+_SUBROUTINE_FILES = "blocks elementary lapack simd small strips ../../kernels/formulas"
 
 
 @cache
 def _subroutine_digest() -> str:
     here = Path(__file__).parent
-    paths = [here / f"{name}.py" for name in _SUBROUTINE_FILES]
+    paths = [here / f"{name}.py" for name in _SUBROUTINE_FILES.split()]
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in paths if path.exists())):08x}"
 
 

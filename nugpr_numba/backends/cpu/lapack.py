@@ -4,47 +4,18 @@ The routines are linked by name, because Numba cannot cache a function on disk i
 ctypes pointer.
 """
 
-import platform
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import binding
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
+from nugpr_numba.backends.cpu.simd import emit_call, emit_flush, emit_restore
+
 # Fortran sees the transpose of a C array, so our lower triangle is its upper one.
 LOWER = ord("U")
-LEFT, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LRNT")
-
-# These are the flush-to-zero and denormals-are-zero bits of x86's MXCSR register.
-_FLUSH_SUBNORMALS = 0x8040
-_BYTES = ir.IntType(8).as_pointer()
-
-
-def _call(builder: Any, name: str, pointers: list[Any]) -> None:
-    signature = ir.FunctionType(ir.VoidType(), [_BYTES] * len(pointers))
-    function = cgutils.get_or_insert_function(builder.module, signature, name)
-    builder.call(function, [builder.bitcast(pointer, _BYTES) for pointer in pointers])
-
-
-@contextmanager
-def _subnormals_flushed(builder: Any) -> Iterator[None]:
-    """Make the code that is emitted inside this context treat subnormal numbers as zero.
-
-    A kernel decays with distance, so its Cholesky factor is full of these tiny numbers, and x86 is
-    very slow on them.
-    """
-    if platform.machine().lower() not in ("x86_64", "amd64"):
-        yield
-        return
-    saved = cgutils.alloca_once(builder, cgutils.int32_t)
-    _call(builder, "llvm.x86.sse.stmxcsr", [saved])
-    flushing = builder.or_(builder.load(saved), cgutils.int32_t(_FLUSH_SUBNORMALS))
-    _call(builder, "llvm.x86.sse.ldmxcsr", [cgutils.alloca_once_value(builder, flushing)])
-    yield
-    _call(builder, "llvm.x86.sse.ldmxcsr", [saved])
+LEFT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LNT")
 
 
 def _routine(library: str, name: str) -> Any:
@@ -71,8 +42,9 @@ def _routine(library: str, name: str) -> Any:
                     pointers.append(cgutils.alloca_once_value(builder, scalar))
             info = cgutils.alloca_once_value(builder, cgutils.int32_t(0))
             symbol = f"nugpr_{'s' if dtype == types.float32 else 'd'}{name}"
-            with _subnormals_flushed(builder):
-                _call(builder, symbol, [*pointers, info] if library == "lapack" else pointers)
+            saved = emit_flush(builder)
+            emit_call(builder, symbol, [*pointers, info] if library == "lapack" else pointers)
+            emit_restore(builder, saved)
             return builder.load(info)
 
         return types.int32(types.StarArgTuple.from_types(kinds)), generate
@@ -80,5 +52,5 @@ def _routine(library: str, name: str) -> Any:
     return intrinsic(typed)
 
 
-gemm, syrk, trmm, trsm = (_routine("blas", name) for name in ("gemm", "syrk", "trmm", "trsm"))
+gemm, syrk, trsm = (_routine("blas", name) for name in ("gemm", "syrk", "trsm"))
 lauum, potrf, trtri = (_routine("lapack", name) for name in ("lauum", "potrf", "trtri"))

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from nugpr_numba.backends.cpu.blocks import factorise
 from nugpr_numba.backends.cpu.compiler import compiled
-from nugpr_numba.backends.cpu.lapack import LEFT, LOWER, PLAIN, TRANSPOSED, syrk, trsm
-from nugpr_numba.backends.cpu.strips import fill_row, pack
+from nugpr_numba.backends.cpu.simd import flush_subnormals, restore_subnormals
+from nugpr_numba.backends.cpu.small import cholesky, fill_upper, last_column, last_columns, shift_of
 
 
 @compiled
@@ -16,44 +15,39 @@ def factorise_neighbourhoods(
     features: np.ndarray,
     index: np.ndarray,
     near_points: np.ndarray,
-    near_features: np.ndarray,
     strip: np.ndarray,
     matrix: np.ndarray,
+    inverse: np.ndarray,
+    scales: np.ndarray,
     factors: np.ndarray,
     failed: np.ndarray,
 ) -> None:
     """Fill ``factors`` and ``failed`` as `Backend.conditional_factors` describes.
 
-    ``factors`` must be zero on entry. The rows of the scratch array ``matrix`` must be at least as
-    long as the strip, because `fill_row` writes whole SIMD vectors.
+    ``factors`` must be zero on entry, and the sets of an even width. ``matrix`` is scratch space
+    for the transposed features and, below them, the covariance.
     """
-    width, tail, rank, stride = index.shape[1], factors.shape[1], features.shape[1], matrix.shape[1]
+    size, rank, (_, tail, width) = index.shape[1], features.shape[1], factors.shape
+    shift, covariance, saved = shift_of(matrix, size), matrix[rank:], flush_subnormals()
     for batch in range(len(index)):
         rows = index[batch]
-        for slot in range(width):
-            row = max(rows[slot], 0)
-            for column in range(points.shape[1]):
-                near_points[slot, column] = points[row, column]
-            source, target = features[row], near_features[slot]
+        fill_upper(table, points, diagonal, rows, near_points, strip, covariance)
+        for slot in range(size):
+            source, at, is_row = features[max(rows[slot], 0)], shift + slot, rows[slot] >= 0
             for column in range(rank):
-                target[column] = source[column]
-
-        pack(near_points, 0, width, strip)
-        for slot in range(width):
-            fill_row(table, near_points[slot], strip, slot + 1, matrix[slot])
-            matrix[slot, slot] += diagonal[max(rows[slot], 0)]
-        if rank:
-            syrk(LOWER, TRANSPOSED, width, rank, -1.0, near_features, rank, 1.0, matrix, stride)
-        for slot in range(width):
-            if rows[slot] < 0:
-                for other in range(width):
-                    matrix[slot, other] = matrix[other, slot] = 0.0
-                matrix[slot, slot] = 1.0
-
-        failed[batch] = not factorise(matrix, width, stride)
-        for slot in range(tail):
-            factors[batch, slot, width - tail + slot] = 1.0
-        trsm(LEFT, LOWER, PLAIN, PLAIN, width, tail, 1.0, matrix, stride, factors[batch], width)
+                matrix[np.uintp(column), np.uintp(at)] = source[column] if is_row else 0
+        failed[batch] = not cholesky(matrix, rank, size, scales)
+        if tail == 1:
+            last_column(covariance, size, scales, inverse[0])
+            for slot in range(width):
+                factors[batch, 0, slot] = inverse[0, shift + size - width + slot]
+            continue
+        last_columns(covariance, size, tail, scales, inverse)
+        for line in range(tail):
+            own = shift + size - tail + line
+            for slot in range(width - tail + line + 1):
+                factors[batch, line, slot] = inverse[np.uintp(size - width + slot), np.uintp(own)]
+    restore_subnormals(saved)
 
 
 @compiled

@@ -7,6 +7,7 @@ others while one waits for a result. Each element of a vector is called a *lane*
 """
 
 import operator
+import platform
 from typing import Any
 
 from llvmlite import binding, ir
@@ -23,6 +24,9 @@ _REGISTER_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
 # LLVM may fuse a multiply with an add. No other fast-math flag is set, so NaN and infinity keep
 # their meaning.
 CONTRACT = ("contract",)
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+# These are the flush-to-zero and denormals-are-zero bits of x86's MXCSR register.
+_FLUSH_SUBNORMALS = 0x8040
 
 
 class Vector(types.Type):
@@ -123,6 +127,41 @@ def total(_: Any, vector: Any) -> Any:
         return builder.extract_element(value, cgutils.int32_t(0))
 
     return vector.dtype(vector), generate
+
+
+def emit_call(builder: Any, name: str, pointers: list[Any]) -> None:
+    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+    function = cgutils.get_or_insert_function(builder.module, signature, name)
+    builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers])
+
+
+def emit_flush(builder: Any) -> Any:
+    """Make the processor treat subnormal numbers as zero, and return its earlier mode.
+
+    A kernel decays with distance, so its Cholesky factor is full of these tiny numbers, and x86 is
+    very slow on them.
+    """
+    slot = cgutils.alloca_once_value(builder, cgutils.int32_t(0))
+    if _IS_X86:
+        emit_call(builder, "llvm.x86.sse.stmxcsr", [slot])
+    saved = builder.load(slot)
+    emit_restore(builder, builder.or_(saved, cgutils.int32_t(_FLUSH_SUBNORMALS)))
+    return saved
+
+
+def emit_restore(builder: Any, mode: Any) -> None:
+    if _IS_X86:
+        emit_call(builder, "llvm.x86.sse.ldmxcsr", [cgutils.alloca_once_value(builder, mode)])
+
+
+@intrinsic
+def flush_subnormals(_: Any) -> Any:
+    return types.int32(), lambda _, builder, *__: emit_flush(builder)
+
+
+@intrinsic
+def restore_subnormals(_: Any, mode: Any) -> Any:
+    return types.void(mode), lambda _, builder, __, values: emit_restore(builder, values[0])
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:

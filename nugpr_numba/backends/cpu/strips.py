@@ -5,12 +5,14 @@ cache. The kernel comes as a ``table`` with a row for each factor: it is a sum o
 term is a product of factors. See `nugpr_numba.kernels.flat`.
 """
 
+import math
+
 import numpy as np
 
 from nugpr_numba.backends.cpu.compiler import inlined, subroutine
 from nugpr_numba.backends.cpu.elementary import evaluate
 from nugpr_numba.backends.cpu.simd import MAX_LANES, lanes, load, splat, store
-from nugpr_numba.kernels.flat import ENDS_TERM, FAMILY, SCALE, SHAPE
+from nugpr_numba.kernels.flat import ENDS_TERM, FAMILY, SCALE, SHAPE, FlatKernel
 from nugpr_numba.kernels.formulas import DOT_PRODUCT, Real
 
 _STRIP_BYTES = 16 * 1024
@@ -19,7 +21,7 @@ _CACHE_LINE_BYTES = 64
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Allocate zeros that start on a cache line, so that no SIMD load straddles two lines."""
-    size = int(np.prod(shape)) * dtype.itemsize
+    size = math.prod(shape) * dtype.itemsize
     raw = np.zeros(size + _CACHE_LINE_BYTES, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE_BYTES
     return raw[start : start + size].view(dtype).reshape(shape)
@@ -30,6 +32,14 @@ def new_strip(points: np.ndarray, rows: int | None = None) -> np.ndarray:
     if rows is None:
         rows = min(max(_STRIP_BYTES // points.itemsize // points.shape[1], 128), 1024)
     return aligned((-(-rows // MAX_LANES) * MAX_LANES, points.shape[1]), points.dtype)
+
+
+def new_slope_sums(kernel: FlatKernel, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Allocate the ``parts`` and the ``sums`` of `add_slopes`."""
+    factors, columns = kernel.weights.shape
+    vectors = (3 * factors, factors * (columns + 2))
+    parts, sums = (aligned((count * MAX_LANES,), dtype) for count in vectors)
+    return parts, sums
 
 
 @subroutine

@@ -1,0 +1,40 @@
+"""The CPU's shortcut through the conditional likelihood, against dense NumPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nugpr_numba.backends.cpu import CpuBackend
+from nugpr_numba.geometry.ordering import NEIGHBOURS
+from nugpr_numba.training import closed_form
+from tests import reference
+from tests.problems import Problem, blocks_of
+from tests.training.test_closed_form import assert_objective
+
+ROWS, OWN = 150, 40
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kernel", ["matern32", "sum"])
+@settings(max_examples=6)
+@given(seed=st.integers(0, 2**32 - 1), is_noisy=st.booleans())
+def test_blocks_of_any_shape_give_the_dense_loss_and_gradient(kernel, dtype, seed, is_noisy):
+    rng = np.random.default_rng(seed)
+    problem = Problem.random(seed, kernel, [ROWS], has_known_noise=is_noisy)
+    index = np.full((4, NEIGHBOURS + OWN), -1, np.int32)
+    for line, earlier in zip(index, [0, 1, *rng.integers(ROWS - OWN, size=2)], strict=True):
+        rows, own = rng.permutation(ROWS), rng.integers(1, OWN + 1)
+        line[:earlier], line[NEIGHBOURS : NEIGHBOURS + own] = rows[own:][:earlier], rows[:own]
+    blocks = blocks_of(index, OWN)
+
+    def dense(theta):
+        covariance, y = problem.covariance(theta), problem.data.y
+        return -reference.log_density_of_blocks(covariance, y, blocks)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(closed_form, "factorise", None)  # The general steps all start with it.
+        objective = closed_form.conditional_objective(
+            CpuBackend(1), problem.data, index, prefers_float32=dtype == np.float32
+        )
+        assert_objective(objective, problem, dense, dtype)
