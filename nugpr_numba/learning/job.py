@@ -45,15 +45,17 @@ class Job:
         return may_add and not self.is_named and not has_noise(settings.kernel)
 
     @property
+    def is_quick(self) -> bool:
+        return self.settings.optimizer == "quick"
+
+    @property
     def prefers_float32(self) -> bool:
         return self.settings.prefers_float32(len(self.data) > _FLOAT32_ROWS)
 
     def clusters(self, optimum: Optimum, rows_at_once: int = 0) -> Clusters:
         """Put every row in a cluster, as the user asked, with nearness judged by this kernel."""
-        seed = self.settings.seed
-        return make_clusters(
-            self.backend, self.data, optimum.flat, self.request, seed, rows_at_once
-        )
+        options = self.settings.seed, rows_at_once, self.settings.threads
+        return make_clusters(self.backend, self.data, optimum.flat, self.request, *options)
 
     def on_device(self, clusters: Clusters) -> DeviceRows:
         partition, representatives = clusters.partition, clusters.representatives

@@ -24,6 +24,27 @@ def _may_repeat(X: np.ndarray) -> bool:
     return len(np.unique(keys)) < len(keys)
 
 
+def _sorted_by_place(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return an order in which equal rows come together, and where in it each new one begins."""
+    order = np.lexsort(X.T[::-1])
+    return order, np.append(True, np.diff(X[order], axis=0).any(axis=1))
+
+
+def least_noise(data: ScaledData) -> float:
+    """Return a noise that the likeliest one cannot be under, given rows that share an X.
+
+    Only noise can explain how those differ in y. A sample of the rows may well miss them all.
+    """
+    if data.known_noise.any() or not _may_repeat(data.X):
+        return 0.0
+    order, is_new = _sorted_by_place(data.X)
+    starts, group = np.flatnonzero(is_new), np.cumsum(is_new) - 1
+    weights = np.ones((len(data), 1)) if data.weights is None else data.weights[order, None]
+    y = data.y[order] - data.y[order[starts]][group]  # Exact copies then give exactly zero.
+    means = np.add.reduceat(weights * y, starts) / np.add.reduceat(weights, starts)
+    return float(np.mean(weights * (y - means[group]) ** 2))
+
+
 def merge_copies(data: ScaledData) -> tuple[ScaledData, np.ndarray] | None:
     """Return the distinct rows in sorted order, and which of them each row of the data is.
 
@@ -32,8 +53,7 @@ def merge_copies(data: ScaledData) -> tuple[ScaledData, np.ndarray] | None:
     """
     if data.known_noise.any() or (data.weights is None and not _may_repeat(data.X)):
         return None
-    order = np.lexsort(data.X.T[::-1])
-    is_new = np.append(True, np.diff(data.X[order], axis=0).any(axis=1))
+    order, is_new = _sorted_by_place(data.X)
     if data.weights is None and is_new.all():
         return None
     first, which = order[is_new], np.empty(len(data), int)

@@ -1,5 +1,7 @@
 """The likelihoods that the stages optimise, each over all of the rows or a sample of them."""
 
+import math
+
 import numpy as np
 
 from nugpr_numba.geometry.clustering import Partition
@@ -20,6 +22,12 @@ from nugpr_numba.training.prior import with_prior
 SCAN = (128, 16)
 SURVEY = (192, 24)
 _WIDE_ROWS = 1536  # A random sample of this many rows shows the long range in any table.
+_QUICK_SHARE = 1 / 4
+
+
+def _afforded(job: Job, count: int) -> int:
+    """Return how many of these clusters or blocks the job takes."""
+    return math.ceil(count * _QUICK_SHARE) if job.is_quick else count
 
 
 def exact(job: Job) -> Objective:
@@ -31,8 +39,8 @@ def clustered(job: Job, optimum: Optimum, size: int, count: int) -> Objective:
     """Return the likelihood of ``count`` clusters of ``size`` rows, coupled as in the paper."""
     if len(job.data) <= CLUSTER_ROWS:
         return exact(job)
-    clusters = survey_clusters(job.data, optimum.flat, size, count, job.settings.seed)
-    return of_clusters(job, clusters)
+    count, seed, threads = _afforded(job, count), job.settings.seed, job.settings.threads
+    return of_clusters(job, survey_clusters(job.data, optimum.flat, size, count, seed, threads))
 
 
 def of_clusters(job: Job, clusters: Clusters) -> Objective:
@@ -52,6 +60,7 @@ def exact_on_wide_sample(job: Job) -> Objective:
 def _blocks(job: Job, optimum: Optimum, rows: int, wanted: int | None) -> np.ndarray:
     """Order a random sample of this many rows into blocks, and keep about ``wanted`` of those."""
     data, seed, threads = job.data, job.settings.seed, job.settings.threads
+    wanted = wanted and _afforded(job, wanted)
     if rows >= len(data):
         return ordered_blocks(data.places(optimum.flat), seed, threads, wanted)
     chosen = _random_rows(job, rows)

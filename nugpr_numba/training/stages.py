@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from nugpr_numba.errors import PoorClustersWarning, warn
+from nugpr_numba.kernels.formulas import RBF
 from nugpr_numba.learning.diagnosis import information, is_all_noise, noise_ceiling
 from nugpr_numba.learning.grouping import CLUSTER_ROWS
 from nugpr_numba.learning.history import Optimum, likeliest
 from nugpr_numba.learning.job import Job
+from nugpr_numba.problem.copies import least_noise
 from nugpr_numba.training import samples, starts
 from nugpr_numba.training.closed_form import Objective
 from nugpr_numba.training.lbfgs import loss_and_gradient
@@ -26,6 +28,12 @@ _SIMPLE = 0.05  # If a row of the wide sample tells less than this, that sample 
 # A small sample may get the first difference in the loss of a row wrong, but not the second.
 _CLOSE_LOSSES, _MISLEADING_LOSS = 0.04, 0.15
 _THIN_SHARE, _THIN_BLOCKS = 1 / 16, 24  # The sample that tests how a family predicts across gaps
+_LIFTS = (1e-8, 1e-6, 1e-4, 1e-2)  # Noises for `_carried_over`, as shares of the variance of y
+_RBF_HANDICAP = 0.04  # As a share of what a row tells of the function
+
+
+def _ends_exactly(job: Job) -> bool:
+    return len(job.data) <= (_CHEAP_EXACT_ROWS if job.is_quick else _EXACT_ROWS)
 
 
 def survey(search: Search) -> None:
@@ -59,7 +67,8 @@ def widen(search: Search) -> None:
     over can correct that, or tell the families apart.
     """
     job = search.job
-    is_mended_later = len(job.data) <= (_CHEAP_EXACT_ROWS if job.compares_families else _EXACT_ROWS)
+    is_cheap = len(job.data) <= _CHEAP_EXACT_ROWS
+    is_mended_later = is_cheap if job.compares_families else _ends_exactly(job)
     if is_mended_later or job.request.is_given or information(job.data, search.best) > _FAINT:
         return
     search.is_faint = True
@@ -85,7 +94,7 @@ def compare_families(search: Search) -> None:
             best = search.rivals[-1]
         if best is not middle:
             break
-    search.best = likeliest(search.rivals)
+    search.best = _likeliest_family(search, search.rivals)
 
 
 def refit(search: Search) -> None:
@@ -102,14 +111,14 @@ def refit(search: Search) -> None:
     else:
         # In few columns the rows are dense, and near rows tell only a ratio of the signal to the
         # lengthscale. The long range then rests on a few units of likelihood, which must be won.
-        is_dense = job.data.X.shape[1] <= 3 and len(job.data) > _EXACT_ROWS
+        is_dense = job.data.X.shape[1] <= 3 and not _ends_exactly(job)
         search.objective = samples.conditional(job, search.best, _REFIT_BLOCKS, search.is_faint)
         search.best = search.descend("conditional", _best_rival(search), 0.5 if is_dense else 3.0)
 
 
 def finish_exactly(search: Search) -> None:
     job = search.job
-    if job.request.is_given or not _CHEAP_EXACT_ROWS < len(job.data) <= _EXACT_ROWS:
+    if job.request.is_given or len(job.data) <= _CHEAP_EXACT_ROWS or not _ends_exactly(job):
         return
     guide, search.objective = search.objective, samples.exact(job)
     with job.backend.annotate("exact"):
@@ -124,7 +133,8 @@ def finish_widely(search: Search) -> None:
     its slope as news, and that shortens the lengthscale. The noise is kept as more rows gave it.
     """
     job, best = search.job, search.best
-    if not search.is_faint or len(job.data) <= _EXACT_ROWS or information(job.data, best) > _SIMPLE:
+    is_simple = search.is_faint and information(job.data, best) <= _SIMPLE
+    if not is_simple or job.is_quick or _ends_exactly(job):
         return
     free, objective = best.parametrisation, samples.exact_on_wide_sample(job)
     if information(job.data, _scored(best, objective)) > _SIMPLE:
@@ -136,10 +146,19 @@ def finish_widely(search: Search) -> None:
     search.best = replace(best, theta=theta)
 
 
+def explain_repeats(search: Search) -> None:
+    """Keep enough noise for the rows that share an X and differ in y, in or out of the sample."""
+    best, free = search.best, search.best.parametrisation
+    noise = best.flat.noise_variance
+    if not _ends_exactly(search.job) and 0 < noise < (least := least_noise(search.job.data)):
+        theta = free.clip(best.theta + math.log(least / noise) * free.is_noise)
+        search.best = replace(best, theta=theta)
+
+
 def goes_straight_to_optimiser(job: Job) -> bool:
     """Tell whether to train just as scikit-learn does, which leads to the same local optimum."""
     is_plain = not (job.is_named or job.request.is_given)
-    return is_plain and job.settings.follows_scikit_learn and len(job.data) <= _EXACT_ROWS
+    return is_plain and job.settings.follows_scikit_learn and _ends_exactly(job)
 
 
 def hand_to_optimiser(search: Search) -> None:
@@ -165,18 +184,47 @@ def _scored(optimum: Optimum, objective: Objective) -> Optimum:
     return replace(optimum, rows=objective.rows, loss=objective.evaluate(optimum.flat).loss)
 
 
+def _carried_over(job: Job, optimum: Optimum, objective: Objective) -> Optimum:
+    """Score a fit on other rows, and give it more noise if they contradict it.
+
+    Repeated rows that happen to agree drive a sample's noise to nothing. One pair that does not
+    agree then makes the loss so steep that L-BFGS would fly to the bounds.
+    """
+    candidates, free = [_scored(optimum, objective)], optimum.parametrisation
+    noise = job.data.typical_noise(optimum.flat) / job.data.variance
+    if not candidates[0].loss < optimum.loss + 1.0 and noise > 0:
+        for share in (share for share in _LIFTS if share > noise):
+            theta = free.clip(optimum.theta + math.log(share / noise) * free.is_noise)
+            candidates.append(_scored(replace(optimum, theta=theta), objective))
+    return likeliest(candidates)
+
+
+def _likeliest_family(search: Search, rivals: list[Optimum]) -> Optimum:
+    """On a sample of the rows, the RBF must win clearly.
+
+    It is the one family that cannot bend to detail, and all the rows show more than a sample.
+    """
+    best, data = likeliest(rivals), search.job.data
+    others = [each for each in rivals if not (each.flat.families == RBF).all()]
+    if _ends_exactly(search.job) or not others:
+        return best
+    other = likeliest(others)
+    return other if other.loss < best.loss + _RBF_HANDICAP * information(data, best) else best
+
+
 def _best_rival(search: Search) -> Optimum:
     """The families were compared on a small sample, so a close race is run again on this one."""
     close = [each for each in search.rivals if each.loss < search.best.loss + _CLOSE_LOSSES]
     if len(close) < 2 or search.is_faint:  # The wide sample has already told all that this could.
-        return search.best
-    if len(search.job.data) > _EXACT_ROWS:
+        return _carried_over(search.job, search.best, search.objective)
+    if not _ends_exactly(search.job):
         # A likelihood of dense rows is nearly all about touching neighbours. A family that wins
         # there by a little, and fails once the rows are thinned out, would fail in every gap.
         thin = samples.thinned(search.job, search.best, _THIN_SHARE, _THIN_BLOCKS)
-        losses = np.array([_scored(each, thin).loss for each in close])
+        losses = np.array([_carried_over(search.job, each, thin).loss for each in close])
         close = [close[at] for at in np.flatnonzero(losses < np.nanmin(losses) + _MISLEADING_LOSS)]
-    return likeliest([_scored(each, search.objective) for each in close])
+    scored = [_carried_over(search.job, each, search.objective) for each in close]
+    return _likeliest_family(search, scored)
 
 
 def _refit_on_given_clusters(search: Search) -> None:
