@@ -14,8 +14,8 @@ from scipy.ndimage import median_filter
 from nugpr_numba.engine.model import Model
 from nugpr_numba.errors import OutlierWarning, warn
 from nugpr_numba.posterior import queries
-from nugpr_numba.posterior.build import local_posterior
 from nugpr_numba.posterior.exact import IterativePosterior
+from nugpr_numba.posterior.unrefined import local_posterior
 from nugpr_numba.teams.team import Team
 
 _FEWEST_ROWS = 20
@@ -33,7 +33,9 @@ def _suspects(model: Model, y: np.ndarray, count: int) -> np.ndarray:
     """Pick rows in linear time, by their distance from the rows beside them in the search tree."""
     path = model.solution.system.search.path
     distance = np.abs(y[path] - median_filter(y[path], 9, mode="mirror"))
-    return path[np.argsort(-distance, kind="stable")[:count]]
+    least = np.partition(distance, -min(count, len(y)))[-min(count, len(y))]
+    far = np.flatnonzero(distance >= least)  # Only these few are worth sorting.
+    return path[far[np.argsort(-distance[far], kind="stable")[:count]]]
 
 
 def _beyond_neighbours(

@@ -50,8 +50,9 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         A polynomial in X whose coefficients are integrated out, as in universal kriging.
     alpha : float, (rows,) or None
         The noise variance, in the units of normalised y, as in scikit-learn.
-    optimizer : "lbfgs", "fmin_l_bfgs_b", "algorithm1", a function or None
-        Our staged L-BFGS, scikit-learn's, the paper's trainer, your own, or no training.
+    optimizer : "lbfgs", "quick", "fmin_l_bfgs_b", "algorithm1", a function or None
+        Our staged L-BFGS, the same on smaller samples, scikit-learn's, the paper's trainer, your
+        own, or no training.
     n_restarts_optimizer : int
         How many more times to optimise, from random values between the kernel's bounds.
     max_iter : int or None
@@ -59,9 +60,9 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
     cluster_size, n_clusters : int or None
         Train on balanced clusters of at most this many rows, or on this many k-means clusters.
         With labels or ``n_clusters``, ``cluster_size`` is the size at which a cluster is split.
-    posterior : "auto", "exact" or "local"
+    posterior : "auto", "exact", "local" or "quick"
         Past ``dense_limit``: refine the local predictor within a budget; solve for means and
-        variances to a tolerance, whatever it costs; or do not refine.
+        variances to a tolerance, whatever it costs; do not refine; or also use few landmarks.
     dense_limit : int
         Up to this many rows, the posterior is exact, by a dense Cholesky factor.
     refinement_budget : float or None
@@ -164,6 +165,12 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
             "normalize_y": False,
             "dtype": "float32",
         }
+        return cls(**(settings | overrides))
+
+    @classmethod
+    def quick(cls, **overrides: Any) -> Self:
+        """For a first look: several times faster than the defaults, and less accurate."""
+        settings: dict[str, Any] = {"optimizer": "quick", "posterior": "quick", "dense_limit": 1000}
         return cls(**(settings | overrides))
 
     @falls_back_to_cpu

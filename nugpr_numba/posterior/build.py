@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,15 +15,16 @@ from nugpr_numba.posterior.exact import DensePosterior, IterativePosterior, solv
 from nugpr_numba.posterior.interface import Posterior, Refinement
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.local import LocalPosterior
-from nugpr_numba.posterior.preconditioner import Preconditioner, build_preconditioner
+from nugpr_numba.posterior.preconditioner import build_preconditioner
 from nugpr_numba.posterior.probes import (
-    USUAL_NEIGHBOURS,
     Monitor,
+    neighbours_for_no_refinement,
     probe_points,
     with_enough_neighbours,
 )
-from nugpr_numba.posterior.refinement import Plan, product_cost, refine
+from nugpr_numba.posterior.refinement import DEAR_PRODUCTS, Plan, product_cost, refine
 from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.posterior.unrefined import FIRST_SAMPLE, enough_rows, from_sample, unrefined
 from nugpr_numba.problem.data import ScaledData
 from nugpr_numba.problem.settings import REFINEMENT_BUDGET, Settings
 from nugpr_numba.runtime.progress import Progress
@@ -32,6 +34,8 @@ _FEWEST_PRODUCTS = 6  # Fewer products gain too little, unless the user has set 
 # A mean that is within this share of the predictive std of the exact one adds 0.1% to its error.
 _NEGLIGIBLE = 0.05
 _FLOAT32_ROWS = 10_000  # Below this, products are too quick for their precision to matter.
+_GLANCE_ROWS, _QUICK_NEIGHBOURS = 2048, 47  # With the new point, a set fills whole SIMD vectors.
+_UNREFINED = Refinement("local", residual=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,51 +103,84 @@ def _solve(
         dense = DensePosterior.fit(backend, system, _known_factor(system, earlier))
         return dense, Refinement("dense")
 
-    dtype = _product_dtype(system, settings)
+    dtype = _product_dtype(system, settings, system.least_noise)
     products, products_on_cpus = _affordable_products(team, len(system), settings, dtype)
-    if settings.posterior != "exact" and not system.data.y.any():
-        products = 0.0
-    # The local predictor takes float32 only where it is all that there is to compute.
-    wants_float32 = not products and settings.prefers_float32(len(system) > _FLOAT32_ROWS)
-    local_dtype = mixed.precision(backend, system) if wants_float32 else np.float64
-    landmarks = Landmarks.choose(backend, system)
-    preconditioner = build_preconditioner(
-        team, system, landmarks, settings.seed, products > 0, progress, local_dtype
-    )
-    start = None if earlier is None or not products else _warm_start(team, system, earlier)
+    landmarks = Landmarks.choose(backend, system, settings.posterior == "quick")
+    if settings.posterior == "quick":
+        rows = _GLANCE_ROWS if settings.trend is None else len(system)
+        local = from_sample(team, system, landmarks, rows, settings.seed, progress)
+        return replace(local, neighbours=_QUICK_NEIGHBOURS), _UNREFINED
     if settings.posterior == "exact":
-        began, y = time.perf_counter(), system.y(backend)
-        solve, residual = solve_to_tolerance(team, preconditioner, y, start, progress=progress)
-        evaluations = (solve.iterations + (start is not None)) * product_cost(len(system))
-        report = Refinement(
-            "exact", solve.iterations, residual, evaluations, time.perf_counter() - began
-        )
-        return IterativePosterior(backend.to_host(solve.solution), landmarks, settings.seed), report
+        return _solve_exactly(team, system, landmarks, settings.seed, progress, earlier)
 
     here = LocalTeam(backend, team.threads)
     probes = probe_points(here, system, settings.seed)
-    local = replace(_unrefined(preconditioner), allows_float32=local_dtype == np.float32)
+    if not (products and system.data.y.any()):
+        return _solve_locally(team, system, landmarks, probes, settings, progress)
+    if products < DEAR_PRODUCTS and settings.refinement_budget is None:
+        # Refinement is dear, so a glance at the local predictor is worth its small cost.
+        glance = from_sample(team, system, landmarks, _GLANCE_ROWS, settings.seed, Progress())
+        tolerance = partial(_tolerance, system, products, products_on_cpus)
+        if count := neighbours_for_no_refinement(here, system, glance, probes, tolerance):
+            return _solve_locally(team, system, landmarks, probes, settings, progress, count)
+
+    preconditioner = build_preconditioner(team, system, landmarks, settings.seed, progress)
+    start = None if earlier is None else _warm_start(team, system, earlier)
+    local = unrefined(
+        backend, system, landmarks, preconditioner.root, preconditioner.y_coefficients
+    )
     local, variance = with_enough_neighbours(here, system, local, probes)
-    if not products:
-        return local, Refinement("local", residual=1.0)
-    plan = Plan(products, _tolerance(system, variance, products, products_on_cpus), dtype)
+    if dtype == np.float64 and _product_dtype(system, settings, variance) == np.float32:
+        dtype = _product_dtype(system, settings, preconditioner.typical_eigenvalue(settings.seed))
+    plan = Plan(products, _tolerance(system, products, products_on_cpus, variance), dtype)
     with backend.annotate("refine"):
         monitor = Monitor.of(here, system, local, probes)
         return refine(team, local, preconditioner, monitor, plan, start, progress)
 
 
-def _unrefined(preconditioner: Preconditioner) -> LocalPosterior:
-    y = preconditioner.system.data.y
-    root, b = preconditioner.backend.fetch(preconditioner.root, preconditioner.y_coefficients)
-    return LocalPosterior(
-        preconditioner.landmarks, root, USUAL_NEIGHBOURS, b, np.zeros(y.shape), y, b
+def _solve_exactly(
+    team: Team,
+    system: KernelSystem,
+    landmarks: Landmarks,
+    seed: int,
+    progress: Progress,
+    earlier: Solution | None,
+) -> tuple[Posterior, Refinement]:
+    preconditioner = build_preconditioner(team, system, landmarks, seed, progress)
+    start = None if earlier is None else _warm_start(team, system, earlier)
+    began, y = time.perf_counter(), system.y(team.backend)
+    solve, residual = solve_to_tolerance(team, preconditioner, y, start, progress=progress)
+    evaluations = (solve.iterations + (start is not None)) * product_cost(len(system))
+    report = Refinement(
+        "exact", solve.iterations, residual, evaluations, time.perf_counter() - began
     )
+    return IterativePosterior(team.backend.to_host(solve.solution), landmarks, seed), report
 
 
-def local_posterior(team: Team, system: KernelSystem, seed: int) -> LocalPosterior:
-    """The unrefined predictor, for a model that was solved in another way."""
-    landmarks = Landmarks.choose(team.backend, system)
-    return _unrefined(build_preconditioner(team, system, landmarks, seed, False, Progress()))
+def _solve_locally(
+    team: Team,
+    system: KernelSystem,
+    landmarks: Landmarks,
+    probes: np.ndarray,
+    settings: Settings,
+    progress: Progress,
+    neighbours: int | None = None,
+) -> tuple[Posterior, Refinement]:
+    here = LocalTeam(team.backend, team.threads)
+    wants_float32 = settings.prefers_float32(len(system) > _FLOAT32_ROWS)
+    dtype = mixed.precision(team.backend, system) if wants_float32 else np.float64
+
+    def sampled(rows: int) -> LocalPosterior:
+        return from_sample(team, system, landmarks, rows, settings.seed, progress, dtype)
+
+    # A trend's coefficients come from all the rows, and need the b that goes with them.
+    rows = FIRST_SAMPLE if settings.trend is None else len(system)
+    local = sampled(rows)
+    if rows < len(system) and (wanted := enough_rows(here, system, local, probes)) > rows:
+        local = sampled(max(wanted, 2 * rows))
+    if neighbours is None:
+        neighbours = with_enough_neighbours(here, system, local, probes)[0].neighbours
+    return replace(local, neighbours=neighbours), _UNREFINED
 
 
 def _affordable_products(
@@ -152,7 +189,7 @@ def _affordable_products(
     """Return how many products the budget pays for, with a GPU's extra budget and without it."""
     if settings.posterior == "exact":
         return math.inf, math.inf
-    if settings.posterior == "local":
+    if settings.posterior in ("local", "quick"):
         return 0.0, 0.0
     budget, extra, fewest = settings.refinement_budget, 0.0, 2
     if budget is None:
@@ -163,7 +200,7 @@ def _affordable_products(
 
 
 def is_refined(team: Team, rows: int, settings: Settings) -> bool:
-    """Whether so many rows are past ``dense_limit``, and are sure to be refined under the budget.
+    """Whether so many rows are past ``dense_limit``, and the budget is sure to pay for refinement.
 
     A GPU can afford more if the products turn out to be safe in float32, which this cannot know.
     """
@@ -172,7 +209,7 @@ def is_refined(team: Team, rows: int, settings: Settings) -> bool:
 
 
 def _tolerance(
-    system: KernelSystem, predictive_variance: float, products: float, products_on_cpus: float
+    system: KernelSystem, products: float, products_on_cpus: float, predictive_variance: float
 ) -> float:
     """The cheaper an iteration is beside the budget, the more digits are worth having.
 
@@ -189,11 +226,10 @@ def _tolerance(
     return min(worthwhile(products_on_cpus), max(worthwhile(products), _NEGLIGIBLE * std))
 
 
-def _product_dtype(system: KernelSystem, settings: Settings) -> type:
+def _product_dtype(system: KernelSystem, settings: Settings, eigenvalue: float) -> type:
+    """Float32 serves if its round-off is small beside this eigenvalue of ``K + D``."""
     is_wanted = settings.prefers_float32(len(system) > _FLOAT32_ROWS)
-    is_safe = float32_is_enough(
-        system.data, system.kernel, system.least_noise, math.sqrt(len(system))
-    )
+    is_safe = float32_is_enough(system.data, system.kernel, eigenvalue, math.sqrt(len(system)))
     return np.float32 if is_wanted and is_safe else np.float64
 
 

@@ -169,9 +169,7 @@ class IterativePosterior(_Exact):
     def _solve(
         self, team: LocalTeam, system: KernelSystem, targets: Array, tolerance: float
     ) -> cg.Solve:
-        make = partial(
-            build_preconditioner, team, system, self.landmarks, self.seed, True, Progress()
-        )
+        make = partial(build_preconditioner, team, system, self.landmarks, self.seed, Progress())
         preconditioner = self.remember_on(team.backend, "preconditioner", make)
         return solve_to_tolerance(team, preconditioner, targets, tolerance=tolerance)[0]
 

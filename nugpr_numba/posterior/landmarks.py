@@ -11,6 +11,7 @@ from nugpr_numba.teams.caching import Remembers
 
 LANDMARKS = 384
 _LOW_RANK, _HIGH_RANK = 128, 256
+_QUICK_LANDMARKS, _QUICK_RANK = 96, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +22,12 @@ class Landmarks(Remembers):
     basis: np.ndarray  # (landmarks, rank)
 
     @classmethod
-    def choose(cls, backend: Backend, system: KernelSystem) -> "Landmarks":
+    def choose(cls, backend: Backend, system: KernelSystem, is_quick: bool = False) -> "Landmarks":
         """Take rows spread evenly through the data, and drop the directions that carry nothing.
 
         Pivoting would pick better rows, but round-off would then decide between its ties.
         """
-        count = min(LANDMARKS, len(system))
+        count = min(_QUICK_LANDMARKS if is_quick else LANDMARKS, len(system))
         rows = system.search.path[(2 * np.arange(count) + 1) * len(system) // (2 * count)]
         points = system.embed(backend, system.data.X[rows])
         between = backend.to_host(backend.covariance(system.kernel, points, points))
@@ -36,8 +37,8 @@ class Landmarks(Remembers):
         is_enough = values[:-_HIGH_RANK].sum() / count < system.diagonal.mean()
         # Weaker directions are lost in the noise, or would magnify round-off past the jitter.
         weakest = max(1e-3 * system.least_noise * count / len(system), 1e-7 * system.signal)
-        rank = min(int(np.sum(values > weakest)), _HIGH_RANK if is_enough else _LOW_RANK)
-        kept = slice(-max(rank, 1), None)
+        most = _QUICK_RANK if is_quick else _HIGH_RANK if is_enough else _LOW_RANK
+        kept = slice(-max(min(int(np.sum(values > weakest)), most), 1), None)
         return cls(rows, vectors[:, kept] / np.sqrt(np.maximum(values[kept], weakest)))
 
     @property

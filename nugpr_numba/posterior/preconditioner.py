@@ -13,13 +13,7 @@ import numpy as np
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.geometry.ordering import BLOCK_ROWS, NEIGHBOURS, ordered_blocks
 from nugpr_numba.posterior.landmarks import Landmarks
-from nugpr_numba.posterior.shares import (
-    Share,
-    factorise_share,
-    solve_features,
-    solve_vectors,
-    sum_blocks,
-)
+from nugpr_numba.posterior.shares import Share, factorise_share, solve_features, solve_vectors
 from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.runtime.slicing import spans
@@ -40,7 +34,7 @@ class Preconditioner:
     landmarks: Landmarks
     root: Array  # M^-1 = root^T root
     y_coefficients: Array  # These are the coefficients that `solve` would give for y.
-    shares: list[Share]  # The team keeps G in these. There are none unless G was to be kept.
+    shares: list[Share]  # The team keeps G in these.
     rows: list[Any]  # Each picks out the training rows that one share uses.
 
     @property
@@ -85,6 +79,15 @@ class Preconditioner:
     def __call__(self, vectors: Array) -> Array:
         return self.solve(vectors)[0]
 
+    def typical_eigenvalue(self, seed: int) -> float:
+        """Of ``K + D``, as one over what the inverse magnifies a random vector by.
+
+        It is at least the noise, and far more where no two rows are much alike.
+        """
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(self.system), 1))
+        solved = self.backend.to_host(self(self.backend.to_device(signs)))
+        return float(np.mean(solved**2) ** -0.5)
+
 
 def _sum(terms: Iterable[Array]) -> Array:
     first, *others = terms
@@ -104,33 +107,23 @@ def _project_part(
     return landmarks.project(backend, system, system.points(backend)[rows], vectors[rows])
 
 
-def build_preconditioner(
-    team: Team,
-    system: KernelSystem,
-    landmarks: Landmarks,
-    seed: int,
-    keep: bool,
-    progress: Progress,
-    dtype: Any = np.float64,
-) -> Preconditioner:
-    """Without ``keep``, ``G`` is streamed and dropped, and the result cannot be applied.
+def root_and_coefficients(backend: Backend, gram: Array, projected: Array) -> tuple[Array, Array]:
+    """From ``V^T V`` and ``V^T G y``, return the root of ``M^-1``, and ``M^-1 V^T G y``."""
+    root = backend.inverse_cholesky(gram + backend.xp.eye(len(gram)))
+    return root, backend.matmul(root.T, backend.matmul(root, projected))
 
-    Only then is ``dtype`` used, because applying it needs ``M`` to match ``G`` exactly.
-    """
+
+def build_preconditioner(
+    team: Team, system: KernelSystem, landmarks: Landmarks, seed: int, progress: Progress
+) -> Preconditioner:
     backend = team.backend
-    tail, neighbours = _WIDE if keep and len(system) >= _WIDE_ROWS else _NARROW
+    tail, neighbours = _WIDE if len(system) >= _WIDE_ROWS else _NARROW
     index = ordered_blocks(system.search.places, seed, team.threads, None, tail, neighbours)
-    parts = spans(len(index), -(-len(index) // team.size)) if keep else []
-    shares = [Share(index[some], tail) for some in parts]
+    shares = [Share(index[some], tail) for some in spans(len(index), -(-len(index) // team.size))]
     with backend.annotate("precondition"):
-        if keep:
-            # Only this process can draw the progress bar.
-            shared = (system, landmarks, progress if isinstance(team, LocalTeam) else None)
-            terms = team.on_shares(factorise_share, shared, shares, [()] * len(shares))
-            gram, projected = map(_sum, zip(*terms, strict=True))
-        else:
-            gram, projected = sum_blocks(team, system, landmarks, index, tail, dtype, progress)
-        root = backend.inverse_cholesky(gram + backend.xp.eye(landmarks.rank))
-        coefficients = backend.matmul(root.T, backend.matmul(root, projected))
+        # Only this process can draw the progress bar.
+        shared = (system, landmarks, progress if isinstance(team, LocalTeam) else None)
+        terms = team.on_shares(factorise_share, shared, shares, [()] * len(shares))
+        root, coefficients = root_and_coefficients(backend, *map(_sum, zip(*terms, strict=True)))
     rows = [share.numbered(backend, system)[0] for share in shares]
     return Preconditioner(team, system, landmarks, root, coefficients, shares, rows)

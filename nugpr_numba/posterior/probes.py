@@ -1,5 +1,6 @@
 """Stand-ins for test points, on which the fit sees how much more work would change its answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ _PROBES = 192
 USUAL_NEIGHBOURS = 64
 _NEIGHBOUR_COUNTS = (USUAL_NEIGHBOURS // 2, USUAL_NEIGHBOURS, 2 * USUAL_NEIGHBOURS)
 _WORTHWHILE = 0.02  # Twice the neighbours must remove this share of the predictive variance.
+_SLOWEST_FALL = 0.9  # Past this ratio, the gains of about ten more doublings are counted.
 
 
 def probe_points(team: LocalTeam, system: KernelSystem, seed: int) -> np.ndarray:
@@ -37,6 +39,45 @@ def with_enough_neighbours(
             break
         previous = variance
     return posterior, float(variance.mean())
+
+
+def neighbours_for_no_refinement(
+    team: LocalTeam,
+    system: KernelSystem,
+    posterior: LocalPosterior,
+    probes: np.ndarray,
+    tolerance: Callable[[float], float],
+) -> int | None:
+    """Return a number of neighbours with which refinement would gain under 1% of the RMSE, if any.
+
+    The squared distance from the exact mean is the predictor's variance less the exact one. That is
+    estimated from what doubling the neighbours gains, since those gains fall by a steady ratio.
+    ``tolerance`` gives the distance that refinement would leave, from the predictive variance.
+    """
+    noise = float(np.median(system.diagonal))
+    few, usual, many = (
+        noise + replace(posterior, neighbours=count).moments(team, system, True, probes)[1].mean()
+        for count in _NEIGHBOUR_COUNTS
+    )
+    gain = abs(usual - many)
+    ratio = min(gain / max(few - usual, 1e-300), _SLOWEST_FALL)
+    exact = many - gain * ratio / (1.0 - ratio)
+    allowed = (1.0 + _WORTHWHILE) * exact + tolerance(usual) ** 2
+    pairs = zip(_NEIGHBOUR_COUNTS[1:], (usual, many), strict=True)
+    return next((count for count, variance in pairs if variance < allowed), None)
+
+
+def features_share(
+    team: LocalTeam, system: KernelSystem, posterior: LocalPosterior, probes: np.ndarray
+) -> float:
+    """Return the mean share of the function's variance that comes from not knowing ``b``."""
+    backend, total = team.backend, 0.0
+    for _, patch in posterior.around(team, system, probes):
+        innovations = Innovations.of(patch)
+        whole = posterior.variance(backend, innovations, innovations.filtered(patch.features))
+        whole, local = backend.fetch(whole, innovations.latent_variance)
+        total += float(np.sum((whole - local) / (whole + 1e-300)))
+    return total / len(probes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,7 @@ from nugpr_numba.posterior.system import KernelSystem, product_share
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.teams.team import Team
 
+DEAR_PRODUCTS = 100  # If the budget pays for fewer, only the probes say when to stop.
 _SPOT_CHECKS = 256
 _MOST_PRODUCTS = 120
 # At most this many steps are taken only to shrink the residual. With no noise it may hardly shrink.
@@ -42,7 +43,8 @@ class Plan:
 
     def is_met(self, steps: int, distance: float, shrinkage: float) -> bool:
         """The probes can miss a sparse region, so cheap steps must also shrink the residual."""
-        is_large = steps < _MOST_EXTRA_STEPS and shrinkage > max((100 / self.products) ** 2, 1e-3)
+        wanted = max((DEAR_PRODUCTS / self.products) ** 2, 1e-3)
+        is_large = steps < _MOST_EXTRA_STEPS and shrinkage > wanted
         return steps > 0 and not (distance >= self.tolerance or is_large)
 
 

@@ -10,12 +10,13 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from nugpr_numba.geometry.neighbours import earlier_neighbours
 from nugpr_numba.posterior import queries
-from nugpr_numba.posterior.build import Solution, local_posterior
+from nugpr_numba.posterior.build import Solution
 from nugpr_numba.posterior.called import CalledPosterior
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.patches import Innovations, patches
 from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.posterior.trend import TrendPosterior, without_trend
+from nugpr_numba.posterior.unrefined import local_posterior
 from nugpr_numba.runtime.slicing import spans
 from nugpr_numba.teams.team import LocalTeam, Team
 

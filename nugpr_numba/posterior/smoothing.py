@@ -38,5 +38,5 @@ def smoother(
         solve = partial(dense.solve, LocalTeam(backend, team.threads), system)
     else:
         landmarks = Landmarks.choose(backend, system)
-        solve = build_preconditioner(team, system, landmarks, settings.seed, True, progress)
+        solve = build_preconditioner(team, system, landmarks, settings.seed, progress)
     return lambda y: y - system.diagonal[:, None] * backend.to_host(solve(backend.to_device(y)))

@@ -16,7 +16,7 @@ from nugpr_numba.problem.trend import DEGREES
 
 DENSE_LIMIT = 3000
 REFINEMENT_BUDGET = 2e10  # Kernel evaluations, for each worker
-_DEFAULT_EPOCHS = {"lbfgs": 500, "fmin_l_bfgs_b": 500, "algorithm1": 50, None: 0}
+_DEFAULT_EPOCHS = {"lbfgs": 500, "quick": 500, "fmin_l_bfgs_b": 500, "algorithm1": 50, None: 0}
 # The parameters that came after the first release. A record that lacks one means its default.
 LATER_PARAMETERS: dict[str, Any] = {
     "trend": None,
@@ -147,7 +147,7 @@ class Settings:
     @property
     def follows_scikit_learn(self) -> bool:
         """Whether the user asked for its optimiser, or for its way to state the noise."""
-        return self.optimizer != "lbfgs" or self.alpha is not None
+        return self.optimizer not in ("lbfgs", "quick") or self.alpha is not None
 
     def prefers_float32(self, is_large: bool) -> bool:
         return self.dtype == "float32" or (self.dtype == "auto" and is_large)
@@ -176,7 +176,7 @@ class Settings:
             cluster_size=optional_count("cluster_size"),
             n_clusters=optional_count("n_clusters"),
             posterior=check_choice(
-                "posterior", parameters["posterior"], ("auto", "exact", "local")
+                "posterior", parameters["posterior"], ("auto", "exact", "local", "quick")
             ),
             dense_limit=check_count("dense_limit", parameters["dense_limit"], 0),
             refinement_budget=None if budget is None else float(budget),

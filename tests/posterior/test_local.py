@@ -43,9 +43,7 @@ class Pair:
         self.M_inverse = np.linalg.inv(np.eye(5) + self.U.T @ self.GG @ self.U)
 
         landmarks = Landmarks(rows, basis)
-        self.preconditioner = build_preconditioner(
-            TEAM, self.system, landmarks, seed, True, Progress()
-        )
+        self.preconditioner = build_preconditioner(TEAM, self.system, landmarks, seed, Progress())
         self.alpha = 0.1 * rng.normal(size=y.shape) * is_refined
         self.residual = y - self.K @ self.alpha
         self.local = LocalPosterior(

@@ -226,7 +226,7 @@ def test_the_shared_preconditioner_is_that_of_one_process(client, noise):
         here = LocalTeam(team.backend, 1)
         landmarks = Landmarks.choose(team.backend, system)
         shared, alone = (
-            build_preconditioner(each, system, landmarks, 0, True, Progress()).solve(X[:, :3] ** 2)
+            build_preconditioner(each, system, landmarks, 0, Progress()).solve(X[:, :3] ** 2)
             for each in (team, here)
         )
     for actual, expected in zip(shared, alone, strict=True):

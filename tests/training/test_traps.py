@@ -89,3 +89,16 @@ def test_a_kernel_with_nothing_free_has_a_likelihood_at_its_empty_theta():
     model = NuGPR(WhiteKernel(1.0, "fixed")).fit(*waves(50))
     expected = -25 * (1 + np.log(2 * np.pi))
     assert model.log_marginal_likelihood(model.kernel_.theta) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_repeated_rows_that_disagree_keep_a_noise_whichever_rows_are_sampled(seed):
+    """Most repeats agree, which drives the noise of a sample without the others to nothing."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-3, 3, (5000, 4))
+    y = np.abs(np.sin(3 * X)).sum(axis=1)
+    X, y = np.vstack([X, X[:1500]]), np.append(y, y[:1500] + (np.arange(1500) < 6))
+    model = NuGPR.quick(random_state=seed).fit(X, y)
+    assert 3 / len(y) * 0.999 < model.noise_variance_ < 0.05
+    new = rng.uniform(-3, 3, (500, 4))
+    assert 0.88 < coverage(model, new, np.abs(np.sin(3 * new)).sum(axis=1)) < 0.995

@@ -1,0 +1,70 @@
+"""The local predictor before any refinement, which needs only ``M`` and ``b``. See `local`.
+
+``G`` is streamed and dropped. Every row serves as a neighbour, but a random sample of the rows is
+mostly enough for ``b``: its few hundred entries are soon known far better than the local detail.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nugpr_numba.backends.interface import Array, Backend
+from nugpr_numba.geometry.ordering import BLOCK_ROWS, ordered_blocks
+from nugpr_numba.posterior.landmarks import Landmarks
+from nugpr_numba.posterior.local import LocalPosterior
+from nugpr_numba.posterior.preconditioner import root_and_coefficients
+from nugpr_numba.posterior.probes import USUAL_NEIGHBOURS, features_share
+from nugpr_numba.posterior.shares import sum_blocks
+from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.teams.team import LocalTeam, Team
+
+FIRST_SAMPLE = 16_384
+_NEGLIGIBLE_SHARE = 0.02  # Of the function's variance. More rows could then gain 1% of its std.
+
+
+def unrefined(
+    backend: Backend, system: KernelSystem, landmarks: Landmarks, root: Array, b: Array
+) -> LocalPosterior:
+    y, (root, b) = system.data.y, backend.fetch(root, b)
+    return LocalPosterior(landmarks, root, USUAL_NEIGHBOURS, b, np.zeros(y.shape), y, b)
+
+
+def from_sample(
+    team: Team,
+    system: KernelSystem,
+    landmarks: Landmarks,
+    rows: int,
+    seed: int,
+    progress: Progress,
+    dtype: Any = np.float64,
+) -> LocalPosterior:
+    """Take ``M`` and ``b`` from this many random rows, or from all if there are no more."""
+    backend, places = team.backend, system.search.places
+    if rows >= len(system):
+        index = ordered_blocks(places, seed, team.threads)
+    else:
+        chosen = np.random.default_rng(seed).choice(len(system), rows, replace=False)
+        index = ordered_blocks(places[chosen], seed, team.threads)
+        index = np.append(chosen, -1).astype(np.int32)[index]  # Padding reads the last entry.
+    with backend.annotate("precondition"):
+        sums = sum_blocks(team, system, landmarks, index, BLOCK_ROWS, dtype, progress)
+        local = unrefined(backend, system, landmarks, *root_and_coefficients(backend, *sums))
+    return replace(local, allows_float32=dtype == np.float32)
+
+
+def enough_rows(
+    team: LocalTeam, system: KernelSystem, first: LocalPosterior, probes: np.ndarray
+) -> int:
+    """How many rows ``b`` needs, judged by the predictor from the first sample.
+
+    The part of the variance that more rows could remove falls as one over their number.
+    """
+    return int(FIRST_SAMPLE * features_share(team, system, first, probes) / _NEGLIGIBLE_SHARE)
+
+
+def local_posterior(team: Team, system: KernelSystem, seed: int) -> LocalPosterior:
+    """The unrefined predictor, for a model that was solved in another way."""
+    landmarks = Landmarks.choose(team.backend, system)
+    return from_sample(team, system, landmarks, len(system), seed, Progress())

@@ -1,0 +1,126 @@
+"""The work that a large fit leaves out, held to the exact GP on data small enough to solve."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
+
+from nugpr_numba import NuGPR
+from nugpr_numba.posterior import build, unrefined
+from nugpr_numba.posterior.landmarks import Landmarks
+from nugpr_numba.posterior.preconditioner import build_preconditioner
+from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.runtime.progress import Progress
+from tests.fits import Case, fixed, rms
+from tests.problems import BACKEND, TEAM, problems, share_of_examples
+from tests.strategies import seeds
+from tests.tolerances import assert_close
+
+ROWS = 1500
+
+
+def drawn(kernel, columns, copies=0):
+    """A case whose y is a draw from its own kernel. ``copies`` rows nearly repeat others."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (ROWS + 200, columns))
+    X[:copies] = X[copies : 2 * copies] + 1e-6 * rng.normal(size=(copies, columns))
+    y = np.linalg.cholesky(kernel(X[:ROWS])) @ rng.normal(size=ROWS)
+    return Case(kernel, X[:ROWS], y, None, X[ROWS:])
+
+
+def spy(monkeypatch, name, note):
+    notes, original = [], getattr(build, name)
+    monkeypatch.setattr(build, name, lambda *each: (notes.append(note(*each)), original(*each))[1])
+    return notes
+
+
+def excess_variance(gp, case):
+    """What the distance from the exact mean adds to the squared error, as a share of it."""
+    mean, std = case.peer.predict(case.queries, return_std=True)
+    return (rms(gp.predict(case.queries) - mean) / rms(std)) ** 2
+
+
+@share_of_examples(0.4)
+@given(problems(st.sampled_from([[150, 30, 120]])), seeds, st.integers(1, 64))
+def test_coefficients_from_a_sample_are_the_dense_ones_of_those_rows(problem, seed, rows):
+    system = KernelSystem(problem.data, problem.flat, 0.0)
+    whole = Landmarks.choose(BACKEND, system)
+    landmarks = Landmarks(whole.rows, np.ascontiguousarray(whole.basis[:, -5:]))
+    local = unrefined.from_sample(TEAM, system, landmarks, rows, seed, Progress())
+
+    X, chosen = problem.data.X, np.random.default_rng(seed).choice(300, rows, False)
+    U = problem.kernel(X[chosen], X[landmarks.rows]) @ landmarks.basis
+    gain = np.linalg.solve(problem.covariance()[np.ix_(chosen, chosen)], U).T
+    assert_close(local.coefficients, gain @ problem.data.y[chosen], 1e-9, 1.0)
+    assert_close(local.root.T @ local.root, np.eye(landmarks.rank) - gain @ U, 1e-9, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "is_sample_enough"),
+    [(Matern(0.3, nu=0.5) + WhiteKernel(1e-3), True), (RBF(1.0) + WhiteKernel(0.5), False)],
+    ids=["rough", "smooth and noisy"],
+)
+def test_the_sample_grows_until_more_rows_would_not_help(monkeypatch, kernel, is_sample_enough):
+    for module in (build, unrefined):
+        monkeypatch.setattr(module, "FIRST_SAMPLE", 500)
+    monkeypatch.setattr("nugpr_numba.posterior.landmarks.LANDMARKS", 12 if is_sample_enough else 96)
+    sizes, case = spy(monkeypatch, "from_sample", lambda *each: each[3]), drawn(kernel, 2)
+    mean, std = case.fit("local").predict(case.queries, True, include_noise=False)
+    assert sizes == [500] if is_sample_enough else sizes[-1] >= ROWS
+    exact, exact_std = case.fit("dense").predict(case.queries, True, include_noise=False)
+    assert rms(mean - exact) < 0.15 * rms(exact_std)
+    assert rms(std) == pytest.approx(rms(exact_std), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "columns", "method"),
+    [
+        (Matern(0.5, nu=0.5) + WhiteKernel(0.05), 3, "local"),
+        (RBF(1.2) + WhiteKernel(1e-3), 8, "refined"),
+    ],
+)
+def test_dear_refinement_is_left_out_only_where_it_gains_little(
+    monkeypatch, kernel, columns, method
+):
+    monkeypatch.setattr(build, "REFINEMENT_BUDGET", 60 * ROWS**2 / 2)
+    case = drawn(kernel, columns)
+    gp = fixed(kernel, "refined").set_params(refinement_budget=None).fit(case.X, case.y)
+    assert gp.refinement_.method == method
+    assert excess_variance(gp, case) < 0.04
+    assert (excess_variance(case.fit("local"), case) > 0.04) == (method == "refined")
+
+
+@share_of_examples(0.2)
+@given(problems(st.sampled_from([[40, 9]])), seeds)
+def test_the_typical_eigenvalue_is_its_dense_formula(problem, seed):
+    system = KernelSystem(problem.data, problem.flat, 0.0)
+    inverse = build_preconditioner(TEAM, system, Landmarks.choose(BACKEND, system), 0, Progress())
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], 49)
+    expected = 1 / rms(np.linalg.solve(problem.covariance(), signs))
+    assert inverse.typical_eigenvalue(seed) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(("copies", "dtype"), [(0, np.float32), (300, np.float64)])
+def test_with_no_noise_products_take_float32_unless_rows_are_alike(monkeypatch, copies, dtype):
+    dtypes = spy(monkeypatch, "Plan", lambda *each: each[2])
+    case = drawn(Matern(2.0, nu=2.5) + WhiteKernel(1e-8), 8, copies=copies)
+    gp = case.fit("refined", dtype="float32")
+    assert dtypes == [dtype]
+    assert excess_variance(gp, case) < 0.005
+
+
+@pytest.mark.parametrize("trend", [None, "linear"])
+def test_the_quick_preset_is_close_to_the_exact_gp_and_is_saved_whole(tmp_path, trend):
+    case = drawn(Matern(0.7, nu=1.5) + WhiteKernel(0.01), 3)
+    gp = NuGPR.quick(trend=trend).fit(case.X, case.y)
+    assert gp.refinement_.method == "local"
+    assert excess_variance(gp, case) < 0.1
+    mean, std = gp.predict(case.queries, return_std=True)
+    truth = GaussianProcessRegressor(case.kernel, optimizer=None).fit(case.X, case.y)
+    assert rms(std) == pytest.approx(rms(truth.predict(case.queries, True)[1]), rel=0.1)
+    gp.save(tmp_path / "quick.npz")
+    loaded = NuGPR.load(tmp_path / "quick.npz")
+    assert loaded.get_params() == gp.get_params()
+    assert np.array_equal(loaded.predict(case.queries, return_std=True), (mean, std))
