@@ -2,37 +2,29 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from copy import copy
 from functools import partial
 from itertools import chain, combinations_with_replacement, islice, product
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from nugpr_numba.backends.blas import blas_limit
-from nugpr_numba.backends.columnwise import Formula, Operands
 from nugpr_numba.backends.cpu import blocks as block_routines
 from nugpr_numba.backends.cpu import kriging, large, likelihood, neighbourhoods, small, tiles
 from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
 from nugpr_numba.backends.cpu.simd import MAX_LANES
 from nugpr_numba.backends.cpu.strips import aligned, new_slope_sums, new_strip
 from nugpr_numba.backends.cpu.threads import ordered_map, split_evenly
+from nugpr_numba.backends.host import HostBackend, plain
 from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
 from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.runtime import memory
 from nugpr_numba.runtime.slicing import fixed_spans
 
 _TASKS_A_THREAD = 3  # With this many, whole tasks keep the threads evenly busy.
 _MOST_FUSED_VECTORS = 6  # With more, storing a tile for GEMM is faster.
+_MOST_UNPACKED_VECTORS = 10  # With more, BLAS multiplies a block faster, though it repacks it.
 _SMALLEST_SHARED_BLOCK = 600  # A lone block of this many rows is worth cutting into tiles.
-
-
-def _plain(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
-    """Contiguous and writable, since Numba compiles again for any other kind of array."""
-    return np.require(array, dtype, ["C", "W", "A", "E"])
 
 
 def _is_large(layout: CpuLayout) -> bool:
@@ -91,51 +83,14 @@ def _tile_products(
     return left_out, right_out
 
 
-class CpuBackend:
+class CpuBackend(HostBackend):
     """See `nugpr_numba.backends.interface.Backend` for what each method does."""
-
-    name = "cpu"
-    xp: Any = np
-    check_interval = 1
-    has_own_memory = False
-    has_slow_float64 = False
-    factor_copies = 1
-
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
 
     def _run(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
         return list(ordered_map(self.threads, function, tasks))
 
     def _run_lapack(self, function: Callable[[np.ndarray], Any], layout: CpuLayout) -> list[Any]:
         return self._run(function, layout.block_tasks(layout.sizes + 200.0))
-
-    def session(self) -> AbstractContextManager[Any]:
-        return blas_limit.held()
-
-    def annotate(self, label: str) -> AbstractContextManager[Any]:
-        return nullcontext()
-
-    def to_device(self, array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
-        return _plain(array, dtype)
-
-    def to_host(self, array: np.ndarray) -> np.ndarray:
-        return np.asarray(array)
-
-    def fetch(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        return [np.asarray(array) for array in arrays]
-
-    def release_memory(self) -> None:
-        """NumPy has already given it back."""
-
-    def free_bytes(self) -> int:
-        return memory.available_bytes()
-
-    def chunk_bytes(self) -> int:
-        return 64 * 2**20  # Fixed, so that results do not depend on what else is running.
-
-    def extra_budget(self, dtype: DTypeLike) -> float:
-        return 0.0
 
     def side_by_side(self, work: Callable[[Any, Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
         """A thread for each task also shares out the NumPy between the compiled calls.
@@ -150,11 +105,6 @@ class CpuBackend:
         alone.threads = 1
         return ordered_map(self.threads, partial(work, alone), chain(first, tasks), ahead=2)
 
-    def columnwise(
-        self, formula: Formula, vectors: Operands, columns: Operands
-    ) -> tuple[Operands, Operands]:
-        return formula(vectors, columns)
-
     def matmul(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
         # Each task repacks the operand that is not cut, so that should be the smaller one.
@@ -166,9 +116,6 @@ class CpuBackend:
             self._run(lambda some: np.matmul(left, right[:, some], out=out[:, some]), tasks)
         return out
 
-    def column_dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return np.einsum("ij,ij->j", left, right, dtype=np.float64)
-
     def inverse_cholesky(self, matrix: np.ndarray) -> np.ndarray:
         factor = self.invert_cholesky_blocks(self.single_block(matrix)).data.reshape(matrix.shape)
         for row in range(len(factor)):
@@ -176,7 +123,7 @@ class CpuBackend:
         return factor
 
     def covariance(self, kernel: FlatKernel, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        left, right = _plain(left), _plain(right)
+        left, right = plain(left), plain(right)
         out = np.empty((len(left), len(right)), left.dtype)
         tasks = split_evenly(len(left), len(right) * _pair_cost(left), at_least=64)
         self._run(lambda rows: _fill(kernel, left[rows], right, out[rows]), tasks)
@@ -185,7 +132,7 @@ class CpuBackend:
     def kernel_product(
         self, kernel: FlatKernel, left: np.ndarray, right: np.ndarray, vectors: np.ndarray
     ) -> np.ndarray:
-        left, right, vectors = _plain(left), _plain(right), _plain(vectors, np.float64)
+        left, right, vectors = plain(left), plain(right), plain(vectors, np.float64)
         columns = fixed_spans(len(right), 16384)
         cost = min(len(right), 16384) * (_pair_cost(left) + 2 * vectors.shape[1])
         tasks = list(product(split_evenly(len(left), cost, at_least=128), columns))
@@ -207,7 +154,7 @@ class CpuBackend:
         part: int = 0,
         parts: int = 1,
     ) -> np.ndarray:
-        points, vectors = _plain(points), _plain(vectors, np.float64)
+        points, vectors = plain(points), plain(vectors, np.float64)
         panels = fixed_spans(len(points), 512 * min(max(len(points) // 4096, 1), 8))
         # The half-sized diagonal tiles go last, where they even out the threads and the parts.
         pairs = sorted(
@@ -234,13 +181,13 @@ class CpuBackend:
         weights: np.ndarray,
         index: np.ndarray | None = None,
     ) -> np.ndarray:
-        queries, points, out = _plain(queries), _plain(points), np.zeros(queries.shape)
+        queries, points, out = plain(queries), plain(points), np.zeros(queries.shape)
 
         def differentiate(rows: slice) -> None:
             sets, amounts = points[None], weights if len(weights) == 1 else weights[rows]
             if index is not None:
                 sets, amounts = points[index[rows]], amounts * (index[rows] >= 0)
-            operands = (queries[rows], _plain(sets), _plain(amounts))
+            operands = (queries[rows], plain(sets), plain(amounts))
             buffers = _slope_buffers(kernel, points)
             tiles.add_input_gradient(kernel.table, *operands, *buffers, out[rows])
 
@@ -254,7 +201,7 @@ class CpuBackend:
     def covariance_blocks(
         self, kernel: FlatKernel, points: np.ndarray, diagonal: np.ndarray, layout: Any
     ) -> CpuBlocks:
-        points, diagonal = _plain(points), _plain(diagonal, points.dtype)
+        points, diagonal = plain(points), plain(diagonal, points.dtype)
         data = np.empty(layout.bases[-1], points.dtype)
 
         def fill(pieces: np.ndarray) -> None:
@@ -266,7 +213,7 @@ class CpuBackend:
         return CpuBlocks(layout, data)
 
     def single_block(self, matrix: np.ndarray) -> CpuBlocks:
-        return CpuBlocks(self.layout(np.array([0, len(matrix)])), _plain(matrix).reshape(-1))
+        return CpuBlocks(self.layout(np.array([0, len(matrix)])), plain(matrix).reshape(-1))
 
     def invert_cholesky_blocks(self, blocks: CpuBlocks) -> CpuBlocks:
         layout, data = blocks.layout, blocks.data
@@ -283,7 +230,7 @@ class CpuBackend:
         if keep is None and _is_large(layout):
             large.form_gram(self.threads, data.reshape(layout.sizes[0], -1))
             return CpuBlocks(layout, data)
-        kept = np.ones(layout.offsets[-1], bool) if keep is None else _plain(keep, bool)
+        kept = np.ones(layout.offsets[-1], bool) if keep is None else plain(keep, bool)
         spare_size = 0 if keep is None else layout.sizes.max() ** 2
 
         def form(pieces: np.ndarray) -> None:
@@ -299,10 +246,13 @@ class CpuBackend:
         self, blocks: CpuBlocks, vectors: np.ndarray, transpose: bool = False
     ) -> np.ndarray:
         dtype, count = blocks.data.dtype, vectors.shape[1]
-        vectors, out = _plain(vectors, dtype), np.empty(vectors.shape, dtype)
+        vectors, out = plain(vectors, dtype), np.empty(vectors.shape, dtype)
         sides = (not transpose, bool(transpose)) if blocks.is_triangular else (True, True)
 
         def multiply(pieces: np.ndarray) -> None:
+            if count > _MOST_UNPACKED_VECTORS:
+                block_routines.multiply_many(pieces, blocks.data, *sides, vectors, out)
+                return
             # The odd cache line keeps the vectors in different cache sets.
             stride = (pieces[:, block_routines.SIZE].max() // MAX_LANES + 1) * MAX_LANES + 16
             shapes = ((count, stride), (count, stride), (2 * MAX_LANES,))
@@ -314,7 +264,7 @@ class CpuBackend:
 
     def cluster_sums(self, layout: Any, weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         out = np.zeros((len(layout.sizes), vectors.shape[1]))
-        block_routines.sum_clusters(layout.offsets, _plain(weights), _plain(vectors), out)
+        block_routines.sum_clusters(layout.offsets, plain(weights), plain(vectors), out)
         return out
 
     def add_off_diagonal(
@@ -326,7 +276,7 @@ class CpuBackend:
         out: np.ndarray,
     ) -> None:
         amounts = coupling @ self.cluster_sums(layout, weights, vectors)
-        block_routines.spread_clusters(layout.offsets, _plain(weights), amounts, out)
+        block_routines.spread_clusters(layout.offsets, plain(weights), amounts, out)
 
     def contract_gradient(
         self,
@@ -336,7 +286,7 @@ class CpuBackend:
         left: np.ndarray,
         right: np.ndarray,
     ) -> np.ndarray:
-        points, left, right = _plain(points), _plain(left), _plain(right.T)
+        points, left, right = plain(points), plain(left), plain(right.T)
         shape = (len(kernel.weights), kernel.weights.shape[1] + 2)
 
         def contract(pieces: np.ndarray) -> np.ndarray:
@@ -353,7 +303,7 @@ class CpuBackend:
     ) -> likelihood.BlockLikelihood | None:
         if not likelihood.can_fuse(layout, y, counted):
             return None
-        return likelihood.BlockLikelihood(self._run, layout, X, y, known_noise, _plain(counted))
+        return likelihood.BlockLikelihood(self._run, layout, X, y, known_noise, plain(counted))
 
     def conditional_factors(
         self,
@@ -365,7 +315,7 @@ class CpuBackend:
         tail: int,
     ) -> tuple[np.ndarray, np.ndarray]:
         (batch, width), rank, dtype = index.shape, features.shape[1], features.dtype
-        operands = (_plain(points, dtype), _plain(diagonal, dtype), _plain(features))
+        operands = (plain(points, dtype), plain(diagonal, dtype), plain(features))
         factors, failed = np.zeros((batch, tail, width), dtype), np.zeros(batch, bool)
         even = np.pad(index, ((0, 0), (width % 2, 0)), constant_values=-1)
 
@@ -375,7 +325,7 @@ class CpuBackend:
             matrices = (small.new_matrix(height, width + 1, dtype) for height in heights)
             buffers = (*strips, *matrices, np.zeros(width + 1, dtype))
             neighbourhoods.factorise_neighbourhoods(
-                kernel.table, *operands, _plain(even[sets]), *buffers, factors[sets], failed[sets]
+                kernel.table, *operands, plain(even[sets]), *buffers, factors[sets], failed[sets]
             )
 
         self._run(factorise, split_evenly(batch, width**2 * (width + rank + _pair_cost(points))))
@@ -384,7 +334,7 @@ class CpuBackend:
     def gathered_product(
         self, factors: np.ndarray, index: np.ndarray, vectors: np.ndarray
     ) -> np.ndarray:
-        factors, index, vectors = _plain(factors), _plain(index), _plain(vectors, factors.dtype)
+        factors, index, vectors = plain(factors), plain(index), plain(vectors, factors.dtype)
         (batch, tail, width), count = factors.shape, vectors.shape[1]
         out = np.zeros((batch, tail, count), factors.dtype)
 
@@ -411,7 +361,7 @@ class CpuBackend:
         products = ordered_map(self.threads, lambda sets: factors[sets].mT @ values[sets], tasks)
         out = np.zeros((rows, count))
         for sets, spread in zip(tasks, products, strict=True):
-            neighbourhoods.scatter_rows(_plain(index[sets]), _plain(spread), out)
+            neighbourhoods.scatter_rows(plain(index[sets]), plain(spread), out)
         return out
 
     def neighbourhood_loss(
@@ -423,5 +373,5 @@ class CpuBackend:
         index: np.ndarray,
         score: Score | None = None,
     ) -> NeighbourhoodLoss:
-        operands = (_plain(features), diagonal, values, _plain(index, np.int32))
+        operands = (plain(features), diagonal, values, plain(index, np.int32))
         return kriging.neighbourhood_loss(self._run, kernel, *operands, score)

@@ -9,7 +9,18 @@ to ``high`` of one block. That block begins at element ``base`` of the flat arra
 import numpy as np
 
 from nugpr_numba.backends.cpu.compiler import compiled, subroutine
-from nugpr_numba.backends.cpu.lapack import LOWER, PLAIN, lauum, potrf, syrk, trtri
+from nugpr_numba.backends.cpu.lapack import (
+    LOWER,
+    PLAIN,
+    RIGHT,
+    TRANSPOSED,
+    lauum,
+    potrf,
+    symm,
+    syrk,
+    trmm,
+    trtri,
+)
 from nugpr_numba.backends.cpu.simd import (
     flush_subnormals,
     lanes,
@@ -192,6 +203,29 @@ def multiply_blocks(
         for row in range(size):
             for vector in range(count):
                 out[first + row, vector] = results[vector, row]
+
+
+@compiled
+def multiply_many(
+    pieces: np.ndarray,
+    data: np.ndarray,
+    by_lower: bool,
+    by_upper: bool,
+    vectors: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Do as `multiply_blocks` does, for so many vectors that BLAS's repacking pays."""
+    count = vectors.shape[1]
+    for piece in pieces:
+        block, first, size = data[piece[BASE] :], piece[FIRST], piece[SIZE]
+        source, target = vectors[first:], out[first:]
+        if by_lower and by_upper:
+            symm(RIGHT, LOWER, count, size, 1.0, block, size, source, count, 0.0, target, count)
+            continue
+        for entry in range(size * count):
+            target.flat[np.uintp(entry)] = source.flat[np.uintp(entry)]
+        mode = PLAIN if by_lower else TRANSPOSED
+        trmm(RIGHT, LOWER, mode, PLAIN, count, size, 1.0, block, size, target, count)
 
 
 @compiled

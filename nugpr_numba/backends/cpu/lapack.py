@@ -15,7 +15,7 @@ from nugpr_numba.backends.cpu.simd import emit_call, emit_flush, emit_restore
 
 # Fortran sees the transpose of a C array, so our lower triangle is its upper one.
 LOWER = ord("U")
-LEFT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LNT")
+LEFT, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LRNT")
 
 
 def _routine(library: str, name: str) -> Any:
@@ -52,5 +52,6 @@ def _routine(library: str, name: str) -> Any:
     return intrinsic(typed)
 
 
-gemm, syrk, trsm = (_routine("blas", name) for name in ("gemm", "syrk", "trsm"))
+gemm, symm, syrk = (_routine("blas", name) for name in ("gemm", "symm", "syrk"))
+trmm, trsm = (_routine("blas", name) for name in ("trmm", "trsm"))
 lauum, potrf, trtri = (_routine("lapack", name) for name in ("lauum", "potrf", "trtri"))
