@@ -4,9 +4,13 @@
 *base* is the kernel at the start of an epoch. ``W`` is the inverse Cholesky factor of the base's
 ``B``, so that ``W B W^T = I``; to multiply by ``W`` is to *whiten*. CG runs on ``A = W K'' W^T``,
 on which it needs far fewer steps than on ``K''``.
+
+At the base ``A = I + U C U^T``, where ``U`` has a column of whitened ones for each cluster. So each
+cluster adds an outlying eigenvalue, which costs CG a step or more. `base_inverse` removes them.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -77,5 +81,32 @@ class BlockPreconditioner:
                 self.rows.layout, self.whitened_ones, coupling, vectors, out
             )
             return out
+
+        return multiply
+
+    @cached_property
+    def _outliers(self) -> tuple[Array, Array]:
+        """``F`` and ``v`` with ``U C U^T = (U F) diag(v) (U F)^T``, and ``U F`` orthonormal."""
+        backend, ones = self.backend, self.whitened_ones
+        norms = backend.xp.sqrt(backend.cluster_sums(self.rows.layout, ones, ones[:, None]))
+        values, vectors = backend.xp.linalg.eigh(norms * self.base.coupling[0] * norms.T)
+        return vectors / norms, backend.xp.maximum(values, 0.0)[:, None]
+
+    def base_inverse(self, shifts: Array) -> Operator:
+        """Return the product with ``(A + shift I)^-1`` at the base, with a shift for each column.
+
+        It takes no block product.
+        """
+        backend, layout, ones = self.backend, self.rows.layout, self.whitened_ones
+        scales = 1 / (1 + shifts)
+        if self.rows.representatives is None:
+            return lambda v: v * scales
+        basis, values = self._outliers
+        shares = values / (values + 1 + shifts)
+
+        def multiply(vectors: Array) -> Array:
+            along = backend.matmul(basis.T, backend.cluster_sums(layout, ones, vectors))
+            amounts = backend.matmul(basis, shares * along).astype(vectors.dtype, copy=False)
+            return (vectors - ones[:, None] * amounts[layout.owner]) * scales
 
         return multiply

@@ -27,10 +27,16 @@ class Epoch:
         self.iterations = [self.base.solve.iterations]
         # This is the worst residual of any solve, as a multiple of CG's tolerance.
         self.shortfall = self.base.solve.shortfall
+        self._last: tuple[int, float, Array] = (-1, 0.0, None)
 
     @property
     def converged(self) -> bool:
         return self.shortfall <= 1
+
+    def _guess(self, which: int, step: float) -> Array:
+        """Return a start for CG: the base's solution, moved along the last nudge of ``which``."""
+        base, (last, last_step, solution) = self.base.solve.solution, self._last
+        return base + float(step / last_step) * (solution - base) if which == last else base
 
     def rise(self, which: int, step: float) -> float:
         """Return how much the loss grows when ``raw[which]`` grows by ``step``."""
@@ -38,9 +44,9 @@ class Epoch:
         raw[which] += step
         kernel = self.parametrisation.flat(self.softplus.theta(raw))
         with self.preconditioner.backend.annotate(f"perturb {self.parametrisation.names[which]}"):
-            # The kernel has moved only a little, so the base's solution is a good start for CG.
-            start = self.base.solve.solution
+            start = self._guess(which, step)
             moved = estimate_loss(self.preconditioner, kernel, self.probes, start)
+        self._last = (which, step, moved.solve.solution)
         self.iterations.append(moved.solve.iterations)
         self.shortfall = max(self.shortfall, moved.solve.shortfall)
         return moved.loss - self.base.loss

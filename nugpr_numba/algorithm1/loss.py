@@ -7,7 +7,8 @@ mean of ``z^T log(A) z`` over random *probes* ``z`` (Hutchinson's estimator).
 
 ``log A`` is replaced by its 2-2 Pade approximation ``P(A) Q(A)^-1``, with ``P = 3 A^2 - 3 I`` and
 ``Q = A^2 + 4 A + I``. That ratio never exceeds 3, so it is accurate only while the eigenvalues of
-``A`` stay under about 5.
+``A`` stay under about 5. A solve with ``Q`` would square the condition number, so the ratio is
+split into its partial fractions, ``3 I - sum_i weight_i (A + shift_i I)^-1``.
 """
 
 import math
@@ -24,6 +25,8 @@ from nugpr_numba.linalg import cg
 CG_TOLERANCE = 0.01
 CG_MAX_ITERATIONS = 2000
 PROBES = 8
+_SHIFTS = (2 - math.sqrt(3), 2 + math.sqrt(3))
+_WEIGHTS = (6 - 3 * math.sqrt(3), 6 + 3 * math.sqrt(3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,28 +51,27 @@ def estimate_loss(
 ) -> LossEstimate:
     """Estimate the loss under ``kernel``. CG begins at ``start``, if that is given.
 
-    ``A x = W y`` and ``Q(A) x = probe`` are solved side by side, so that each pass over the blocks
-    serves all of them.
+    ``A x = W y`` and both shifted systems of each probe are solved side by side, so that each pass
+    over the blocks serves all of them.
     """
     backend, xp, y = preconditioner.backend, preconditioner.backend.xp, preconditioner.whitened_y
     (count, outputs), system = y.shape, preconditioner.system(kernel)
+    z = probes.astype(y.dtype, copy=False)
+    targets = xp.concatenate([y, *(math.sqrt(weight) * z for weight in _WEIGHTS)], 1)
+    shifts = xp.zeros(targets.shape[1], y.dtype)
+    shifts[outputs:], shifts[outputs + z.shape[1] :] = _SHIFTS
 
     def multiply(vectors: Array) -> Array:
-        once = system(vectors)
-        images = once[:, outputs:]
-        once[:, outputs:] = system(images) + 4 * images + vectors[:, outputs:]
-        return once
+        return system(vectors) + shifts * vectors
 
-    targets = xp.concatenate([y, probes.astype(y.dtype)], 1)
-    solve = cg.solve(backend, multiply, None, targets, tolerance, CG_MAX_ITERATIONS, start)
+    inverse = preconditioner.base_inverse(shifts)
+    solve = cg.solve(backend, multiply, inverse, targets, tolerance, CG_MAX_ITERATIONS, start)
 
-    # Since P = 3 Q - 12 A - 6 I, the trace takes only one more product with A. Adding the residual
-    # to the target cancels the first-order error of an unfinished solve, which a finite difference
-    # would otherwise magnify.
-    x, z = solve.solution[:, outputs:], targets[:, outputs:]
-    weighted = xp.concatenate([solve.solution[:, :outputs], 12 * system(x) + 6 * x], 1)
-    dots = backend.column_dots(weighted, targets) + backend.column_dots(weighted, solve.residual)
-    trace = (3 * backend.column_dots(z, z) - dots[outputs:]).mean()
+    # Adding the residual to the target cancels the first-order error of an unfinished solve, which
+    # a finite difference would otherwise magnify. What is left is about the tolerance squared.
+    dots = backend.column_dots(solve.solution, targets)
+    dots += backend.column_dots(solve.solution, solve.residual)
+    trace = 3 * count - dots[outputs:].sum() / z.shape[1]
     figures = xp.stack([dots[:outputs].mean(), preconditioner.log_determinant + trace])
     quadratic, log_determinant = backend.to_host(figures).tolist()
     loss = ((quadratic + log_determinant) / count + math.log(2 * math.pi)) / 2

@@ -110,7 +110,7 @@ def solve(
                 continue
             excess = xp.abs(state.energy) / (tolerance**2 + 1e-300)
             figures = xp.stack([state.active, state.steps, excess])
-            moving, steps, worst = backend.to_host(figures).max(axis=1)
+            moving, steps, worst = backend.to_host(figures.max(axis=1))
             if not moving or step >= max_iterations:
                 break
     return Solve(state.solution, state.residual, int(steps), float(np.sqrt(worst)))

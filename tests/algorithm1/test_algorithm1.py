@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from nugpr_numba.algorithm1.block_preconditioner import BlockPreconditioner
 from nugpr_numba.algorithm1.descent import Adam, Softplus, forward_difference
-from nugpr_numba.algorithm1.loss import estimate_loss
+from nugpr_numba.algorithm1.epoch import Epoch
+from nugpr_numba.algorithm1.loss import draw_probes, estimate_loss
 from nugpr_numba.learning.covariance import ClusteredCovariance
 from nugpr_numba.linalg import cg
 from tests import reference
@@ -61,6 +62,36 @@ def test_the_base_solve_takes_at_most_one_iteration_more_than_there_are_clusters
     solution = reference.inverse_cholesky(base_blocks(problem)).T @ solve.solution
     expected = np.linalg.solve(problem.clustered_covariance(), problem.data.y)
     assert_close(solution, expected[problem.order], 1e-6, 1.0)
+
+
+@each_dtype
+@given(problems(), seeds)
+def test_the_base_is_inverted_at_each_shift(dtype, problem, seed):
+    preconditioner = BlockPreconditioner(problem.rows(dtype), problem.flat)
+    whitener = reference.inverse_cholesky(base_blocks(problem))
+    matrix = whitener @ in_order(problem, problem.clustered_covariance()) @ whitener.T
+    shifts = np.array([0.0, 0.25, 4.0], dtype)
+    vectors = np.random.default_rng(seed).normal(size=(len(matrix), 3)).astype(dtype)
+    actual = preconditioner.base_inverse(shifts)(vectors)
+    assert actual.dtype == dtype
+    for shift, vector, solved in zip(shifts, vectors.T, actual.T, strict=True):
+        expected = np.linalg.solve(matrix + shift * np.eye(len(matrix)), vector)
+        assert_close(solved, expected, WHITENED[dtype], np.abs(vectors).max())
+
+
+@each_dtype
+def test_many_coupled_clusters_cost_no_more_iterations(dtype):
+    problem = Problem.random(0, "rbf", [12] * 30)
+    rows, named = problem.rows(dtype), problem.parametrisation
+    preconditioner, probes = BlockPreconditioner(rows, problem.flat), draw_probes(rows, 0)
+    softplus = Softplus(named.bounds, np.ones(len(named.start)))
+    base = estimate_loss(preconditioner, problem.flat, probes)
+    epoch = Epoch(named, softplus, softplus.raw(named.start), preconditioner, probes, base)
+    for step in (0.1, 0.05):
+        epoch.rise(0, step)
+    assert epoch.converged
+    at_base, nudged, halved = epoch.iterations
+    assert at_base == 1 and halved < nudged <= 2
 
 
 @each_dtype
