@@ -45,7 +45,9 @@ def measure(job: Job) -> Result:
     problem = job.problem
     if problem is None:
         return PROBES[job.entry](**job.settings)
-    with closing(CONTESTANTS[job.entry](**job.settings)) as contestant:
+    settings = dict(job.settings)
+    predicts = settings.pop("predicts", True)  # A run that is only timed needs no scores.
+    with closing(CONTESTANTS[job.entry](**settings)) as contestant:
         imports_mb = _memory_mb("VmRSS")
         small = problem.thinned(contestant.warm_up_rows)
         with warnings.catch_warnings(action="ignore"):
@@ -59,12 +61,13 @@ def measure(job: Job) -> Result:
         start = time.perf_counter()
         contestant.fit(problem)
         fitted = time.perf_counter()
-        mean, std = contestant.predict(problem.X_test)
+        prediction = contestant.predict(problem.X_test) if predicts else None
         done = time.perf_counter()
         signal.alarm(0)
         peak_mb = _memory_mb("VmHWM")
 
-        if job.keep is not None:
+        if job.keep is not None and prediction is not None:
+            mean, std = prediction
             model = contestant.model if job.entry == "algorithm1" else None
             kept = {"problem": problem, "mean": mean, "std": std, "model": model}
             job.keep.write_bytes(pickle.dumps(kept))
@@ -75,7 +78,7 @@ def measure(job: Job) -> Result:
             "predict_seconds": done - fitted,
             "memory_mb": peak_mb - imports_mb,
             "process_mb": peak_mb,
-            **score(problem, mean, std),
+            **({} if prediction is None else score(problem, *prediction)),
             **contestant.details(),
         }
 

@@ -31,6 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--only", nargs="+", choices=sets, default=sets, help="the sets to run")
     add("--sizes", nargs="+", type=int, metavar="N", help="training rows of the synthetic sets")
     add("--epochs", type=int, help=f"default: {PAPER_EPOCHS}, as in the paper")
+    add("--peer-epochs", type=int, metavar="N", help="only time GPyTorch, over this many epochs")
     add("--quick", action="store_true", help=f"{_QUICK_EPOCHS} epochs, at sizes {_QUICK_SIZES}")
     add_options(parser)
     options = parser.parse_args(argv)
@@ -38,7 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     sizes = options.sizes or (_QUICK_SIZES if options.quick else _SIZES)
 
     runner = Runner(options)
-    planned = [Comparison(name, epochs) for name in _problems(options.only, sizes)]
+    peer_epochs = options.peer_epochs or None
+    planned = [Comparison(name, epochs, peer_epochs) for name in _problems(options.only, sizes)]
     if epochs < PAPER_EPOCHS:
         # A short run is skipped if the full comparison has already been measured.
         planned = [each for each in planned if not _has_all_epochs(runner, each.problem)]
@@ -62,7 +64,9 @@ def _has_all_epochs(runner: Runner, problem: str) -> bool:
 
 def _comparisons(runner: Runner, problems: Sequence[str], epochs: int) -> list[Comparison]:
     best = (
-        Comparison(name, PAPER_EPOCHS if _has_all_epochs(runner, name) else epochs)
+        Comparison(name, PAPER_EPOCHS)
+        if _has_all_epochs(runner, name)
+        else Comparison(name, epochs, runner.options.peer_epochs or None)
         for name in problems
     )
     return [each for each in best if any(run.key in runner.results for run in each.runs)]
@@ -73,6 +77,8 @@ def _write(runner: Runner, problems: Sequence[str], epochs: int) -> str:
     title = "The paper's experiments"
     if any(each.epochs < PAPER_EPOCHS for each in comparisons):
         title += f", quick: {epochs} epochs unless marked, so not trained to the end"
+    if any(each.peer_epochs for each in comparisons):
+        title += "; where epochs are a pair, GPyTorch is timed over fewer and does not predict"
     if runner.options.max_rows:
         title += f" (a trial on at most {runner.options.max_rows} rows)"
     header = ["data", "epochs", "training, s an epoch", "times faster", "MB", "times less"]
@@ -89,7 +95,7 @@ def _row(comparison: Comparison, runner: Runner) -> list[str]:
     def pair(first: float, second: float) -> str:
         return f"{report.number(first)} / {report.number(second)}"
 
-    row = [comparison.problem, str(comparison.epochs)]
+    row = [comparison.problem, comparison.epoch_counts]
     for name in ("epoch_seconds", "memory_mb"):
         ours, peer = comparison.read(runner, name)
         row += [pair(ours, peer), report.number(peer / ours) if ours else ""]

@@ -3,7 +3,7 @@
 import math
 import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,14 +24,24 @@ _SIDES = (("Algorithm 1", OUR_COLOUR), ("GPyTorch exact", PEER_COLOUR))
 class Comparison:
     problem: str
     epochs: int
+    peer_epochs: int | None = None  # If given, GPyTorch is only timed, over this many epochs.
 
     @property
     def runs(self) -> tuple[Run, Run]:
-        return algorithm1_and_gpytorch(self.problem, self.epochs)
+        ours, peer = algorithm1_and_gpytorch(self.problem, self.epochs)
+        if self.peer_epochs is None:
+            return ours, peer
+        label = f"GPyTorch exact, timed over {self.peer_epochs} epochs"
+        settings = {"epochs": self.peer_epochs, "predicts": False}
+        return ours, replace(peer, label=label, settings=settings)
+
+    @property
+    def epoch_counts(self) -> str:
+        return f"{self.epochs} / {self.peer_epochs}" if self.peer_epochs else str(self.epochs)
 
     @property
     def caption(self) -> str:
-        return f"{self.problem.removesuffix('-paper')}\n{self.epochs} epochs"
+        return f"{self.problem.removesuffix('-paper')}\n{self.epoch_counts} epochs"
 
     def read(self, runner: Runner, name: str) -> list[float]:
         """Return one measurement for our run and for GPyTorch's, or NaN where it is missing."""
@@ -39,7 +49,8 @@ class Comparison:
         for run in self.runs:
             result = runner.results.get(run.key, {})
             training = result.get("fit_seconds", math.nan) - result.get("refinement_seconds", 0.0)
-            values.append({**result, "epoch_seconds": training / self.epochs}.get(name, math.nan))
+            figures = {**result, "epoch_seconds": training / run.settings["epochs"]}
+            values.append(figures.get(name, math.nan))
         return values
 
 
@@ -98,7 +109,7 @@ def _paired_bars(
 
 
 def _draw_bands(runner: Runner, comparison: Comparison) -> None:
-    runs = [run for run in comparison.runs if runner.is_finished(run)]
+    runs = [run for run in comparison.runs if "rmse" in runner.results.get(run.key, {})]
     figure = Figure(figsize=(8, 2.9 * len(runs)), layout="constrained")
     axes = figure.subplots(len(runs), sharex=True, sharey=True, squeeze=False)[:, 0]
     for ax, run, (_, colour) in zip(axes, runs, _SIDES, strict=False):

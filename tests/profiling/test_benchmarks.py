@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -8,8 +9,9 @@ from profiling import benchmark
 from profiling.harness import problems, report
 from profiling.harness.cases import Case, Check
 from profiling.harness.runs import Problem, Run
-from profiling.harness.worker import score
+from profiling.harness.worker import Job, measure, score
 from profiling.paper import __main__ as paper
+from profiling.paper.figures import Comparison
 
 
 def write_table(path, rows, columns, **more):
@@ -50,12 +52,22 @@ def test_missing_data_fails_each_run_and_says_why(tmp_path):
 
 def test_the_papers_experiments_say_when_they_are_cut_short(tmp_path):
     arguments = ["--quick", "--only", "1d", "--sizes", "200", "--peers", "--out", str(tmp_path)]
-    assert paper.main(arguments) == 0
-    (result,) = read_runs(tmp_path).values()
+    ours, peer = Comparison("1d/200", 2, peer_epochs=1).runs
+    earlier = {peer.key: {"status": "finished", "fit_seconds": 7.0}}
+    (tmp_path / "results.json").write_text(json.dumps({"runs": earlier}))
+    assert paper.main([*arguments, "--peer-epochs", "1"]) == 0
+    result, text = read_runs(tmp_path)[ours.key], (tmp_path / "paper.md").read_text()
     assert 1 <= result["cg_mean"] <= result["cg_most"]
-    assert "quick: 2 epochs" in (tmp_path / "paper.md").read_text()
+    assert "quick: 2 epochs" in text and "GPyTorch is timed over fewer" in text
+    assert re.search(r"\| 1d/200 \| 2 / 1 \| [\d.]+ / 7 \|", text)  # Each side has its own epochs.
     drawn = {path.name for path in tmp_path.glob("*.png")}
     assert drawn == {"paper-comparison.png", "paper-cg.png", "paper-band.png"}
+
+
+def test_a_run_that_is_only_timed_has_no_scores():
+    settings = {"family": "rbf", "predicts": False}
+    result = measure(Job("sklearn", settings, problems.build("1d/100", None, None)))
+    assert result["fit_seconds"] > 0 and "rmse" not in result
 
 
 def test_scores_are_those_of_a_normal_in_the_stated_units():
