@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import closing
 from copy import deepcopy
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -95,6 +96,7 @@ def small(library: str, columns: int = 2, seeds: int = 5, repeats: int = 5) -> R
 
     The epochs of a fit depend on the data, so each figure is a mean over several data sets.
     """
+    import_module("scipy.linalg")  # A limit reaches only the copies of BLAS that are loaded.
     # BLAS's threads only slow so small a problem. We limit them ourselves, and that is timed.
     threads = threadpool_limits(1 if library == "sklearn" else None)
     with threads, warnings.catch_warnings(action="ignore"):  # A lengthscale may end on a bound.
