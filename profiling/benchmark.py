@@ -1,6 +1,6 @@
 """Measure nugpr_numba beside its peers, and hold each ratio to its target.
 
-Writes results.json, benchmark.md and benchmark.png after every run. Results in the out folder are
+Writes results.json, benchmark.md and two plots after every run. Results in the out folder are
 kept until they are measured again, so the cases can be run a few at a time.
 """
 
@@ -64,6 +64,7 @@ def _write(runner: Runner, cases: Sequence[Case]) -> str:
     text = "\n\n".join([f"# {title}", machine(), *tables]) + "\n"
     (runner.folder / f"{stem}.md").write_text(text)
     report.plot_runs(runs, results, runner.folder / f"{stem}.png", title)
+    report.plot_error_against_time(runs, results, runner.folder / f"{stem}-error-time.png")
     return text
 
 

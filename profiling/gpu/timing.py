@@ -15,14 +15,8 @@ from typing import Any
 import numpy as np
 
 from profiling.gpu.starts import CHECKOUT
-from profiling.harness.contestants import (
-    CONTESTANTS,
-    Algorithm1,
-    Contestant,
-    GPyTorchExact,
-    Ours,
-    Prediction,
-)
+from profiling.harness.contestants import Algorithm1, Contestant, Ours, Prediction
+from profiling.harness.peers import CONTESTANTS, GPyTorchExact
 from profiling.harness.runs import FAILED, FINISHED, Problem, Result
 from profiling.harness.worker import Job, measure
 

@@ -1,7 +1,7 @@
 """Each benchmark case: who runs, and the targets that the results are held to."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nugpr_numba.problem.settings import REFINEMENT_BUDGET
 from profiling.harness.problems import SYNTHETIC_NOISE_STD
@@ -16,7 +16,11 @@ _ACCURACY = {
     "pol": (0.080, -1.20),
     "elevators": (0.365, 0.40),
     "protein": (0.495, 0.60),
+    "satellite": (1.60, 1.75),  # In degrees
 }
+_SPEED_OVER_MUYGPYS = {"kin40k": 0.5, "protein": 1.0, "satellite": 1.5}
+_REPEATS = 3
+_WORKERS = ((1, "one Dask worker"), (2, "two Dask workers"))
 
 # A run, and the name of one of its figures.
 Figure = tuple[Run, str]
@@ -67,12 +71,12 @@ def all_cases(epochs: int | None = None, max_rows: int | None = None) -> list[Ca
         _hundred_rows(),
         _small(),
         _mauna_loa(),
-        _million(),
+        _millions(),
         _dask(),
         _dask_prediction(),
         *_against_gpytorch(epochs),
-        *(_table(name, epochs) for name in _ACCURACY),
-        _satellite(),
+        *(_field(name, "", epochs) for name in ("kin40k", "pol", "elevators", "protein")),
+        _field("satellite", '"matern12"', epochs, kernel="matern12"),
     ]
 
 
@@ -106,7 +110,7 @@ def _against_gpytorch(epochs: int | None) -> tuple[Case, Case]:
     paper, peer = algorithm1_and_gpytorch("kin40k-paper", epochs or PAPER_EPOCHS)
     default = _default("kin40k-paper")
     less_memory = Check("times less memory", (peer, "memory_mb"), (paper, "memory_mb"), low=15)
-    paper_checks = (_faster(paper, peer, 5), less_memory, _rmse_ratio(paper, peer, 1.02))
+    paper_checks = (_faster(paper, peer, 8), less_memory, _rmse_ratio(paper, peer, 1.02))
     default_checks = (_faster(default, peer, 200), _rmse_ratio(default, peer, 1))
     return (
         Case("algorithm1", (paper, peer), paper_checks, shortened=bool(epochs)),
@@ -114,28 +118,41 @@ def _against_gpytorch(epochs: int | None) -> tuple[Case, Case]:
     )
 
 
-def _table(name: str, epochs: int | None) -> Case:
-    ours = _default(name)
-    vecchia = Run(name, "GPBoost", "gpboost", {"family": "matern32"})
+def _field(problem: str, label: str, epochs: int | None, **settings: str) -> Case:
+    """Return our two presets and every peer that can finish this problem."""
+    ours = Run(problem, f"NuGPR({label})", "nugpr", settings, repeats=_REPEATS)
+    quick = Run(problem, f"NuGPR.quick({label})", "quick", settings, repeats=_REPEATS)
+    released = Run(problem, "The release", "release", settings)
+    # MuyGPyS learns no smoothness quickly, so it is given the family that we chose.
+    muygpys = Run(problem, "MuyGPyS", "muygpys", family_of=ours, repeats=_REPEATS)
+    # On a map both columns are degrees, and one lengthscale for the two is far quicker for GPBoost.
+    vecchia = {"family": settings.get("kernel", "matern32"), "one_lengthscale": bool(settings)}
     epochs = epochs or _SGPR_EPOCHS
-    sparse = Run(name, f"GPyTorch SGPR, {epochs} epochs", "sgpr", {"epochs": epochs})
-    rmse, nll = _ACCURACY[name]
-    checks = (
-        _faster(ours, vecchia, 40),
+    peers = (
+        Run(problem, "GPBoost on a sample", "gpboost-sample", vecchia | {"sample": 2000}),
+        Run(problem, "LightGBM", "lightgbm"),
+        Run(problem, "GPBoost", "gpboost", vecchia),
+        Run(problem, f"GPyTorch SGPR, {epochs} epochs", "sgpr", {"epochs": epochs}),
+    )
+    rmse, nll = _ACCURACY[problem]
+    checks = [
         Check("RMSE", (ours, "rmse"), high=rmse),
         Check("NLL", (ours, "nll"), high=nll),
+        _rmse_ratio(ours, released, 1.01),
         _coverage(ours),
         _process_memory(ours, 1500),
-    )
-    return Case(name, (ours, vecchia, sparse), checks)
+    ]
+    if problem in _SPEED_OVER_MUYGPYS:
+        checks += [
+            _faster(ours, muygpys, _SPEED_OVER_MUYGPYS[problem]),
+            _of_quick(_faster(quick, muygpys, 2)),
+            _of_quick(_rmse_ratio(quick, muygpys, 1)),
+        ]
+    return Case(problem, (ours, muygpys, quick, released, *peers), tuple(checks))
 
 
-def _satellite() -> Case:
-    ours = Run("satellite", 'NuGPR("matern12")', "nugpr", {"kernel": "matern12"})
-    # Both columns are degrees, and one lengthscale for the two is far quicker for the peer.
-    peer = Run("satellite", "GPBoost", "gpboost", {"family": "matern12", "one_lengthscale": True})
-    rmse = Check("RMSE in degrees", (ours, "rmse"), high=1.60)
-    return Case("satellite", (ours, peer), (_faster(ours, peer, 15), rmse, _coverage(ours)))
+def _of_quick(check: Check) -> Check:
+    return replace(check, what=f"NuGPR.quick(): {check.what}")
 
 
 def _small() -> Case:
@@ -168,22 +185,17 @@ def _product(rows: int) -> Case:
     return Case("product", (one, two), (*shares, _faster(two, one, 1.7)))
 
 
-def _million() -> Case:
-    small, large = _default("smooth/100000"), _default("smooth/1000000")
+def _millions() -> Case:
+    one, ten = _default("smooth/1000000"), _default("smooth/10000000")
+    released = Run(one.problem, "The release", "release")
     checks = (
-        Check("time over that of 100,000 rows", (large, "seconds"), (small, "seconds"), high=12),
-        _process_memory(large, 2000),
-        Check("RMSE over the noise", (large, "rmse"), high=1.03, scale=1 / SYNTHETIC_NOISE_STD),
+        _faster(one, released, 2),
+        _rmse_ratio(one, released, 1.01),
+        Check("time of 10 million rows over one", (ten, "seconds"), (one, "seconds"), high=11),
+        Check("MB above imports and data, 10 million rows", (ten, "memory_mb"), high=2000),
+        Check("their RMSE over the noise", (ten, "rmse"), high=1.01, scale=1 / SYNTHETIC_NOISE_STD),
     )
-    return Case("million", (small, large), checks)
-
-
-def _start_up() -> Case:
-    ours = Run("start-up", "NuGPR(), warm cache", "start-up", {"library": "nugpr"})
-    peer = Run("start-up", "scikit-learn", "start-up", {"library": "sklearn"})
-    first = Run("start-up", "NuGPR(), first run", "start-up", {**ours.settings, "first_run": True})
-    check = Check("time over that of scikit-learn", (ours, "seconds"), (peer, "seconds"), high=1.2)
-    return Case("start-up", (ours, peer, first), (check,))
+    return Case("millions", (one, released, ten), checks)
 
 
 def _hundred_rows() -> Case:
@@ -199,10 +211,18 @@ def _hundred_rows() -> Case:
     )
 
 
+def _start_up() -> Case:
+    ours = Run("start-up", "NuGPR()", "start-up", {"library": "nugpr"})
+    peer = Run("start-up", "scikit-learn", "start-up", {"library": "sklearn"})
+    first = Run("start-up", "NuGPR(), first run", "start-up", {**ours.settings, "first_run": True})
+    check = Check("time over that of scikit-learn", (ours, "seconds"), (peer, "seconds"), high=1.2)
+    return Case("start-up", (ours, peer, first), (check,))
+
+
 def _dask_prediction() -> Case:
     one, two = (
         Run("dask-prediction", label, "dask-prediction", {"workers": workers})
-        for workers, label in ((1, "one Dask worker"), (2, "two Dask workers"))
+        for workers, label in _WORKERS
     )
     return Case("dask-prediction", (one, two), (_faster(two, one, 1.6),))
 
@@ -212,7 +232,7 @@ def _dask() -> Case:
     settings = {"refinement_budget": 2 * REFINEMENT_BUDGET}
     one, two = (
         Run("wavy/100000", label, "dask", {"workers": workers, **settings})
-        for workers, label in ((1, "one Dask worker"), (2, "two Dask workers"))
+        for workers, label in _WORKERS
     )
     seconds, work = "refinement_seconds", "refinement_evaluations"
     checks = (

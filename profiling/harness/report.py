@@ -83,6 +83,35 @@ def plot_runs(runs: Iterable[Run], results: dict[str, Result], path: Path, title
     figure.savefig(path, dpi=100)
 
 
+def plot_error_against_time(runs: Iterable[Run], results: dict[str, Result], path: Path) -> None:
+    """Draw a panel for each data set on which a peer finished. Lower left is best."""
+    panels: dict[str, list[tuple[Run, Result]]] = {}
+    for run, result in _measured(runs, results):
+        if "rmse" in result and run.entry != "release":
+            panels.setdefault(run.problem, []).append((run, result))
+    panels = {name: own for name, own in panels.items() if any(r.entry in PEERS for r, _ in own)}
+    if not panels:
+        return
+    columns = min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(4.2 * columns, 3.3 * rows), layout="constrained")
+    for number, (name, own) in enumerate(panels.items(), start=1):
+        ax = figure.add_subplot(rows, columns, number, xscale="log", title=name)
+        for run, result in own:
+            point = result["seconds"], result["rmse"]
+            colour = PEER_COLOUR if run.entry in PEERS else OUR_COLOUR
+            ax.scatter(*point, c=colour)
+            # Our two presets often have much the same error, so their names go on opposite sides.
+            offset = (0, -12 if run.entry == "nugpr" else 6)
+            style = {"textcoords": "offset points", "ha": "center", "fontsize": 8, "color": colour}
+            ax.annotate(run.label, point, offset, **style)
+        ax.margins(0.25, 0.15)
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+        ax.set(xlabel="seconds to fit and predict", ylabel="RMSE")
+    figure.savefig(path, dpi=90)
+
+
 def _measured(runs: Iterable[Run], results: dict[str, Result]) -> list[tuple[Run, Result]]:
     distinct = {run.key: run for run in runs}
     return [(run, results[key]) for key, run in distinct.items() if key in results]

@@ -16,13 +16,14 @@ from importlib import metadata
 from pathlib import Path
 
 from profiling.harness import problems
-from profiling.harness.contestants import CONTESTANTS, Ours
+from profiling.harness.contestants import Ours
+from profiling.harness.peers import CONTESTANTS
 from profiling.harness.probes import PROBES
 from profiling.harness.runs import FAILED, FINISHED, PEERS, STOPPED, Result, Run
 from profiling.harness.worker import Job
 
 _CHECKOUT = Path(__file__).resolve().parents[2]
-_PACKAGES = ("numpy", "scipy", "numba", "scikit-learn", "gpboost", "gpytorch", "torch", "dask")
+_PACKAGES = "numpy scipy numba scikit-learn gpboost gpytorch torch MuyGPyS lightgbm dask"
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -44,6 +45,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         default=PEERS,
         help="the peers to run (default: all). With none, we run beside their earlier results",
     )
+    add("--release", type=Path, metavar="DIR", help="a checkout of a release, to compare with")
     add("--resume", action="store_true", help="skip the runs that are already in the out folder")
     add(
         "--time-limit",
@@ -93,6 +95,8 @@ class Runner:
     def _wants(self, run: Run) -> bool:
         if run.entry in PEERS and run.entry not in self.options.peers:
             return False
+        if run.entry == "release" and self.options.release is None:
+            return False
         status = self.results.get(run.key, {}).get("status")
         return not (self.options.resume and status in (FINISHED, STOPPED))
 
@@ -100,6 +104,8 @@ class Runner:
         options, settings = self.options, dict(run.settings)
         if run.entry in PROBES:
             return _in_new_process(Job(run.entry, settings, None))
+        if run.entry == "release":
+            settings["checkout"] = str(options.release.resolve())
         if run.family_of is not None:
             if not self.is_finished(run.family_of):
                 return {"status": FAILED, "error": f"needs the result of {run.family_of.key}"}
@@ -120,7 +126,9 @@ class Runner:
             self._compiled.add(run.entry)
         limit = options.time_limit if run.entry in PEERS else 0
         keep = self.predictions_path(run) if "epochs" in settings else None
-        return _in_new_process(Job(run.entry, settings, problem, limit, keep))
+        job, repeats = Job(run.entry, settings, problem, limit, keep), run.repeats
+        results = [_in_new_process(job) for _ in range(1 if options.max_rows else repeats)]
+        return sorted(results, key=lambda each: each.get("seconds", 0.0))[len(results) // 2]
 
     def _save(self) -> None:
         # Writing to a second file first means that an interruption cannot destroy earlier results.
@@ -137,7 +145,7 @@ def machine() -> str:
         processor = next(line for line in lines if "model name" in line).partition(": ")[2]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     versions = [f"Python {platform.python_version()}"]
-    for package in _PACKAGES:
+    for package in _PACKAGES.split():
         with suppress(metadata.PackageNotFoundError):
             versions.append(f"{package} {metadata.version(package)}")
     return f"{processor}, {cores} cores; {', '.join(versions)}"

@@ -13,7 +13,7 @@ import numpy as np
 Result = dict[str, Any]
 FINISHED, STOPPED, FAILED = "finished", "stopped", "failed"
 
-PEERS = ("gpboost", "gpytorch", "sgpr", "sklearn")
+PEERS = ("gpboost", "gpboost-sample", "gpytorch", "lightgbm", "muygpys", "sgpr", "sklearn")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,7 @@ class Run:
     entry: str  # A key of `contestants.CONTESTANTS` or of `probes.PROBES`.
     settings: dict[str, Any] = field(default_factory=dict)
     family_of: "Run | None" = None  # Take the kernel family that this earlier run chose.
+    repeats: int = 1  # A short run is measured several times, and the median time is kept.
 
     @property
     def key(self) -> str:

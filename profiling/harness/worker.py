@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from profiling.harness.contestants import CONTESTANTS
+from profiling.harness.peers import CONTESTANTS
 from profiling.harness.probes import PROBES
 from profiling.harness.runs import Problem, Result
 

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from profiling.harness.peers import boost
 from profiling.tables.sets import Table
-
-_MOST_TREES, _PATIENCE = 5000, 50
 
 
 def _normal(mean: np.ndarray, std: np.ndarray) -> Any:
@@ -65,33 +64,16 @@ def plain(table: Table) -> Any:
     return _normal(*NuGPR().fit(X, table.train.y).predict(X_test, return_std=True))
 
 
-def _boosted(model: Any, X: pd.DataFrame, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Fit with early stopping on a tenth of the rows, as LightGBM's docs advise. Returns those."""
-    import lightgbm
-
-    is_held = np.random.default_rng(0).permutation(len(y)) < 0.1 * len(y)
-    model.set_params(n_estimators=_MOST_TREES, learning_rate=0.05, num_leaves=63, verbose=-1)
-    model.fit(
-        X[~is_held],
-        y[~is_held],
-        weights[~is_held],
-        eval_set=[(X[is_held], y[is_held])],
-        eval_sample_weight=[weights[is_held]],
-        callbacks=[lightgbm.early_stopping(_PATIENCE, verbose=False)],
-    )
-    return is_held
-
-
 def trees(table: Table) -> Any:
     """For real values, the std is one number: the RMSE on the rows that stopped the boosting."""
     from lightgbm import LGBMClassifier, LGBMRegressor
 
     (X, X_test), y, exposure = _for_trees(table), table.train.y, table.train.exposure
     if table.kind == "classes":
-        _boosted(model := LGBMClassifier(), X, y, exposure)
+        boost(model := LGBMClassifier(), X, y, exposure)
         return model.predict_proba(X_test)
     model = LGBMRegressor(objective="l2" if table.kind == "real" else "poisson")
-    is_held = _boosted(model, X, y / exposure, exposure)
+    is_held = boost(model, X, y / exposure, exposure)
     mean = model.predict(X_test) * table.test.exposure
     if table.kind != "real":
         return mean

@@ -38,7 +38,8 @@ def test_the_benchmark_measures_us_beside_scikit_learn(tmp_path):
     assert ("RBF" in peer["kernel"]) == (ours["family"] == "rbf")
     ratio = report.number(peer["seconds"] / ours["seconds"])
     assert f"| {ratio} | at least 10 |" in (tmp_path / "benchmark.md").read_text()
-    assert (tmp_path / "benchmark.png").read_bytes().startswith(b"\x89PNG")
+    for name in ("benchmark.png", "benchmark-error-time.png"):
+        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
 
     assert benchmark.main([*arguments, "--resume"]) == 0
     assert read_runs(tmp_path) == runs
@@ -46,7 +47,7 @@ def test_the_benchmark_measures_us_beside_scikit_learn(tmp_path):
 
 def test_missing_data_fails_each_run_and_says_why(tmp_path):
     assert benchmark.main(["--only", "pol", "--peers", "--out", str(tmp_path)]) == 1
-    assert list(read_runs(tmp_path)) == ["pol: NuGPR()"]
+    assert list(read_runs(tmp_path)) == ["pol: NuGPR()", "pol: NuGPR.quick()"]
     assert "needs --data, a folder that holds pol.npz" in (tmp_path / "benchmark.md").read_text()
 
 
