@@ -1,12 +1,15 @@
-"""Searches for the nearest rows, by k-d trees."""
+"""Searches for the nearest rows, by k-d trees or by a scan of their leaves."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 _TREES_AT_ONCE = 3  # Each tree is half the size of the last, so more would only wait for the first.
+# Within these sizes a scan is 1.2 to 3 times as fast as the tree. Its cost grows with the rows.
+_SCANNED_ROWS, _SCANNED_COLUMNS, _FEWEST_SCANNED = range(2000, 120_000), 4, 128
 
 
 def _tree(places: np.ndarray) -> cKDTree:
@@ -41,7 +44,22 @@ class NeighbourSearch:
 
     def nearest(self, places: np.ndarray, count: int, threads: int) -> np.ndarray:
         """Return each place's ``count`` nearest rows (all rows, if fewer), nearest first."""
-        return _query(self._tree, places, min(count, self._tree.n), threads)
+        rows, columns = self.places.shape
+        is_suited = rows in _SCANNED_ROWS and columns >= _SCANNED_COLUMNS and count < rows
+        if not is_suited or len(places) < _FEWEST_SCANNED:
+            return _query(self._tree, places, min(count, rows), threads)
+        squares, found = self._boxes.nearest(places, count + 1, threads)
+        nearest = self.path[found[:, :-1]].astype(np.int32)
+        # The tree settles a tie for the last place, so that the batch has no bearing on an answer.
+        if len(tied := np.flatnonzero(squares[:, -1] <= squares[:, -2] * (1 + 1e-12))):
+            nearest[tied] = _query(self._tree, places[tied], count, threads)
+        return nearest
+
+    @cached_property
+    def _boxes(self) -> Any:
+        from nugpr_numba.backends.cpu.scan import Boxes  # A tiny fit never loads Numba.
+
+        return Boxes.of(self.places[self.path])
 
     @property
     def path(self) -> np.ndarray:
