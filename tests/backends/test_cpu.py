@@ -1,6 +1,7 @@
 """The CPU backend: the contract, and sizes that span several of its strips and tasks."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -125,3 +126,13 @@ def test_shares_are_all_used_and_do_not_depend_on_the_threads():
             results.append(checks.symmetric_product(trial, NARROW, 2500, 2, parts=3))
     assert results[0].any(axis=(1, 2)).all()
     assert_close(*results, trial.tolerance.factor)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("rows", [30, 90, 900], ids=["one pool", "many pools", "no pool"])
+def test_many_overlapping_sets_leave_nothing_behind_for_each_other(dtype, rows):
+    with trial_on(CpuBackend(1), 0, dtype) as trial:
+        # With small pivots, anything stale in the scratch space would grow until it overflowed.
+        kernel = replace(PLAIN, scales=np.array([1e-4]))
+        checks.conditional_factors(trial, kernel, rows, 0, 700, 27, 1)
+        checks.conditional_factors(trial, PLAIN, rows, 3, 100, 27, 1)

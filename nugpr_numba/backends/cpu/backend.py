@@ -317,16 +317,10 @@ class CpuBackend(HostBackend):
         (batch, width), rank, dtype = index.shape, features.shape[1], features.dtype
         operands = (plain(points, dtype), plain(diagonal, dtype), plain(features))
         factors, failed = np.zeros((batch, tail, width), dtype), np.zeros(batch, bool)
-        even = np.pad(index, ((0, 0), (width % 2, 0)), constant_values=-1)
 
         def factorise(sets: slice) -> None:
-            strips = (new_strip(operands[0], width + 1) for _ in range(2))
-            heights = (rank + width + 1, 1 if tail == 1 else width)
-            matrices = (small.new_matrix(height, width + 1, dtype) for height in heights)
-            buffers = (*strips, *matrices, np.zeros(width + 1, dtype))
-            neighbourhoods.factorise_neighbourhoods(
-                kernel.table, *operands, plain(even[sets]), *buffers, factors[sets], failed[sets]
-            )
+            outputs = factors[sets], failed[sets]
+            neighbourhoods.factorise(kernel.table, operands, index[sets], *outputs)
 
         self._run(factorise, split_evenly(batch, width**2 * (width + rank + _pair_cost(points))))
         return factors, failed

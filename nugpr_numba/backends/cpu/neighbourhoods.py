@@ -2,52 +2,156 @@
 
 import numpy as np
 
-from nugpr_numba.backends.cpu.compiler import compiled
-from nugpr_numba.backends.cpu.simd import flush_subnormals, restore_subnormals
-from nugpr_numba.backends.cpu.small import cholesky, fill_upper, last_column, last_columns, shift_of
+from nugpr_numba.backends.cpu.compiler import compiled, subroutine
+from nugpr_numba.backends.cpu.simd import MAX_LANES, flush_subnormals, lanes, restore_subnormals
+from nugpr_numba.backends.cpu.small import (
+    cholesky,
+    fill_upper,
+    last_column,
+    last_columns,
+    new_matrix,
+    shift_of,
+    subtract_gram,
+)
+from nugpr_numba.backends.cpu.strips import new_strip
+
+# Sets of a map's near points have most of their rows in common. Up to this many sets' worth of
+# distinct rows then get one covariance, from which each set picks its own.
+_POOLED_WIDTHS = 3
+
+
+@subroutine
+def _fill(
+    table: np.ndarray,
+    operands: tuple[np.ndarray, ...],
+    rows: np.ndarray,
+    strips: tuple[np.ndarray, ...],
+    matrix: np.ndarray,
+) -> None:
+    """Write the transposed features of these rows and, below them, their covariance."""
+    (points, diagonal, features), shift = operands, shift_of(matrix, len(rows))
+    fill_upper(table, points, diagonal, rows, strips[0], strips[1], matrix[features.shape[1] :])
+    for slot in range(len(rows)):
+        source, at, is_row = features[max(rows[slot], 0)], shift + slot, rows[slot] >= 0
+        for column in range(len(source)):
+            matrix[np.uintp(column), np.uintp(at)] = source[column] if is_row else 0
+
+
+@subroutine
+def _pool(index: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> tuple[int, int]:
+    """List the distinct rows of as many first sets as fit in ``rows``, and count sets and rows.
+
+    The list begins with padding. ``slots`` gets each listed row's place, and is stale elsewhere.
+    """
+    rows[0], count = -1, 1
+    for batch in range(len(index)):
+        before = count
+        for row in index[batch]:
+            if row >= 0 and not (slots[row] < count and rows[slots[row]] == row):
+                if count == len(rows):
+                    return batch, before
+                rows[count], slots[row] = row, count
+                count += 1
+    return len(index), count
+
+
+@subroutine
+def _pick(
+    pooled: np.ndarray,
+    count: int,
+    slots: np.ndarray,
+    rows: np.ndarray,
+    places: np.ndarray,
+    matrix: np.ndarray,
+) -> None:
+    """Copy these rows' covariance, as `cholesky` reads it, from that of ``count`` pooled rows."""
+    shift, pooled_shift = shift_of(matrix, len(rows)), np.uintp(shift_of(pooled, count))
+    for column in range(shift + len(rows)):
+        is_row = column >= shift and rows[column - shift] >= 0
+        places[column] = slots[rows[column - shift]] if is_row else 0
+    for slot in range(len(rows)):
+        own, line = shift + slot, matrix[slot]
+        place, first = np.uintp(places[own]), own - own % lanes(matrix)
+        for column in range(np.uintp(first), np.uintp(shift + len(rows))):
+            other = np.uintp(places[column])
+            line[column] = pooled[min(place, other), pooled_shift + max(place, other)]
+        if rows[slot] < 0:
+            for column in range(first, shift + len(rows)):
+                line[column] = column == own
+
+
+@subroutine
+def _write_tail(
+    factor: np.ndarray, size: int, scales: np.ndarray, inverse: np.ndarray, out: np.ndarray
+) -> None:
+    (tail, width), shift = out.shape, shift_of(factor, size)
+    if tail == 1:
+        last_column(factor, size, scales, inverse[0])
+        for slot in range(width):
+            out[0, slot] = inverse[0, shift + size - width + slot]
+        return
+    last_columns(factor, size, tail, scales, inverse)
+    for line in range(tail):
+        own = shift + size - tail + line
+        for slot in range(width - tail + line + 1):
+            out[line, slot] = inverse[np.uintp(size - width + slot), np.uintp(own)]
 
 
 @compiled
-def factorise_neighbourhoods(
+def _factorise(
     table: np.ndarray,
-    points: np.ndarray,
-    diagonal: np.ndarray,
-    features: np.ndarray,
+    operands: tuple[np.ndarray, ...],
     index: np.ndarray,
-    near_points: np.ndarray,
-    strip: np.ndarray,
-    matrix: np.ndarray,
-    inverse: np.ndarray,
-    scales: np.ndarray,
+    strips: tuple[np.ndarray, ...],
+    matrices: tuple[np.ndarray, ...],
+    pool: tuple[np.ndarray, ...],
     factors: np.ndarray,
     failed: np.ndarray,
 ) -> None:
-    """Fill ``factors`` and ``failed`` as `Backend.conditional_factors` describes.
-
-    ``factors`` must be zero on entry, and the sets of an even width. ``matrix`` is scratch space
-    for the transposed features and, below them, the covariance.
-    """
-    size, rank, (_, tail, width) = index.shape[1], features.shape[1], factors.shape
-    shift, covariance, saved = shift_of(matrix, size), matrix[rank:], flush_subnormals()
-    for batch in range(len(index)):
-        rows = index[batch]
-        fill_upper(table, points, diagonal, rows, near_points, strip, covariance)
-        for slot in range(size):
-            source, at, is_row = features[max(rows[slot], 0)], shift + slot, rows[slot] >= 0
-            for column in range(rank):
-                matrix[np.uintp(column), np.uintp(at)] = source[column] if is_row else 0
-        failed[batch] = not cholesky(matrix, rank, size, scales)
-        if tail == 1:
-            last_column(covariance, size, scales, inverse[0])
-            for slot in range(width):
-                factors[batch, 0, slot] = inverse[0, shift + size - width + slot]
-            continue
-        last_columns(covariance, size, tail, scales, inverse)
-        for line in range(tail):
-            own = shift + size - tail + line
-            for slot in range(width - tail + line + 1):
-                factors[batch, line, slot] = inverse[np.uintp(size - width + slot), np.uintp(own)]
+    (matrix, pooled, inverse, vectors), (rows, slots, places) = matrices, pool
+    size, rank, scales = index.shape[1], operands[2].shape[1], vectors[0]
+    first, saved = 0, flush_subnormals()
+    while first < len(index):
+        sets, count = _pool(index[first:], rows[:-1], slots)
+        rows[count] = -1
+        count += count % 2
+        is_pooled = 1.3 * count**2 < sets * size**2  # Picking costs something too.
+        if is_pooled:
+            _fill(table, operands, rows[:count], strips, pooled)
+            subtract_gram(pooled, rank, count)
+        for batch in range(first, first + sets):
+            if is_pooled:
+                _pick(pooled[rank:], count, slots, index[batch], places, matrix[rank:])
+            else:
+                _fill(table, operands, index[batch], strips, matrix)
+            skipped = rank * is_pooled
+            failed[batch] = not cholesky(matrix[skipped:], rank - skipped, size, scales)
+            _write_tail(matrix[rank:], size, scales, inverse, factors[batch])
+        first += sets
     restore_subnormals(saved)
+
+
+def factorise(
+    table: np.ndarray,
+    operands: tuple[np.ndarray, ...],
+    index: np.ndarray,
+    factors: np.ndarray,
+    failed: np.ndarray,
+) -> None:
+    """Fill ``factors``, which must be zero, and ``failed``, as `Backend.conditional_factors` says.
+
+    ``operands`` are the points, the diagonal and the features.
+    """
+    (points, _, features), tail = operands, factors.shape[1]
+    index = np.pad(index, ((0, 0), (index.shape[1] % 2, 0)), constant_values=-1)
+    index = np.ascontiguousarray(index, np.int32)
+    size, rank = index.shape[1], features.shape[1]
+    most = size * (_POOLED_WIDTHS if tail == 1 else 1) + 2
+    strips = new_strip(points, most), new_strip(points, most)
+    shapes = (rank + size, size), (rank + most, most), (1 if tail == 1 else size, size), (1, size)
+    matrices = tuple(new_matrix(*shape, points.dtype) for shape in shapes)
+    pool = tuple(np.zeros(count, np.int32) for count in (most, len(points), size + MAX_LANES))
+    _factorise(table, operands, index, strips, matrices, pool, factors, failed)
 
 
 @compiled

@@ -81,6 +81,18 @@ def fill_upper(
 
 
 @subroutine
+def subtract_gram(matrix: np.ndarray, rank: int, size: int) -> None:
+    """Replace ``A`` by ``A - F^T F``, both laid out as for `cholesky`."""
+    width, stride, shift = lanes(matrix), matrix.shape[1], shift_of(matrix, size)
+    for band in range(0, shift + size, width):
+        for row in range(0, band + width - shift, 2):
+            one, other = row_sums(matrix, shift + row, 1, stride, matrix, band, rank)
+            at = (rank + row) * stride + band
+            store(matrix, at, load(matrix, at) - one)
+            store(matrix, at + stride, load(matrix, at + stride) - other)
+
+
+@subroutine
 def cholesky(matrix: np.ndarray, rank: int, size: int, scales: np.ndarray) -> bool:
     """Factorise ``A - F^T F`` in place, and return whether it is positive definite.
 

@@ -4,6 +4,7 @@ Numba's own ``prange`` is not used: depending on its threading layer, it aborts 
 call it, or after a fork. Results come back in order, so sums do not depend on timing.
 """
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
@@ -22,7 +23,7 @@ Result = TypeVar("Result")
 
 # The cost of work is a rough count of floating-point operations. A task below this range is not
 # worth handing to another thread, and one above it would delay Ctrl-C.
-_SMALLEST_TASK, _LARGEST_TASK = 1e7, 2e9
+_SMALLEST_TASK, _LARGEST_TASK = 4e7, 2e9
 _TASKS_PER_JOB = 16
 
 
@@ -33,12 +34,18 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     )
 
 
+def _grain(total: float) -> float:
+    """The cost of a task. A small job gets 2, 4 or 8 of them, which threads can share evenly."""
+    tasks = min(2 ** int(math.log2(max(total / _SMALLEST_TASK, 1.0))), _TASKS_PER_JOB)
+    return min(max(total, 1.0) / tasks, _LARGEST_TASK)
+
+
 def split(costs: np.ndarray) -> list[slice]:
     """Group consecutive items into tasks of about equal cost, whatever the number of threads."""
     if not len(costs):
         return []
     ends = np.cumsum(costs, dtype=np.float64)
-    grain = min(max(ends[-1] / _TASKS_PER_JOB, _SMALLEST_TASK), _LARGEST_TASK)
+    grain = _grain(ends[-1])
     cuts = [0, *(np.flatnonzero(np.diff((ends - 0.5 * costs) // grain)) + 1), len(costs)]
     return [slice(start, stop) for start, stop in pairwise(cuts)]
 
@@ -48,8 +55,8 @@ def split_evenly(count: int, cost: float, at_least: int = 1) -> list[slice]:
 
     Every task but the last holds ``at_least`` items or more.
     """
-    grain = min(max(count * cost / _TASKS_PER_JOB, _SMALLEST_TASK), _LARGEST_TASK)
-    return fixed_spans(count, max(int(np.ceil(grain / max(cost, 1.0))), at_least))
+    cost = max(cost, 1.0)
+    return fixed_spans(count, max(math.ceil(_grain(count * cost) / cost), at_least))
 
 
 def ordered_map(
