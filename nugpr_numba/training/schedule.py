@@ -18,7 +18,6 @@ SCHEDULE = (
     stages.refit,  # Fit the best kernel on a larger sample, with a truer likelihood.
     stages.finish_exactly,  # Finish on the exact likelihood, if there are few enough rows.
     stages.finish_widely,  # Or on that of a random sample, if the function is simple and faint.
-    stages.explain_repeats,  # Raise the noise, if the sample missed repeated rows that disagree.
     stages.hand_to_optimiser,  # Run the user's own optimiser and random starts, if there are any.
 )
 

@@ -1,9 +1,11 @@
 """What the stages of the default trainer hand on to each other."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from nugpr_numba.kernels.parameters import Parametrisation
 from nugpr_numba.learning.diagnosis import information
 from nugpr_numba.learning.grouping import Clusters
 from nugpr_numba.learning.history import Optimum
@@ -22,6 +24,7 @@ class Search:
     rivals: list[Optimum] = field(default_factory=list)  # One for each family that was tried
     given_clusters: Clusters | None = None
     is_faint: bool = False  # Whether the noise hides the function from any one cluster
+    least_noise: float = 0.0  # What repeated rows demand, whether or not a sample holds them
 
     def descend(self, stage: str, start: Optimum, tolerance: float, epochs: int = 0) -> Optimum:
         """Run L-BFGS on the objective until it gains under ``tolerance`` in log likelihood.
@@ -41,5 +44,16 @@ class Search:
             tolerance = min(tolerance, _SHARE_OF_INFORMATION * share * len(objective.rows))
             steps = np.where(start.parametrisation.is_noise, 1.0, share**-0.5)
         with self.job.backend.annotate(stage):
-            operands = (start.parametrisation, start.theta, tolerance, epochs, history, stage)
-            return minimise(objective, *operands, steps)
+            operands = (self._bounded(start), start.theta, tolerance, epochs, history, stage)
+            found = minimise(objective, *operands, steps)
+        return replace(found, parametrisation=start.parametrisation)
+
+    def _bounded(self, start: Optimum) -> Parametrisation:
+        """Return the parametrisation with `least_noise` as a bound, where it has one noise."""
+        free = start.parametrisation
+        if not (self.least_noise and free.is_noise.sum() == 1 and start.flat.noise_variance):
+            return free
+        least = free.clip(start.theta + math.log(self.least_noise / start.flat.noise_variance))
+        bounds = free.bounds.copy()
+        bounds[free.is_noise, 0] = least[free.is_noise]
+        return replace(free, bounds=bounds)

@@ -28,6 +28,7 @@ _SIMPLE = 0.05  # If a row of the wide sample tells less than this, that sample 
 # A small sample may get the first difference in the loss of a row wrong, but not the second.
 _CLOSE_LOSSES, _MISLEADING_LOSS = 0.04, 0.15
 _THIN_SHARE, _THIN_BLOCKS = 1 / 16, 24  # The sample that tests how a family predicts across gaps
+_CONTRADICTION = 3.0  # New rows contradict a fit if their loss is this much higher.
 _LIFTS = (1e-8, 1e-6, 1e-4, 1e-2)  # Noises for `_carried_over`, as shares of the variance of y
 _RBF_HANDICAP = 0.04  # As a share of what a row tells of the function
 
@@ -38,6 +39,7 @@ def _ends_exactly(job: Job) -> bool:
 
 def survey(search: Search) -> None:
     job, best = search.job, search.best
+    search.least_noise = 0.0 if _ends_exactly(job) else least_noise(job.data)
     if best.flat.ends_term.sum() > 1 and len(job.data) > CLUSTER_ROWS:
         # The terms of a sum work at different scales. Clusters show only the short scales, so the
         # slow terms would be drawn to those too, and would never come back.
@@ -146,15 +148,6 @@ def finish_widely(search: Search) -> None:
     search.best = replace(best, theta=theta)
 
 
-def explain_repeats(search: Search) -> None:
-    """Keep enough noise for the rows that share an X and differ in y, in or out of the sample."""
-    best, free = search.best, search.best.parametrisation
-    noise = best.flat.noise_variance
-    if not _ends_exactly(search.job) and 0 < noise < (least := least_noise(search.job.data)):
-        theta = free.clip(best.theta + math.log(least / noise) * free.is_noise)
-        search.best = replace(best, theta=theta)
-
-
 def goes_straight_to_optimiser(job: Job) -> bool:
     """Tell whether to train just as scikit-learn does, which leads to the same local optimum."""
     is_plain = not (job.is_named or job.request.is_given)
@@ -187,16 +180,17 @@ def _scored(optimum: Optimum, objective: Objective) -> Optimum:
 def _carried_over(job: Job, optimum: Optimum, objective: Objective) -> Optimum:
     """Score a fit on other rows, and give it more noise if they contradict it.
 
-    Repeated rows that happen to agree drive a sample's noise to nothing. One pair that does not
-    agree then makes the loss so steep that L-BFGS would fly to the bounds.
+    Close rows that happen to agree drive a sample's noise to nothing. One pair that does not agree
+    then makes the loss so steep that L-BFGS would fly to the bounds.
     """
-    candidates, free = [_scored(optimum, objective)], optimum.parametrisation
+    best, free = _scored(optimum, objective), optimum.parametrisation
     noise = job.data.typical_noise(optimum.flat) / job.data.variance
-    if not candidates[0].loss < optimum.loss + 1.0 and noise > 0:
-        for share in (share for share in _LIFTS if share > noise):
-            theta = free.clip(optimum.theta + math.log(share / noise) * free.is_noise)
-            candidates.append(_scored(replace(optimum, theta=theta), objective))
-    return likeliest(candidates)
+    for share in (share for share in _LIFTS if share > noise > 0):
+        if best.loss < optimum.loss + _CONTRADICTION:
+            break
+        theta = free.clip(optimum.theta + math.log(share / noise) * free.is_noise)
+        best = likeliest([best, _scored(replace(optimum, theta=theta), objective)])
+    return best
 
 
 def _likeliest_family(search: Search, rivals: list[Optimum]) -> Optimum:
