@@ -14,17 +14,11 @@ from nugpr_numba.posterior import mixed
 from nugpr_numba.posterior.exact import DensePosterior, IterativePosterior, solve_to_tolerance
 from nugpr_numba.posterior.interface import Posterior, Refinement
 from nugpr_numba.posterior.landmarks import Landmarks
-from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.preconditioner import build_preconditioner
-from nugpr_numba.posterior.probes import (
-    Monitor,
-    neighbours_for_no_refinement,
-    probe_points,
-    with_enough_neighbours,
-)
+from nugpr_numba.posterior.probes import Monitor, Outlook, probe_points
 from nugpr_numba.posterior.refinement import DEAR_PRODUCTS, Plan, product_cost, refine
 from nugpr_numba.posterior.system import KernelSystem
-from nugpr_numba.posterior.unrefined import FIRST_SAMPLE, enough_rows, from_sample, unrefined
+from nugpr_numba.posterior.unrefined import enough_rows, first_rows, from_sample, unrefined
 from nugpr_numba.problem.data import ScaledData
 from nugpr_numba.problem.settings import REFINEMENT_BUDGET, Settings
 from nugpr_numba.runtime.progress import Progress
@@ -34,7 +28,6 @@ _FEWEST_PRODUCTS = 6  # Fewer products gain too little, unless the user has set 
 # A mean that is within this share of the predictive std of the exact one adds 0.1% to its error.
 _NEGLIGIBLE = 0.05
 _FLOAT32_ROWS = 10_000  # Below this, products are too quick for their precision to matter.
-_GLANCE_ROWS, _QUICK_NEIGHBOURS = 2048, 47  # With the new point, a set fills whole SIMD vectors.
 _UNREFINED = Refinement("local", residual=1.0)
 
 
@@ -103,36 +96,55 @@ def _solve(
         dense = DensePosterior.fit(backend, system, _known_factor(system, earlier))
         return dense, Refinement("dense")
 
+    seed, method = settings.seed, settings.posterior
+    landmarks = Landmarks.choose(backend, system, is_quick=method == "quick")
+    if method == "exact":
+        return _solve_exactly(team, system, landmarks, seed, progress, earlier)
+    if method == "quick":
+        rows = first_rows(system, settings)
+        return from_sample(team, system, landmarks, rows, seed, progress), _UNREFINED
+    return _solve_within_budget(team, system, landmarks, settings, progress, earlier)
+
+
+def _solve_within_budget(
+    team: Team,
+    system: KernelSystem,
+    landmarks: Landmarks,
+    settings: Settings,
+    progress: Progress,
+    earlier: Solution | None,
+) -> tuple[Posterior, Refinement]:
+    backend, seed, here = team.backend, settings.seed, LocalTeam(team.backend, team.threads)
     dtype = _product_dtype(system, settings, system.least_noise)
     products, products_on_cpus = _affordable_products(team, len(system), settings, dtype)
-    landmarks = Landmarks.choose(backend, system, settings.posterior == "quick")
-    if settings.posterior == "quick":
-        rows = _GLANCE_ROWS if settings.trend is None else len(system)
-        local = from_sample(team, system, landmarks, rows, settings.seed, progress)
-        return replace(local, neighbours=_QUICK_NEIGHBOURS), _UNREFINED
-    if settings.posterior == "exact":
-        return _solve_exactly(team, system, landmarks, settings.seed, progress, earlier)
+    tolerance = partial(_tolerance, system, products, products_on_cpus)
+    probes, outlook = probe_points(here, system, seed), None
+    must_stop = not (products and system.data.y.any())
+    # Where refinement is dear, the fit first sees how well it would do without.
+    if must_stop or (products < DEAR_PRODUCTS and settings.refinement_budget is None):
+        # The local predictor takes float32 only where it is all that there is to compute.
+        wants_float32 = settings.prefers_float32(len(system) > _FLOAT32_ROWS)
+        own_dtype = mixed.precision(backend, system) if wants_float32 else np.float64
+        sampled = partial(from_sample, team, system, landmarks, seed=seed, dtype=own_dtype)
+        local = sampled(rows := first_rows(system, settings), progress=progress)
+        outlook = Outlook.of(here, system, local, probes)
+        rival = None if must_stop else outlook.neighbours_to_rival(tolerance(outlook.variance))
+        if must_stop or rival:
+            if rows < min(wanted := enough_rows(rows, outlook), len(system)):
+                local = sampled(wanted, progress=progress)
+                outlook = Outlook.of(here, system, local, probes)
+            return replace(local, neighbours=rival or outlook.neighbours), _UNREFINED
 
-    here = LocalTeam(backend, team.threads)
-    probes = probe_points(here, system, settings.seed)
-    if not (products and system.data.y.any()):
-        return _solve_locally(team, system, landmarks, probes, settings, progress)
-    if products < DEAR_PRODUCTS and settings.refinement_budget is None:
-        # Refinement is dear, so a glance at the local predictor is worth its small cost.
-        glance = from_sample(team, system, landmarks, _GLANCE_ROWS, settings.seed, Progress())
-        tolerance = partial(_tolerance, system, products, products_on_cpus)
-        if count := neighbours_for_no_refinement(here, system, glance, probes, tolerance):
-            return _solve_locally(team, system, landmarks, probes, settings, progress, count)
-
-    preconditioner = build_preconditioner(team, system, landmarks, settings.seed, progress)
+    preconditioner = build_preconditioner(team, system, landmarks, seed, progress)
     start = None if earlier is None else _warm_start(team, system, earlier)
-    local = unrefined(
-        backend, system, landmarks, preconditioner.root, preconditioner.y_coefficients
-    )
-    local, variance = with_enough_neighbours(here, system, local, probes)
-    if dtype == np.float64 and _product_dtype(system, settings, variance) == np.float32:
-        dtype = _product_dtype(system, settings, preconditioner.typical_eigenvalue(settings.seed))
-    plan = Plan(products, _tolerance(system, products, products_on_cpus, variance), dtype)
+    parts = preconditioner.root, preconditioner.y_coefficients
+    local = unrefined(backend, system, landmarks, *parts)
+    outlook = outlook or Outlook.of(here, system, local, probes)
+    local = replace(local, neighbours=outlook.neighbours)
+    # No typical eigenvalue is above the predictive variance, so that check can spare a solve.
+    if dtype != _product_dtype(system, settings, outlook.variance):
+        dtype = _product_dtype(system, settings, preconditioner.typical_eigenvalue(seed))
+    plan = Plan(products, tolerance(outlook.variance), dtype)
     with backend.annotate("refine"):
         monitor = Monitor.of(here, system, local, probes)
         return refine(team, local, preconditioner, monitor, plan, start, progress)
@@ -155,32 +167,6 @@ def _solve_exactly(
         "exact", solve.iterations, residual, evaluations, time.perf_counter() - began
     )
     return IterativePosterior(team.backend.to_host(solve.solution), landmarks, seed), report
-
-
-def _solve_locally(
-    team: Team,
-    system: KernelSystem,
-    landmarks: Landmarks,
-    probes: np.ndarray,
-    settings: Settings,
-    progress: Progress,
-    neighbours: int | None = None,
-) -> tuple[Posterior, Refinement]:
-    here = LocalTeam(team.backend, team.threads)
-    wants_float32 = settings.prefers_float32(len(system) > _FLOAT32_ROWS)
-    dtype = mixed.precision(team.backend, system) if wants_float32 else np.float64
-
-    def sampled(rows: int) -> LocalPosterior:
-        return from_sample(team, system, landmarks, rows, settings.seed, progress, dtype)
-
-    # A trend's coefficients come from all the rows, and need the b that goes with them.
-    rows = FIRST_SAMPLE if settings.trend is None else len(system)
-    local = sampled(rows)
-    if rows < len(system) and (wanted := enough_rows(here, system, local, probes)) > rows:
-        local = sampled(max(wanted, 2 * rows))
-    if neighbours is None:
-        neighbours = with_enough_neighbours(here, system, local, probes)[0].neighbours
-    return replace(local, neighbours=neighbours), _UNREFINED
 
 
 def _affordable_products(

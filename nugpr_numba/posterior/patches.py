@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.runtime.slicing import spans
 
 _SPARSE = 64  # With this many rows for each entry of an index, a sort beats a pass over the rows.
+_KEPT_BYTES = 48 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,29 @@ def most_points(backend: Backend, landmarks: Landmarks) -> int:
     return backend.chunk_bytes() // (4 * len(landmarks.rows))
 
 
+def _features(
+    backend: Backend,
+    system: KernelSystem,
+    landmarks: Landmarks,
+    rows: Array,
+    points: Array,
+    dtype: Any,
+) -> Array:
+    """Return the features of a patch's points, of which the first are these training rows.
+
+    In many columns every patch reaches much of the data. The features of all rows are then kept, if
+    they are small.
+    """
+    if 3 * len(rows) < len(system) or 8 * len(system) * landmarks.rank > _KEPT_BYTES:
+        return landmarks.features(backend, system, points, dtype)
+    make = partial(landmarks.features, backend, system, system.points(backend), dtype)
+    features = system.remember_on(backend, (landmarks, dtype), make)[rows]
+    if len(points) == len(rows):
+        return features
+    new = landmarks.features(backend, system, points[len(rows) :], dtype)
+    return backend.xp.concatenate([features, new])
+
+
 def patches(
     backend: Backend,
     system: KernelSystem,
@@ -130,7 +155,7 @@ def patches(
         else:
             points = system.embed(backend, np.concatenate([system.data.X[rows], new_X]))
             diagonal = np.concatenate([system.diagonal[rows], nuggets])
-        features = landmarks.features(backend, system, points, dtype)
+        features = _features(backend, system, landmarks, device_rows, points, dtype)
         yield Patch(
             backend, system, landmarks, sets, device_rows, sets_index, points, diagonal, features
         )

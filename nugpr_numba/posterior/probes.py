@@ -1,6 +1,5 @@
 """Stand-ins for test points, on which the fit sees how much more work would change its answers."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,57 +26,70 @@ def probe_points(team: LocalTeam, system: KernelSystem, seed: int) -> np.ndarray
     return X[rows] + 0.7 * (X[one] - X[other])
 
 
-def with_enough_neighbours(
-    team: LocalTeam, system: KernelSystem, posterior: LocalPosterior, probes: np.ndarray
-) -> tuple[LocalPosterior, float]:
-    """Double the neighbours while that pays. Also returns the mean predictive variance."""
-    noise, previous = float(np.median(system.diagonal)), None
-    for count in _NEIGHBOUR_COUNTS:
-        posterior = replace(posterior, neighbours=count)
-        variance = noise + posterior.moments(team, system, True, probes)[1]
-        if previous is not None and np.mean(1.0 - variance / previous) < _WORTHWHILE:
-            break
-        previous = variance
-    return posterior, float(variance.mean())
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """The parts of the variance at the probes, a row for each of three counts of neighbours."""
 
+    noise: float
+    of_remainder: np.ndarray
+    of_features: np.ndarray  # This part comes from not knowing ``b``.
 
-def neighbours_for_no_refinement(
-    team: LocalTeam,
-    system: KernelSystem,
-    posterior: LocalPosterior,
-    probes: np.ndarray,
-    tolerance: Callable[[float], float],
-) -> int | None:
-    """Return a number of neighbours with which refinement would gain under 1% of the RMSE, if any.
+    @classmethod
+    def of(
+        cls, team: LocalTeam, system: KernelSystem, posterior: LocalPosterior, probes: np.ndarray
+    ) -> "Outlook":
+        backend, parts = team.backend, []
+        widest = replace(posterior, neighbours=_NEIGHBOUR_COUNTS[-1])
+        for _, patch in widest.around(team, system, probes):
+            nearest, own, answers = patch.index[:, :-1], patch.index[:, -1:], []
+            for count in _NEIGHBOUR_COUNTS:
+                index = backend.xp.concatenate([nearest[:, :count], own], axis=1)
+                innovations = Innovations.of(replace(patch, index=index))
+                whitened = posterior.whitened(backend, innovations.filtered(patch.features))
+                answers += [innovations.latent_variance, (whitened * whitened).sum(axis=1)]
+            parts.append(backend.fetch(*answers))
+        joined = np.concatenate(parts, axis=1)
+        return cls(float(np.median(system.diagonal)), joined[::2], joined[1::2])
 
-    The squared distance from the exact mean is the predictor's variance less the exact one. That is
-    estimated from what doubling the neighbours gains, since those gains fall by a steady ratio.
-    ``tolerance`` gives the distance that refinement would leave, from the predictive variance.
-    """
-    noise = float(np.median(system.diagonal))
-    few, usual, many = (
-        noise + replace(posterior, neighbours=count).moments(team, system, True, probes)[1].mean()
-        for count in _NEIGHBOUR_COUNTS
-    )
-    gain = abs(usual - many)
-    ratio = min(gain / max(few - usual, 1e-300), _SLOWEST_FALL)
-    exact = many - gain * ratio / (1.0 - ratio)
-    allowed = (1.0 + _WORTHWHILE) * exact + tolerance(usual) ** 2
-    pairs = zip(_NEIGHBOUR_COUNTS[1:], (usual, many), strict=True)
-    return next((count for count, variance in pairs if variance < allowed), None)
+    @property
+    def _variances(self) -> np.ndarray:
+        return self.noise + self.of_remainder + self.of_features
 
+    @property
+    def _choice(self) -> int:
+        few, usual, _ = self._variances
+        return 1 if np.mean(1.0 - usual / few) < _WORTHWHILE else 2
 
-def features_share(
-    team: LocalTeam, system: KernelSystem, posterior: LocalPosterior, probes: np.ndarray
-) -> float:
-    """Return the mean share of the function's variance that comes from not knowing ``b``."""
-    backend, total = team.backend, 0.0
-    for _, patch in posterior.around(team, system, probes):
-        innovations = Innovations.of(patch)
-        whole = posterior.variance(backend, innovations, innovations.filtered(patch.features))
-        whole, local = backend.fetch(whole, innovations.latent_variance)
-        total += float(np.sum((whole - local) / (whole + 1e-300)))
-    return total / len(probes)
+    @property
+    def neighbours(self) -> int:
+        """The neighbours are doubled if the last doubling paid."""
+        return _NEIGHBOUR_COUNTS[self._choice]
+
+    @property
+    def variance(self) -> float:
+        """The mean predictive variance with that many."""
+        return float(self._variances[self._choice].mean())
+
+    @property
+    def features_share(self) -> float:
+        """The mean share of the function's variance that comes from not knowing ``b``."""
+        own, rest = self.of_features[self._choice], self.of_remainder[self._choice]
+        return float(np.mean(own / (own + rest + 1e-300)))
+
+    def neighbours_to_rival(self, tolerance: float) -> int | None:
+        """The fewest that come within 1% of the RMSE of a refinement to this tolerance, if any do.
+
+        The squared distance from the exact mean is the variance less the exact one. Each doubling
+        of the neighbours shrinks that excess by much the same ratio, which three counts reveal.
+        """
+        few, usual, many = self._variances.mean(axis=1)
+        gain = abs(usual - many)
+        ratio = min(gain / max(few - usual, 1e-300), _SLOWEST_FALL)
+        excess = gain / (1.0 - ratio)
+        allowed = _WORTHWHILE * (usual - excess) + tolerance**2
+        counts = np.arange(USUAL_NEIGHBOURS, _NEIGHBOUR_COUNTS[-1] + 1, 8)
+        enough = counts[excess * ratio ** np.log2(counts / USUAL_NEIGHBOURS) < allowed]
+        return int(enough[0]) if len(enough) else None
 
 
 @dataclass(frozen=True, eq=False)

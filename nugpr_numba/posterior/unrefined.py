@@ -14,13 +14,15 @@ from nugpr_numba.geometry.ordering import BLOCK_ROWS, ordered_blocks
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.preconditioner import root_and_coefficients
-from nugpr_numba.posterior.probes import USUAL_NEIGHBOURS, features_share
+from nugpr_numba.posterior.probes import USUAL_NEIGHBOURS, Outlook
 from nugpr_numba.posterior.shares import sum_blocks
 from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.problem.settings import Settings
 from nugpr_numba.runtime.progress import Progress
-from nugpr_numba.teams.team import LocalTeam, Team
+from nugpr_numba.teams.team import Team
 
-FIRST_SAMPLE = 16_384
+_FIRST_SAMPLE = 4096
+_FEWEST_SAMPLED = 16_384  # Up to this many rows, all of them cost little.
 _NEGLIGIBLE_SHARE = 0.02  # Of the function's variance. More rows could then gain 1% of its std.
 
 
@@ -54,14 +56,21 @@ def from_sample(
     return replace(local, allows_float32=dtype == np.float32)
 
 
-def enough_rows(
-    team: LocalTeam, system: KernelSystem, first: LocalPosterior, probes: np.ndarray
-) -> int:
-    """How many rows ``b`` needs, judged by the predictor from the first sample.
+def first_rows(system: KernelSystem, settings: Settings) -> int:
+    """A trend's coefficients come from all the rows, and need the ``b`` that goes with them."""
+    is_small = len(system) <= _FEWEST_SAMPLED and settings.posterior != "quick"
+    return len(system) if is_small or settings.trend is not None else _FIRST_SAMPLE
+
+
+def enough_rows(rows: int, outlook: Outlook) -> int:
+    """How many rows ``b`` needs, given the outlook from a sample of this many.
 
     The part of the variance that more rows could remove falls as one over their number.
     """
-    return int(FIRST_SAMPLE * features_share(team, system, first, probes) / _NEGLIGIBLE_SHARE)
+    share = outlook.features_share
+    if not share > _NEGLIGIBLE_SHARE:
+        return rows
+    return int(rows * max(share / max(1.0 - share, 1e-9) / _NEGLIGIBLE_SHARE, 2.0))
 
 
 def local_posterior(team: Team, system: KernelSystem, seed: int) -> LocalPosterior:

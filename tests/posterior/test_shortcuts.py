@@ -30,9 +30,14 @@ def drawn(kernel, columns, copies=0):
     return Case(kernel, X[:ROWS], y, None, X[ROWS:])
 
 
-def spy(monkeypatch, name, note):
-    notes, original = [], getattr(build, name)
-    monkeypatch.setattr(build, name, lambda *each: (notes.append(note(*each)), original(*each))[1])
+def spy(monkeypatch, module, name, note):
+    notes, original = [], getattr(module, name)
+
+    def noting(*arguments, **options):
+        notes.append(note(*arguments))
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(module, name, noting)
     return notes
 
 
@@ -63,10 +68,11 @@ def test_coefficients_from_a_sample_are_the_dense_ones_of_those_rows(problem, se
     ids=["rough", "smooth and noisy"],
 )
 def test_the_sample_grows_until_more_rows_would_not_help(monkeypatch, kernel, is_sample_enough):
-    for module in (build, unrefined):
-        monkeypatch.setattr(module, "FIRST_SAMPLE", 500)
+    monkeypatch.setattr(unrefined, "_FIRST_SAMPLE", 500)
+    monkeypatch.setattr(unrefined, "_FEWEST_SAMPLED", 500)
     monkeypatch.setattr("nugpr_numba.posterior.landmarks.LANDMARKS", 12 if is_sample_enough else 96)
-    sizes, case = spy(monkeypatch, "from_sample", lambda *each: each[3]), drawn(kernel, 2)
+    sizes = spy(monkeypatch, build, "from_sample", lambda *each: each[3])
+    case = drawn(kernel, 2)
     mean, std = case.fit("local").predict(case.queries, True, include_noise=False)
     assert sizes == [500] if is_sample_enough else sizes[-1] >= ROWS
     exact, exact_std = case.fit("dense").predict(case.queries, True, include_noise=False)
@@ -104,7 +110,7 @@ def test_the_typical_eigenvalue_is_its_dense_formula(problem, seed):
 
 @pytest.mark.parametrize(("copies", "dtype"), [(0, np.float32), (300, np.float64)])
 def test_with_no_noise_products_take_float32_unless_rows_are_alike(monkeypatch, copies, dtype):
-    dtypes = spy(monkeypatch, "Plan", lambda *each: each[2])
+    dtypes = spy(monkeypatch, build, "Plan", lambda *each: each[2])
     case = drawn(Matern(2.0, nu=2.5) + WhiteKernel(1e-8), 8, copies=copies)
     gp = case.fit("refined", dtype="float32")
     assert dtypes == [dtype]
