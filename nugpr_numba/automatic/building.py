@@ -95,6 +95,7 @@ def build_model(
         likelihood=given.likelihood.name,
         encoder=encoder,
         predictor=fitted.predictor,
+        fallback=fitted.fallback,
         calibration=calibration,
         surroundings=fitted.chosen.surroundings,
         y_offset=plain.offset,

@@ -28,6 +28,7 @@ _REAL_PRIORS = np.concatenate(
 )
 _DOUBTED_ROWS = 8.0
 _LEAST_FAR_LEVEL = -0.4  # A few blocks may widen the error bars in a gap, but hardly narrow them.
+_LEAST_RATE_ERROR = 1e-3  # It keeps the loss finite if all the counts are the same.
 _LEAST_DISPERSION, _LARGEST_VARIANCE = 1e-9, 4.0
 
 
@@ -110,6 +111,25 @@ class RealCalibration:
         return cls(offsets[:count], centres, _shape(offsets[count:]))
 
 
+@dataclass(frozen=True)
+class OverallRate:
+    """Counts over exposures, and the variance of that ratio from one sample of rows to the next."""
+
+    value: float
+    variance: float
+
+    @classmethod
+    def of(cls, counts: np.ndarray, exposure: np.ndarray, weights: np.ndarray) -> "OverallRate":
+        shares = weights / (weights @ exposure)
+        value = float(shares @ counts)
+        return cls(value, float(np.sum((shares * (counts - value * exposure)) ** 2)))
+
+    def surprise(self, other: "OverallRate") -> float:
+        """The negative log density of the gap between two rates that should be the same."""
+        least = (_LEAST_RATE_ERROR * self.value) ** 2 + 1e-100
+        return (self.value - other.value) ** 2 / (self.variance + other.variance + least) / 2
+
+
 @dataclass(frozen=True, eq=False)
 class CountCalibration:
     """How far the latent variance raises the mean, and how it and the noise widen the counts."""
@@ -127,10 +147,27 @@ class CountCalibration:
 
     @classmethod
     def fit(
-        cls, y: np.ndarray, latent: Latent, exposure: np.ndarray, weights: np.ndarray
+        cls,
+        y: np.ndarray,
+        latent: Latent,
+        exposure: np.ndarray,
+        weights: np.ndarray,
+        rate: OverallRate,
+        near_weights: np.ndarray,
     ) -> "CountCalibration":
+        """The first rows are a random sample, so their means should have the table's ``rate``.
+
+        Where counts are sparse, that sets the level far more exactly than the sample's own counts.
+        """
+        near = slice(len(near_weights))
+
         def loss(offsets: np.ndarray) -> float:
-            return -weights @ cls(offsets).counts(latent, exposure).log_density(y)
+            counts = cls(offsets).counts(latent, exposure)
+            total = -weights @ counts.log_density(y)
+            if not len(near_weights):
+                return total
+            own = OverallRate.of(counts.mean[near], exposure[near], near_weights)
+            return total + rate.surprise(own)
 
         return cls(_likeliest(loss, np.array([0.2, 0.7, 0.5]), False))
 

@@ -8,13 +8,15 @@ from nugpr_numba.automatic.calibration import (
     Calibration,
     ClassCalibration,
     CountCalibration,
+    OverallRate,
     RealCalibration,
 )
+from nugpr_numba.automatic.fallback import Fallback
 from nugpr_numba.automatic.predictor import Predictor
 from nugpr_numba.automatic.start import (
     as_label_regression,
     first_latent,
-    starting_structure,
+    starting_structures,
     with_one_lengthscale,
     with_range_of,
 )
@@ -26,7 +28,8 @@ from nugpr_numba.posterior.build import is_refined
 from nugpr_numba.structure.learning import learn
 from nugpr_numba.structure.model import Structure
 from nugpr_numba.structure.neighbourhoods import Pool, places_of
-from nugpr_numba.structure.objective import Objective
+
+_MOST_WITNESSES = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,7 @@ class Fitted:
     predictor: Predictor
     chosen: Calibrated  # The same model, before it was given the rows held aside
     rival: Trial | None
+    fallback: Fallback | None = None
 
 
 def fit(judge: Judge, plain: Structure, targets: Targets, rng: np.random.Generator) -> Fitted:
@@ -63,26 +67,29 @@ def _fit_gaussian(
 ) -> Fitted:
     best, rival = judge.trial_with_line(Candidate(plain, targets, targets.y.copy())), None
     if len(judge.holdout.near):
-        rival = judge.trial_with_line(_learned(judge, plain, targets, rng))
+        rival = judge.trial_with_line(judge.with_even_noise(_learned(judge, plain, targets, rng)))
         if judge.is_safely_better(rival, best):
-            best, rival = judge.with_even_noise(rival), best
-    is_worth_refining = is_refined(judge.team, len(targets), judge.settings)
-    best = judge.trial(best.candidate, "auto") if is_worth_refining else judge.widened(best)
-    predictor = judge.on_all_rows(best)
+            best, rival = rival, best
+    if is_refined(judge.team, len(targets), judge.settings):
+        best = judge.trial(best.candidate, "auto")
+    predictor, fallback = judge.on_all_rows(best), None
     if rival is not None and best.candidate.structure is plain:
         best = judge.with_noise_of(best, rival.candidate.structure)
         predictor = replace(predictor, structure=best.candidate.structure)
-    return Fitted(predictor, _calibrated(judge, best, targets), rival)
+    elif rival is not None:
+        fallback = judge.fallback(best, rival)
+    return Fitted(predictor, _calibrated(judge, best, targets), rival, fallback)
 
 
 def _learned(
     judge: Judge, plain: Structure, targets: Targets, rng: np.random.Generator
 ) -> Candidate:
-    start = starting_structure(plain, targets, rng)
-    latent = first_latent(start, judge.design, targets)
-    objective = Objective(judge.team.backend, judge.design, targets, latent, judge.team.threads)
-    structure = learn(objective, start, judge.holdout, rng, judge.team.threads, judge.progress)
-    return Candidate(with_range_of(start, structure), targets, latent)
+    design = judge.design
+    structures = starting_structures(plain, design, targets, judge.holdout.learning, rng)
+    starts = [Candidate(each, targets, first_latent(each, design, targets)) for each in structures]
+    pairs = [(judge.objective(each), each.structure) for each in starts]
+    at, structure = learn(pairs, judge.holdout, rng, judge.progress)
+    return replace(starts[at], structure=with_range_of(structures[at], structure))
 
 
 def _calibrated(judge: Judge, trial: Trial, targets: Targets) -> Calibrated:
@@ -92,7 +99,10 @@ def _calibrated(judge: Judge, trial: Trial, targets: Targets) -> Calibrated:
     if isinstance(likelihood, Poisson):
         judged = replace(judged, noise=judged.noise * isinstance(likelihood, NegativeBinomial))
         y, exposure = held.y[:, 0], np.exp(held.offset)
-        counts = CountCalibration.fit(y, judged, exposure, judge.weights)
+        learning = targets[judge.holdout.learning]
+        rate = OverallRate.of(learning.y[:, 0], np.exp(learning.offset), learning.weights)
+        near = judge.row_weights[judge.holdout.near]
+        counts = CountCalibration.fit(y, judged, exposure, judge.weights, rate, near)
         return Calibrated(trial, counts, -counts.counts(judged, exposure).log_density(y))
     labels = held.y.argmax(axis=1) if isinstance(likelihood, Softmax) else held.y[:, 0].astype(int)
     classes = ClassCalibration.fit(labels, judged, judge.weights)
@@ -117,14 +127,13 @@ def _calibrated_real_values(judge: Judge, trial: Trial, held: Targets) -> Calibr
 
 def _surroundings(judge: Judge, candidate: Candidate) -> Surroundings:
     """Only the learning rows are witnesses, so the rows held aside are as new to them as any."""
-    structure, rows = candidate.structure, judge.holdout.learning
-    made, targets = structure.apply(judge.design), candidate.targets[rows]
-    places = places_of(structure, made.features)
+    structure, objective = candidate.structure, judge.objective(candidate)
+    places = places_of(structure, objective.features(structure))
+    pool = Pool(places, judge.holdout.learning, judge.team.threads)
+    targets = candidate.targets[rows := pool.spread(_MOST_WITNESSES)]
     if len(rows) == 1:
         return Surroundings.of(places[rows], targets.y[:, 0], np.ones(1), np.ones(1))
-    sets = Pool(places, rows, judge.team.threads).sets(places, rows, WITNESSES)
-    objective = Objective(judge.team.backend, judge.design, candidate.targets, candidate.latent)
-    mean, variance = objective.predict(structure, made, sets)
-    claimed = variance + made.noise[rows]
+    mean, variance, noise = objective.predict(structure, pool.sets(rows, WITNESSES))
+    claimed = variance + noise
     squares = (targets.y - mean)[:, 0] ** 2 / (claimed + targets.known_noise)
     return Surroundings.of(places[rows], targets.y[:, 0], squares, claimed)

@@ -12,6 +12,7 @@ from nugpr_numba.automatic.calibration import (
     RealCalibration,
 )
 from nugpr_numba.automatic.distributions import Counts, RealValues
+from nugpr_numba.automatic.fallback import Fallback
 from nugpr_numba.automatic.predictor import Latent, Predictor
 from nugpr_numba.automatic.surroundings import Surroundings
 from nugpr_numba.runtime.slicing import spans
@@ -37,6 +38,7 @@ class AutoModel:
     examples: np.ndarray  # The cells of a sample of the training rows
     outliers: np.ndarray
     facts: dict[str, Any]  # What the summary tells
+    fallback: Fallback | None = None
     _cache: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -71,8 +73,11 @@ class AutoModel:
 
     def _known(self, team: Team, cells: np.ndarray, with_spread: bool) -> Latent:
         """For real values, the noise that comes back makes up the calibrated squared scale."""
-        made = self._made(cells)
-        latent = self.predictor.latent(team, made, with_spread)
+        design = self.predictor.structure.knots.design(self.encoder.inputs(cells))
+        made = self.predictor.structure.apply(design)
+        latent = self.predictor.latent(team, made, with_spread or self.fallback is not None)
+        if self.fallback is not None:
+            latent = self.fallback.blended(team, design, latent)
         if self.likelihood == "poisson":
             return replace(latent, noise=np.zeros(len(cells)))
         if not (

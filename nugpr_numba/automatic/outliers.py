@@ -75,7 +75,7 @@ def far_from_predicted(
     pool = Pool(places, everyone, team.threads)
 
     def among(rows: np.ndarray) -> np.ndarray:
-        sets = pool.sets(places, rows)
+        sets = pool.sets(rows)
         mean, variance = predict_sets(
             team.backend, structure, made.features, targets.y, noise, sets
         )

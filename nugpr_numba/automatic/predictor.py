@@ -10,7 +10,6 @@ from nugpr_numba.learning.grouping import ClusterRequest
 from nugpr_numba.likelihoods.families import Gaussian
 from nugpr_numba.likelihoods.laplace import find_mode
 from nugpr_numba.likelihoods.targets import Targets
-from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.smoothing import smoother
 from nugpr_numba.problem.data import RawData
 from nugpr_numba.problem.settings import Settings
@@ -76,19 +75,6 @@ class Predictor:
     def latent(self, team: Team, made: Rows, with_variance: bool = True) -> Latent:
         latent, lean = self.parts(team, made, with_variance)
         return replace(latent, mean=latent.mean + lean)
-
-    @property
-    def neighbours(self) -> int:
-        """How many rows a prediction uses. It is zero for a dense posterior, which uses all."""
-        return getattr(self.engine.solution.posterior, "neighbours", 0)
-
-    def with_neighbours(self, count: int) -> "Predictor":
-        """With at least so many neighbours, if it uses any."""
-        solution = self.engine.solution
-        if not isinstance(solution.posterior, LocalPosterior) or count <= self.neighbours:
-            return self
-        solution = replace(solution, posterior=replace(solution.posterior, neighbours=count))
-        return replace(self, engine=replace(self.engine, solution=solution))
 
     def extended(self, team: Team, made: Rows, targets: Targets, progress: Progress) -> "Predictor":
         """With more rows of a Gaussian likelihood."""

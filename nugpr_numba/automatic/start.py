@@ -15,6 +15,8 @@ from nugpr_numba.likelihoods.targets import Targets
 from nugpr_numba.problem.data import RawData
 from nugpr_numba.problem.settings import Settings
 from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.structure.additive import with_additive_trend
+from nugpr_numba.structure.fine_scale import with_fine_scale
 from nugpr_numba.structure.knots import INNER_SEGMENTS, Design, Knots
 from nugpr_numba.structure.model import VECTOR_LENGTH, Structure
 from nugpr_numba.tables.encoding import Inputs
@@ -23,6 +25,8 @@ from nugpr_numba.teams.team import Team
 _FOLDS = 5
 _PRIOR_ROWS = 10.0  # A level's mean is shrunk as if it had this many more rows, all average.
 _MOST_MIXED = 32
+_NOISY = 0.5  # With this share of y's variance as noise, the rows are close to independent.
+_MANY_ROWS = 10_000  # On fewer, Adam sees each row often, and its early stop guards the trend.
 _LONGEST, _LARGEST_SIGNAL = 30.0, 30.0  # Adam could not come back from further out in time.
 
 
@@ -135,7 +139,7 @@ def _latent_scale(targets: Targets, signal: float, noise: float) -> tuple[np.nda
     return np.log(shares[:-1]) - np.log(shares[:-1]).mean(), max(8 * signal, 0.1), 1.0
 
 
-def starting_structure(plain: Structure, targets: Targets, rng: np.random.Generator) -> Structure:
+def _usual_start(plain: Structure, targets: Targets, rng: np.random.Generator) -> Structure:
     """The plain model with a second, rougher term for the fine detail, and room to grow."""
     values, width, numeric = plain.parameters, plain.width, len(plain.knots.unit)
     noise = max(math.exp(values["bias"][-1]), 1e-6)
@@ -161,6 +165,36 @@ def starting_structure(plain: Structure, targets: Targets, rng: np.random.Genera
         smoothness[0], parameters["log_variances"][1] = 0.5, math.log(0.03 * signal)
         parameters["log_ratios"] *= 2
     return replace(plain, mixed=mixed, smoothness=smoothness, parameters=parameters)
+
+
+def _with_nugget(start: Structure) -> Structure:
+    """A faint and smooth first term, and a second one so short that each row has its own value.
+
+    Counts that spread more than Poisson's have no other place to put that spread. It would make the
+    one GP rough, and its means would then follow the noise.
+    """
+    values = start.parameters
+    changed = {
+        "log_scales": values["log_scales"].clip(-1.0, 0.0),
+        "log_variances": np.log([0.1 * start.signal, start.signal]),
+        "log_ratios": np.full_like(values["log_ratios"], 5.0),
+    }
+    return start.at(values | changed)
+
+
+def starting_structures(
+    plain: Structure, design: Design, targets: Targets, rows: np.ndarray, rng: np.random.Generator
+) -> list[Structure]:
+    """The start for the learning from ``rows``, and then any rival to it."""
+    usual, is_real = _usual_start(plain, targets, rng), isinstance(targets.likelihood, Additive)
+    is_noisy = math.exp(plain.parameters["bias"][-1]) > _NOISY and len(rows) >= _MANY_ROWS
+    if usual.outputs > 1 or len(rows) == len(design) or not (is_real or is_noisy):
+        return [usual]
+    trended = with_additive_trend(usual, design, targets, rows)
+    if is_real:
+        fine = with_fine_scale(trended, design, targets.y, rows)
+        return [usual] if fine is None else [usual, fine]
+    return [_with_nugget(trended), trended] if targets.likelihood.name == "poisson" else [trended]
 
 
 def with_range_of(start: Structure, learned: Structure) -> Structure:

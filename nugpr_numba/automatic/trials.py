@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nugpr_numba.automatic.fallback import Fallback, plain_shares
 from nugpr_numba.automatic.predictor import Latent, Predictor, condition, fit_line
 from nugpr_numba.likelihoods.targets import Targets
 from nugpr_numba.problem.settings import Settings
@@ -13,6 +14,8 @@ from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.structure.holdout import FAR_WEIGHT, Holdout
 from nugpr_numba.structure.knots import Design
 from nugpr_numba.structure.model import Rows, Structure
+from nugpr_numba.structure.neighbourhoods import Pool, places_of, predict_sets
+from nugpr_numba.structure.objective import Objective
 from nugpr_numba.teams.team import Team
 
 # The learned model is kept only if, by this many standard errors, its RMSE is not this much worse.
@@ -23,8 +26,9 @@ _DISTRUST = 12.0
 _FEWEST_JUDGED = 90  # Fewer rows can wholly miss a rare and large error, such as at a cliff.
 _CUTS = (0.95, 0.98, 1.0)
 _LEAST_GAIN = 0.001  # The share of the squared error that an option must remove
-_MANY_NEIGHBOURS = 192
-_NOTABLE_MOVE = 0.01  # A mean squared change of the predictions, as a share of their variance
+_GAP_DOUBT = 4.0  # In a true gap, the model's variance is this many times that next to its rows.
+_RAMP = (0.5, 0.9)  # The quantiles of the blocks' variances over which the plain model takes over
+_TIE = 1.25  # So few blocks cannot tell two squared errors apart that are within this factor.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +83,10 @@ class Judge:
         weights[len(self.holdout.near) :] *= FAR_WEIGHT
         return weights
 
+    def objective(self, candidate: Candidate) -> Objective:
+        known = (self.design, candidate.targets, candidate.latent)
+        return Objective(self.team.backend, *known, self.team.threads)
+
     def _conditioned(self, candidate: Candidate, rows: np.ndarray, posterior: str) -> Predictor:
         structure, settings = candidate.structure, replace(self.settings, posterior=posterior)
         known = (
@@ -116,15 +124,25 @@ class Judge:
         bare = Trial(candidate, replace(leaning.predictor, line=None), judged)
         return leaning if self._is_worth_it(leaning, bare) else bare
 
-    def with_even_noise(self, trial: Trial) -> Trial:
+    def with_even_noise(self, candidate: Candidate) -> Candidate:
         """Let all rows weigh the same in the mean, if that predicts better.
 
         Where y is skewed, its large values lie where the noise is large. Giving those rows less
-        weight then pulls the mean down.
+        weight then pulls the mean down. Neighbours alone show that, which spares a trial.
         """
-        noise = trial.candidate.structure.apply(self.design, self.holdout.learning).noise
-        even = self.trial(replace(trial.candidate, even_noise=float(noise.mean())))
-        return even if self._is_worth_it(even, trial) else trial
+        structure, targets, near = candidate.structure, candidate.targets, self.holdout.near
+        made, threads = structure.apply(self.design), self.team.threads
+        sets = Pool(places_of(structure, made.features), self.holdout.learning, threads).sets(near)
+
+        def error(noise: np.ndarray) -> float:
+            values, noise = targets.stand_ins(targets.y, noise)
+            rest = values - made.trend
+            mean = predict_sets(self.team.backend, structure, made.features, rest, noise, sets)[0]
+            return self.weights[: len(near)] @ (rest[near] - mean)[:, 0] ** 2
+
+        even = float(made.noise[self.holdout.learning].mean())
+        is_better = error(np.full(len(targets), even)) < (1 - _LEAST_GAIN) * error(made.noise)
+        return replace(candidate, even_noise=even) if is_better else candidate
 
     def _is_worth_it(self, option: Trial, usual: Trial) -> bool:
         return self.squares(option).sum() < (1 - _LEAST_GAIN) * self.squares(usual).sum()
@@ -169,19 +187,16 @@ class Judge:
             return plain
         return Trial(replace(plain.candidate, structure=own.at(values)), plain.predictor, judged)
 
-    def widened(self, trial: Trial) -> Trial:
-        """In a gap the nearest rows are a clump on its edge, so the engine may need more of them.
-
-        It gets them if that moves its answers in the blocks, which shows it far from the exact GP.
-        """
-        rows = self.holdout.far
-        if not (len(rows) and trial.predictor.neighbours):
-            return trial
-        wide = trial.predictor.with_neighbours(_MANY_NEIGHBOURS)
-        found = wide.latent(self.team, wide.structure.apply(self.design, rows))
-        moves = (found.mean - trial.judged.mean[-len(rows) :])[:, 0]
-        is_notable = np.mean(moves**2 / (found.variance + found.noise)) > _NOTABLE_MOVE
-        return replace(trial, predictor=wide) if is_notable else trial
+    def fallback(self, learned: Trial, plain: Trial) -> Fallback | None:
+        """The plain model for deep gaps, unless the deepest rows held aside speak against it."""
+        count, judged = len(self.holdout.near), learned.judged
+        near, far = np.split(judged.variance + judged.noise, [count])
+        if not len(far) or np.median(far) < _GAP_DOUBT * np.median(near):
+            return None
+        ramp = np.quantile(judged.variance[count:], _RAMP)
+        shares = plain_shares(judged.variance[count:], ramp)
+        old, new = (shares @ self.squares(each)[count:] for each in (plain, learned))
+        return Fallback(self.on_all_rows(plain), ramp) if old < _TIE * new else None
 
     def on_all_rows(self, trial: Trial) -> Predictor:
         predictor, everyone = trial.predictor, np.arange(len(self.design))
@@ -191,5 +206,4 @@ class Judge:
         if predictor.engine.solution.refinement.method == "refined":  # It is then a warm start.
             made = trial.candidate.made(self.design, rest)
             return predictor.extended(self.team, made, trial.candidate.targets[rest], self.progress)
-        whole = self._conditioned(trial.candidate, everyone, predictor.engine.settings.posterior)
-        return whole.with_neighbours(predictor.neighbours)
+        return self._conditioned(trial.candidate, everyone, predictor.engine.settings.posterior)

@@ -16,6 +16,9 @@ import numpy as np
 
 from nugpr_numba.kernels.flat import FlatKernel
 
+# The CPU solves so many sets in the calling thread, which may therefore be one of its own pool.
+SETS_A_TASK = 128
+
 # From the means, (batch, outputs), and variances, (batch,), to a total loss and its derivatives in
 # both.
 Score = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]

@@ -12,6 +12,7 @@ from nugpr_numba.automatic.calibration import (
     RealCalibration,
 )
 from nugpr_numba.automatic.distributions import Shape
+from nugpr_numba.automatic.fallback import Fallback
 from nugpr_numba.automatic.model import AutoModel
 from nugpr_numba.automatic.predictor import Predictor
 from nugpr_numba.automatic.surroundings import SIGNS, Surroundings
@@ -27,7 +28,7 @@ from nugpr_numba.structure.model import VECTOR_LENGTH, Structure
 from nugpr_numba.tables.cycles import CYCLES
 from nugpr_numba.tables.encoding import Encoder, Field
 
-_ENGINE = "engine."
+_ENGINE, _FALLBACK = "engine.", "fallback."
 _ROLES = ("number", "category", "date", "longitude", "latitude", "ignored")
 _PARAMETER_AXES = {
     "log_slopes": ("numbers", "segments"),
@@ -43,32 +44,50 @@ _PARAMETER_AXES = {
 }
 
 
-def encode(model: AutoModel) -> tuple[Record, Arrays]:
-    structure, calibration = model.predictor.structure, model.calibration
-    saved = schema.Saved({}, model.predictor.engine, "cpu", None)
+def _prefixed(prefix: str, arrays: Arrays) -> Arrays:
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    return {
+        name.removeprefix(prefix): each for name, each in arrays.items() if name.startswith(prefix)
+    }
+
+
+def _encode_predictor(predictor: Predictor) -> tuple[Record, Arrays]:
+    structure, saved = predictor.structure, schema.Saved({}, predictor.engine, "cpu", None)
     engine_header, engine_arrays = for_pickle(saved)["_saved"]
     header = {
+        "smoothness": encode_numbers(structure.smoothness),
+        "mixed": structure.mixed.tolist(),
+        "engine": engine_header,
+    }
+    arrays = {
+        "centre": structure.knots.centre,
+        "unit": structure.knots.unit,
+        "knots": structure.knots.knots,
+    } | {name: structure.parameters[name] for name in _PARAMETER_AXES}
+    if predictor.line is not None:
+        arrays["line"] = predictor.line
+    return header, arrays | _prefixed(_ENGINE, engine_arrays)
+
+
+def encode(model: AutoModel) -> tuple[Record, Arrays]:
+    (header, arrays), calibration = _encode_predictor(model.predictor), model.calibration
+    header |= {
         "format_version": FORMAT_VERSION,
         "likelihood": model.likelihood,
         "fields": [asdict(field) for field in model.encoder.fields],
         "has_names": model.encoder.has_names,
-        "smoothness": encode_numbers(structure.smoothness),
-        "mixed": structure.mixed.tolist(),
         "y_offset": model.y_offset,
         "y_scale": model.y_scale,
         "outliers": model.outliers.tolist(),
         "facts": model.facts,
-        "engine": engine_header,
     }
-    arrays = {
-        "examples": model.examples,
-        "centre": structure.knots.centre,
-        "unit": structure.knots.unit,
-        "knots": structure.knots.knots,
-        "calibration": calibration.coefficients,
-    } | {name: structure.parameters[name] for name in _PARAMETER_AXES}
-    if model.predictor.line is not None:
-        arrays["line"] = model.predictor.line
+    arrays |= {"examples": model.examples, "calibration": calibration.coefficients}
+    if model.fallback is not None:
+        header["fallback"], plain = _encode_predictor(model.fallback.plain)
+        arrays |= _prefixed(_FALLBACK, plain) | {"fallback_ramp": model.fallback.ramp}
     if model.encoder.map_axes is not None:
         arrays["map_axes"] = model.encoder.map_axes
     if isinstance(calibration, RealCalibration) and (near := model.surroundings):
@@ -79,7 +98,7 @@ def encode(model: AutoModel) -> tuple[Record, Arrays]:
             "witness_places": near.places,
             "witnesses": np.column_stack([near.y, near.squares, near.claimed]),
         }
-    return header, arrays | {_ENGINE + name: array for name, array in engine_arrays.items()}
+    return header, arrays
 
 
 def _field(record: Record) -> Field:
@@ -141,13 +160,19 @@ def _calibration(likelihood: Any, read: Reader) -> tuple[Calibration, Surroundin
     )
 
 
+def _predictor(header: Record, arrays: Arrays, encoder: Encoder, examples: np.ndarray) -> Predictor:
+    engine, read = schema.decode(header["engine"], _under(_ENGINE, arrays)).model, Reader(arrays)
+    line = read.optional("line", "line", least=-np.inf)
+    structure = _structure(header, read, encoder, examples, engine.outputs - (line is not None))
+    if engine.raw.X.shape[1] != structure.width:
+        raise ValueError("its engine has other columns than its structure makes.")
+    if line is not None and len(line) != read.sizes["numbers"] + 1:
+        raise ValueError("line does not have a slope for each number.")
+    return Predictor(structure, engine, line)
+
+
 def decode(header: Record, arrays: Arrays) -> AutoModel:
-    own = {
-        name.removeprefix(_ENGINE): each
-        for name, each in arrays.items()
-        if name.startswith(_ENGINE)
-    }
-    engine, read = schema.decode(header["engine"], own).model, Reader(arrays)
+    read = Reader(arrays)
     read.sizes["three"] = 3
     axes = read.optional("map_axes", "three", "three", least=-2.0)
     encoder = Encoder(tuple(map(_field, header["fields"])), bool(header["has_names"]), axes)
@@ -157,21 +182,21 @@ def decode(header: Record, arrays: Arrays) -> AutoModel:
     for at, count in zip(encoder.positions("category"), encoder.level_counts, strict=True):
         if ((examples[:, at] < 0) | (examples[:, at] > count - 2)).any():
             raise ValueError(f"examples points outside the levels of {encoder.names[at]!r}.")
-    line = read.optional("line", "line", least=-np.inf)
-    structure = _structure(header, read, encoder, examples, engine.outputs - (line is not None))
-    if engine.raw.X.shape[1] != structure.width:
-        raise ValueError("its engine has other columns than its structure makes.")
-    if line is not None and len(line) != read.sizes["numbers"] + 1:
-        raise ValueError("line does not have a slope for each number.")
+    predictor, fallback = _predictor(header, arrays, encoder, examples), None
+    read.sizes |= {"two": 2, "features": predictor.structure.width}
+    if "fallback" in header:
+        plain = _predictor(header["fallback"], _under(_FALLBACK, arrays), encoder, examples)
+        fallback = Fallback(plain, read.floats("fallback_ramp", "two", least=0.0))
     name = check_choice("likelihood", header["likelihood"], list(LIKELIHOODS))
     return AutoModel(
         name,
         encoder,
-        Predictor(structure, engine, line),
+        predictor,
         *_calibration(LIKELIHOODS[name], read),
         y_offset=float(header["y_offset"]),
         y_scale=float(header["y_scale"]),
         examples=examples,
         outliers=np.array(header["outliers"], np.intp),
         facts=dict(header["facts"]),
+        fallback=fallback,
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from nugpr_numba.structure.model import Parameters
 
-RATE = 0.03
+RATE = 0.045
 _MEAN_DECAY, _SQUARE_DECAY = 0.9, 0.99
 _LONGEST_GRADIENT = 3.0  # One batch with a wild row must not throw the parameters far.
 
@@ -23,6 +23,10 @@ _STEPS_AND_PRIORS = {
 }
 
 
+def prior_std(name: str) -> float:
+    return _STEPS_AND_PRIORS[name][1]
+
+
 class Adam:
     def __init__(self, start: Parameters, evidence: float, noise_stride: float) -> None:
         """``evidence`` is the number of rows that the mean loss stands for, against the priors.
@@ -31,7 +35,7 @@ class Adam:
         """
         self._shapes = {name: values.shape for name, values in start.items()}
         self._ends = np.cumsum([values.size for values in start.values()])
-        self._start = self.pack(start)
+        self._centre = self.pack(start)
         steps, priors = (
             self.pack(
                 {
@@ -42,10 +46,12 @@ class Adam:
             for k in (0, 1)
         )
         self._steps, self._stiffness = steps, 1 / (priors**2 * evidence)
+        self.point = self._centre.copy()
         for name in ("linear", "bends", "effects"):
             self.unpack(self._steps)[name][..., -1] *= noise_stride
-        self.point = self._start.copy()
-        self._mean, self._square, self._count = 0 * self._start, 0 * self._start, 0
+            # The priors of a fitted start stay at zero, or its rows would count twice.
+            self.unpack(self._centre)[name][:] = 0.0
+        self._mean, self._square, self._count = 0 * self._centre, 0 * self._centre, 0
 
     def pack(self, parameters: Parameters) -> np.ndarray:
         return np.concatenate([parameters[name].ravel() for name in self._shapes])
@@ -55,7 +61,7 @@ class Adam:
         return {name: piece.reshape(shape) for (name, shape), piece in pieces}
 
     def step(self, gradient: Parameters, rate: float) -> None:
-        slopes = self.pack(gradient) + self._stiffness * (self.point - self._start)
+        slopes = self.pack(gradient) + self._stiffness * (self.point - self._centre)
         slopes *= self._steps
         length = np.linalg.norm(slopes)
         if not np.isfinite(length):

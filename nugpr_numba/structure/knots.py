@@ -51,6 +51,11 @@ class Knots:
     def inverse_widths(self) -> np.ndarray:
         return 1.0 / np.where(self.widths > 0, self.widths, np.inf)
 
+    @property
+    def straight_units(self) -> np.ndarray:
+        """What `Design.straight` counts in, so that a long tail does not make it large."""
+        return np.maximum((self.knots[:, -1] - self.knots[:, 0]) / 5, 1.0)
+
     def design(self, inputs: Inputs) -> Design:
         values = ((inputs.numbers - self.centre) / self.unit).clip(-_FARTHEST, _FARTHEST)
         segments, offsets = np.empty(values.shape, np.uint8), np.empty(values.shape)
@@ -60,5 +65,5 @@ class Knots:
         # A straight line is followed for as far again as the data spans, and no further, so that
         # one absurd cell cannot make an absurd prediction.
         low, high = self.knots[:, 0], self.knots[:, -1]
-        straight = values.clip(2 * low - high, 2 * high - low) / np.maximum((high - low) / 5, 1.0)
+        straight = values.clip(2 * low - high, 2 * high - low) / self.straight_units
         return Design(segments, offsets, straight, inputs.codes)

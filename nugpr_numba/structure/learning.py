@@ -1,7 +1,7 @@
 """Learns a structure in rounds of Adam steps, and keeps the one that the rows held aside prefer."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from nugpr_numba.structure.neighbourhoods import Pool, places_of, training_sets
 from nugpr_numba.structure.objective import Objective
 
 _BATCH = 256
-_ROUNDS, _STEPS_A_ROUND = 12, 50
+_ROUNDS, _STEPS_A_ROUND = 8, 50
+# Where a start leads to shows only after so many rounds, unless its loss is this far behind.
+_RACED_ROUNDS, _HOPELESS = 2, 0.2
 _PATIENCE = 3
 # The loss of the rows held aside wobbles by this much as their neighbours change. Within it, the
 # later round is kept, since its smaller steps have let the parameters settle.
@@ -23,13 +25,7 @@ _USES_OF_A_SET = 2  # The search for neighbours costs more than the step that us
 _MOST_JUDGED = 4000
 
 
-@dataclass(frozen=True, eq=False)
-class _Verdict:
-    structure: Structure
-    loss: float
-
-
-def _held_loss(
+def _loss_of(
     objective: Objective,
     rows: np.ndarray,
     mean: np.ndarray,
@@ -49,6 +45,18 @@ def _held_loss(
     return float(pattern + np.log(shares @ squares)) / 4
 
 
+def _survey(objective: Objective, structure: Structure, holdout: Holdout) -> tuple[Pool, float]:
+    """The learning rows as this structure places them, and its loss on the rows held aside."""
+    places = places_of(structure, objective.features(structure))
+    whole, loss = Pool(places, holdout.learning, objective.threads), 0.0
+    for held, weight in ((holdout.near[:_MOST_JUDGED], 1.0), (holdout.far, FAR_WEIGHT)):
+        if len(held):
+            loss += weight * _loss_of(
+                objective, held, *objective.predict(structure, whole.sets(held))
+            )
+    return whole, loss
+
+
 def _at_unit_temperature(structure: Structure) -> Structure:
     """Many classes are learned on a scale of their own, and a temperature makes log odds of it."""
     values = structure.parameters
@@ -59,41 +67,22 @@ def _at_unit_temperature(structure: Structure) -> Structure:
     return structure.at(values | scaled | {"log_variances": variances})
 
 
-def learn(
-    objective: Objective,
-    start: Structure,
-    holdout: Holdout,
-    rng: np.random.Generator,
-    threads: int,
-    progress: Progress,
-) -> Structure:
-    rows, design = holdout.learning, objective.design
+def _rounds(
+    objective: Objective, start: Structure, holdout: Holdout, rng: np.random.Generator
+) -> Iterator[tuple[Structure, float]]:
+    """The start, and then the structure after each round, with its loss on the rows held aside."""
+    rows = holdout.learning
     batch, steps = min(_BATCH, len(rows)), min(max(len(rows) // 40, 10), _STEPS_A_ROUND)
     likelihood = objective.targets.likelihood
-    is_softmax = isinstance(likelihood, Softmax)
     # The log noise of real values has further to go than their trend. A temperature is one number.
-    stride = 2.5 if isinstance(likelihood, Additive) else float(not is_softmax)
+    stride = 2.5 if isinstance(likelihood, Additive) else float(not isinstance(likelihood, Softmax))
     adam = Adam(start.parameters, len(rows), stride)
-    structure, best, stalls = start, _Verdict(start, math.inf), 0
-    for round_ in range(_ROUNDS + 1):
-        made = structure.apply(design)
-        places = places_of(structure, made.features)
-        whole, losses = Pool(places, rows, threads), []
-        for held in (holdout.near[:_MOST_JUDGED], holdout.far):
-            if len(held):
-                moments = objective.predict(structure, made, whole.sets(places, held))
-                losses.append(_held_loss(objective, held, *moments, made.noise[held]))
-        loss = float(np.dot(losses, [1.0, FAR_WEIGHT][: len(losses)])) if losses else -round_
-        is_kept = loss < best.loss + _WOBBLE
-        best = _Verdict(structure, min(loss, best.loss)) if is_kept else best
-        stalls = 0 if is_kept else stalls + 1
-        progress.step("learning", _ROUNDS + 1, loss=loss)
-        if round_ == _ROUNDS or stalls == _PATIENCE:
-            break
-
+    whole, loss = _survey(objective, start, holdout)
+    yield start, loss
+    for round_ in range(_ROUNDS):
         total = np.zeros(len(adam.point))
         count = max(steps * batch // _USES_OF_A_SET, batch)
-        sets, is_dense = training_sets(places, whole, rows, count, rng, threads)
+        sets, is_dense = training_sets(whole, count, rng)
         order = np.concatenate([rng.permutation(len(sets)) for _ in range(_USES_OF_A_SET)])
         for step, some in enumerate(order[: steps * batch].reshape(steps, batch)):
             current = start.at(adam.unpack(adam.point))
@@ -103,4 +92,31 @@ def learn(
             # The mean of the later steps has less of the batches' noise than the last step has.
             total = total + adam.point * (step >= steps // 2)
         structure = start.at(adam.unpack(total / (steps - steps // 2)))
-    return _at_unit_temperature(best.structure) if is_softmax else best.structure
+        whole, loss = _survey(objective, structure, holdout)
+        yield structure, loss
+
+
+def learn(
+    starts: list[tuple[Objective, Structure]],
+    holdout: Holdout,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[int, Structure]:
+    """Which of the starts was followed, and where it led."""
+    runs = {at: _rounds(*start, holdout, rng) for at, start in enumerate(starts)}
+    best, least, stalls = (0, starts[0][1]), math.inf, 0
+    for round_ in range(_ROUNDS + 1):
+        reached = {at: next(run) for at, run in runs.items()}
+        leader = min(reached, key=lambda at: reached[at][1])
+        structure, loss = reached[leader]
+        margin = _HOPELESS if round_ < _RACED_ROUNDS else 0.0
+        runs = {at: runs[at] for at in runs if at == leader or reached[at][1] < loss + margin}
+        if loss < least + _WOBBLE:
+            best, least, stalls = (leader, structure), min(loss, least), 0
+        else:
+            stalls += 1
+        progress.step("learning", _ROUNDS + 1, loss=loss)
+        if stalls == _PATIENCE:
+            break
+    is_softmax = isinstance(starts[0][0].targets.likelihood, Softmax)
+    return best[0], _at_unit_temperature(best[1]) if is_softmax else best[1]

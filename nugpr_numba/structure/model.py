@@ -23,7 +23,7 @@ VECTOR_LENGTH = 2  # Of a category
 _LOG_NOISE_REACH = 5.0
 # How far through each inner segment the average row is, since the knots are quantiles. Taking
 # that off lets a bend change its shape without moving the mean of the whole trend.
-_PASSED = (1 - (np.arange(INNER_SEGMENTS) + 0.5) / INNER_SEGMENTS)[:, None]
+PASSED = (1 - (np.arange(INNER_SEGMENTS) + 0.5) / INNER_SEGMENTS)[:, None]
 
 # The parameters, by name. With d numeric columns, D features, and E = outputs + 1 sums, of which
 # the last is the log noise and the others are the trend:
@@ -115,7 +115,7 @@ class Structure:
         tables[:, :, 0, 0] = heights - heights[:, INNER_SEGMENTS // 2 + 1, None]
         tables[:, :, 1, 0] = slopes
         bends = bends * (self.knots.widths > 0)[:, :, None]
-        tables[:, :, 0, 1:] = _sums_before(bends) - (bends * _PASSED).sum(axis=1, keepdims=True)
+        tables[:, :, 0, 1:] = _sums_before(bends) - (bends * PASSED).sum(axis=1, keepdims=True)
         tables[:, 1:-1, 1, 1:] = bends * self.knots.inverse_widths[:, :, None]
         return tables
 
@@ -165,7 +165,7 @@ class Structure:
         # The kernel sees only differences of features, so centring the warps adds no slope.
         of_slopes = tables[:, :, 1, 0]
         of_slopes[:, 1:-1] += _sums_after(tables[:, :, 0, 0]) * knots.widths
-        of_bends = _sums_after(tables[:, :, 0, 1:]) - _PASSED * of_sums.sum(axis=0)
+        of_bends = _sums_after(tables[:, :, 0, 1:]) - PASSED * of_sums.sum(axis=0)
         of_bends += tables[:, 1:-1, 1, 1:] * knots.inverse_widths[:, :, None]
 
         levels, count = design.codes.take(rows, axis=0) + self.level_starts, len(values["vectors"])

@@ -24,11 +24,16 @@ def places_of(structure: Structure, features: np.ndarray) -> np.ndarray:
 
 
 class Pool:
-    """Rows among which neighbours are looked for."""
+    """Rows among which neighbours are looked for. ``places`` are those of all rows."""
 
     def __init__(self, places: np.ndarray, rows: np.ndarray, threads: int) -> None:
-        self._rows, self._threads = rows, threads
+        self.places, self.rows, self.threads = places, rows, threads
         self._tree = cKDTree(places[rows], leafsize=24, balanced_tree=False, compact_nodes=False)
+
+    def spread(self, most: int) -> np.ndarray:
+        """At most so many of the rows, from all over. Searches in this order suit the cache."""
+        count = min(most, len(self.rows))
+        return self.rows[self._tree.indices[np.arange(count) * len(self.rows) // count]]
 
     def nearest(
         self,
@@ -40,37 +45,33 @@ class Pool:
     ) -> np.ndarray:
         """The rows that are nearest to each place, without that place's ``own`` row."""
         spare = own is not None
-        count = min(count + spare, len(self._rows))
-        workers = (threads or self._threads) if len(places) > 256 else 1
+        count = min(count + spare, len(self.rows))
+        workers = (threads or self.threads) if len(places) > 256 else 1
         found = query_tree(self._tree, places, count, workers, slack)
-        rows = self._rows[np.minimum(found, len(self._rows) - 1)]
+        rows = self.rows[np.minimum(found, len(self.rows) - 1)]
         if own is None:
             return rows
         is_kept = rows != own[:, None]
         is_kept[is_kept.all(axis=1), -1] = False
         return rows[is_kept].reshape(len(own), -1)
 
-    def sets(self, places: np.ndarray, rows: np.ndarray, count: int = NEIGHBOURS) -> np.ndarray:
-        """``places`` are those of all rows."""
-        return np.column_stack([self.nearest(places[rows], count, rows), rows])
+    def sets(self, rows: np.ndarray, count: int = NEIGHBOURS) -> np.ndarray:
+        return np.column_stack([self.nearest(self.places[rows], count, rows), rows])
 
 
 def training_sets(
-    places: np.ndarray,
-    whole: Pool,
-    rows: np.ndarray,
-    count: int,
-    rng: np.random.Generator,
-    threads: int,
+    whole: Pool, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """About ``count`` sets from among ``rows``, shuffled, and whether each searched all of them."""
-    parts, is_dense = [], []
+    """About ``count`` sets from a pool's rows, shuffled, and whether each searched all of them."""
+    parts, is_dense, rows = [], [], whole.rows
     for density, share in _DENSITIES:
         size = max(int(density * len(rows)), 2 * NEIGHBOURS)
-        pool = whole if size >= len(rows) else Pool(places, rng.choice(rows, size, False), threads)
+        pool = whole
+        if size < len(rows):
+            pool = Pool(whole.places, rng.choice(rows, size, False), whole.threads)
         wanted = int(share * count) + 1
         chosen = rng.choice(rows, min(wanted, len(rows)), replace=False)
-        parts.append(np.resize(sets := pool.sets(places, chosen), (wanted, sets.shape[1])))
+        parts.append(np.resize(sets := pool.sets(chosen), (wanted, sets.shape[1])))
         is_dense.append(np.full(wanted, pool is whole))
     order = rng.permutation(sum(map(len, parts)))
     return np.concatenate(parts)[order], np.concatenate(is_dense)[order]

@@ -1,11 +1,14 @@
 """The loss that the structure is learned by: how well rows are predicted by their neighbours."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from nugpr_numba.backends.interface import Backend
+from nugpr_numba.backends.neighbourhood_loss import SETS_A_TASK
 from nugpr_numba.likelihoods.base import Scored
 from nugpr_numba.likelihoods.families import Additive, Softmax
 from nugpr_numba.likelihoods.targets import Targets
@@ -13,6 +16,14 @@ from nugpr_numba.runtime.slicing import fixed_spans
 from nugpr_numba.structure.knots import Design
 from nugpr_numba.structure.model import Parameters, Rows, Structure
 from nugpr_numba.structure.neighbourhoods import LEAST_NOISE, predict_sets
+
+_AT_ONCE = 4096
+
+
+def _renumbered(sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that the sets use, and the sets as positions among them."""
+    rows, index = np.unique(sets.ravel(), return_inverse=True)
+    return rows, index.reshape(sets.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +42,33 @@ class Objective:
         values, noise = targets.stand_ins(self.latent[rows], made.noise)
         return values - made.trend - targets.offset[:, None], noise
 
-    def predict(
-        self, structure: Structure, made: Rows, sets: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The latent mean and variance at the last row of each set. ``made`` is of all rows."""
-        values, noise = self.stand_ins(np.arange(len(self.targets)), made)
-        mean, variance = predict_sets(self.backend, structure, made.features, values, noise, sets)
-        last = sets[:, -1]
-        return mean + made.trend[last] + self.targets.offset[last, None], variance
+    def _map(self, work: Callable[[np.ndarray], Any], items: np.ndarray, size: int) -> list[Any]:
+        """On the CPU each thread takes so many items all the way, look-ups and NumPy included."""
+        from nugpr_numba.backends.cpu.threads import ordered_map  # It loads Numba.
+
+        size, threads = (size, self.threads) if self.backend.name == "cpu" else (_AT_ONCE, 1)
+        return list(ordered_map(threads, work, [items[s] for s in fixed_spans(len(items), size)]))
+
+    def features(self, structure: Structure) -> np.ndarray:
+        """Of all rows."""
+        rows, design = np.arange(len(self.design)), self.design
+        return np.concatenate(
+            self._map(lambda some: structure.apply(design, some).features, rows, _AT_ONCE)
+        )
+
+    def predict(self, structure: Structure, sets: np.ndarray) -> list[np.ndarray]:
+        """The latent mean and variance at the last row of each set, and the noise there."""
+
+        def predict_some(some: np.ndarray) -> tuple[np.ndarray, ...]:
+            rows, index = _renumbered(some)
+            made, last = structure.apply(self.design, rows), index[:, -1]
+            operands = (made.features, *self.stand_ins(rows, made), index)
+            mean, variance = predict_sets(self.backend, structure, *operands)
+            base = made.trend[last] + self.targets.offset[some[:, -1], None]
+            return base + mean, variance, made.noise[last]
+
+        parts = self._map(predict_some, sets, SETS_A_TASK)
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
     def follow(
         self, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray, noise: np.ndarray
@@ -57,27 +87,18 @@ class Objective:
     def gradient(
         self, structure: Structure, sets: np.ndarray, is_dense: np.ndarray
     ) -> tuple[float, Parameters]:
-        """The mean loss of the sets' last rows, and its slopes in the parameters.
-
-        On the CPU each thread takes some of the sets all the way, look-ups and NumPy included.
-        """
-        from nugpr_numba.backends.cpu.kriging import SETS_A_TASK  # These load Numba.
-        from nugpr_numba.backends.cpu.threads import ordered_map
-
-        size = SETS_A_TASK if self.backend.name == "cpu" else len(sets)
-        tasks = [sets[some] for some in fixed_spans(len(sets), size)]
+        """The mean loss of the sets' last rows, and its slopes in the parameters."""
         work = partial(self._share, structure, self.targets.weights[sets[:, -1]].sum())
-        losses, gradients, moments = zip(*ordered_map(self.threads, work, tasks), strict=True)
+        losses, gradients, moments = zip(*self._map(work, sets, SETS_A_TASK), strict=True)
         joined = (np.concatenate(each)[is_dense] for each in zip(*moments, strict=True))
         self.follow(sets[is_dense, -1], *joined)
-        return sum(losses), {name: sum(each[name] for each in gradients) for name in gradients[0]}
+        return sum(losses), {key: np.sum([g[key] for g in gradients], 0) for key in gradients[0]}
 
     def _share(
         self, structure: Structure, total_weight: float, sets: np.ndarray
     ) -> tuple[float, Parameters, tuple[np.ndarray, ...]]:
         """Some sets' share of the loss and of its slopes, and what `follow` needs of them."""
-        rows, index = np.unique(sets.ravel(), return_inverse=True)
-        index = index.reshape(sets.shape)
+        rows, index = _renumbered(sets)
         made, kernel = structure.apply(self.design, rows), structure.flat_kernel()
         last, own = index[:, -1], self.targets[sets[:, -1]]
         base, own_noise = made.trend[last] + own.offset[:, None], made.noise[last] + own.known_noise

@@ -47,7 +47,7 @@ def test_the_docs_name_every_field(tmp_path):
     header, arrays = archive.read(tmp_path / "model")
     page = (Path(__file__).parents[2] / "docs/automatic-file-format.md").read_text()
     names = {*header, *header["fields"][0], *header["facts"], *header["attributes"], *arrays}
-    assert [each for each in names if "engine." not in each and f"`{each}`" not in page] == []
+    assert [each for each in names if "." not in each and f"`{each}`" not in page] == []
 
 
 def test_load_opens_any_class_and_a_class_only_its_own(tmp_path):

@@ -105,7 +105,7 @@ def test_a_batch_in_parts_has_the_mean_gradient_on_any_number_of_threads():
 def test_a_row_is_never_its_own_neighbour_even_among_its_twins(seed, rows, sites):
     places = np.random.default_rng(seed).integers(sites, size=(rows, 1)) * 1.0
     everyone = np.arange(rows)
-    sets = Pool(places, everyone, 1).sets(places, everyone, 5)
+    sets = Pool(places, everyone, 1).sets(everyone, 5)
     assert sets.shape == (rows, min(rows, 6)) and (sets[:, -1] == everyone).all()
     assert all(len(set(each)) == len(each) for each in sets)
 

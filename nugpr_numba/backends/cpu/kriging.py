@@ -15,12 +15,11 @@ from nugpr_numba.backends.cpu.compiler import compiled, inlined, subroutine
 from nugpr_numba.backends.cpu.elementary import evaluate, sqrt
 from nugpr_numba.backends.cpu.simd import MAX_LANES, lanes, load, splat, store
 from nugpr_numba.backends.cpu.strips import aligned
-from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
+from nugpr_numba.backends.neighbourhood_loss import SETS_A_TASK, NeighbourhoodLoss, Score
 from nugpr_numba.kernels.flat import FAMILY, SCALE, SHAPE, FlatKernel
 from nugpr_numba.kernels.formulas import Real
 from nugpr_numba.runtime.slicing import fixed_spans
 
-SETS_A_TASK = 128
 _MOST_LANES = MAX_LANES // 2  # Of float64
 
 

@@ -200,6 +200,17 @@ def test_the_automatic_regressor():
     assert_same(models, lambda model: model.predict(QUERIES, return_std=True), FLOAT32)
 
 
+def test_the_automatic_regressor_of_counts():
+    X, y = surface(24)
+    counts, exposure = np.round(3 * np.exp(y)), np.linspace(1, 2, len(y))
+    models = [
+        AutoGPRegressor("poisson", device=device).fit(X, counts, exposure=exposure)
+        for device in ("cuda", "cpu")
+    ]
+    assert [model.device_ for model in models] == ["cuda", "cpu"]
+    assert_same(models, lambda model: model.predict(QUERIES, return_std=True), FLOAT32)
+
+
 def test_the_automatic_classifier():
     X, y = surface(24)
     models = [AutoGPClassifier(device=device).fit(X, y > 0) for device in ("cuda", "cpu")]
