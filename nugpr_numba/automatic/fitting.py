@@ -24,7 +24,7 @@ from nugpr_numba.automatic.surroundings import SIGNS, WITNESSES, Surroundings
 from nugpr_numba.automatic.trials import Candidate, Judge, Trial
 from nugpr_numba.likelihoods.families import Additive, Gaussian, NegativeBinomial, Poisson, Softmax
 from nugpr_numba.likelihoods.targets import Targets
-from nugpr_numba.posterior.build import is_refined
+from nugpr_numba.posterior.budget import affords_refinement
 from nugpr_numba.structure.learning import learn
 from nugpr_numba.structure.model import Structure
 from nugpr_numba.structure.neighbourhoods import Pool, places_of
@@ -70,7 +70,7 @@ def _fit_gaussian(
         rival = judge.trial_with_line(judge.with_even_noise(_learned(judge, plain, targets, rng)))
         if judge.is_safely_better(rival, best):
             best, rival = rival, best
-    if is_refined(judge.team, len(targets), judge.settings):
+    if affords_refinement(judge.team, len(targets), judge.settings):
         best = judge.trial(best.candidate, "auto")
     predictor, fallback = judge.on_all_rows(best), None
     if rival is not None and best.candidate.structure is plain:

@@ -15,6 +15,7 @@ from nugpr_numba.engine.condition import condition
 from nugpr_numba.engine.model import Model
 from nugpr_numba.estimators.base import TeamEstimator
 from nugpr_numba.kernels.items import stacked, with_items
+from nugpr_numba.posterior.budget import affords_refinement
 from nugpr_numba.problem.settings import LATER_PARAMETERS
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.teams.team import LocalTeam
@@ -63,11 +64,11 @@ class FittedState(TeamEstimator):
     def alpha_(self) -> np.ndarray:
         model = self._fitted()
         method = model.solution.refinement.method
-        if method == "local":
+        if method == "local" and not self._affords_refinement():
             raise AttributeError(
                 "alpha_ does not exist, since this fit did not solve for it. Use posterior='exact'."
             )
-        if method == "refined":
+        if method in ("local", "refined"):
             model = model.remember("solved", self._solved_to_tolerance)
         return _read_only(self._squeezed(model.predictor.posterior.alpha))
 
@@ -103,6 +104,10 @@ class FittedState(TeamEstimator):
     def _squeezed(self, values: np.ndarray) -> np.ndarray:
         """Drop the last axis, that of the outputs, if there is only one output."""
         return values[..., 0] if values.shape[-1] == 1 else values
+
+    def _affords_refinement(self) -> bool:
+        with self._team() as team:
+            return affords_refinement(team, len(self._model.raw.X), self._model.settings)
 
     def _solved_to_tolerance(self) -> Model:
         """Refinement stops early, and its weights alone would not give the model's mean."""

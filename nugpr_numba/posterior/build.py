@@ -1,6 +1,5 @@
 """From training rows and a kernel to a posterior: which method, and how much jitter."""
 
-import math
 import time
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,25 +8,22 @@ import numpy as np
 
 from nugpr_numba.errors import JitterWarning, NotPositiveDefiniteError, warn
 from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.linalg.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough, top_up
+from nugpr_numba.linalg.precision import JITTER_LADDER, NOISE_FLOOR, top_up
 from nugpr_numba.posterior import mixed
+from nugpr_numba.posterior.budget import Budget, product_dtype, wants_float32
 from nugpr_numba.posterior.exact import DensePosterior, IterativePosterior, solve_to_tolerance
 from nugpr_numba.posterior.interface import Posterior, Refinement
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.preconditioner import build_preconditioner
 from nugpr_numba.posterior.probes import Monitor, Outlook, probe_points
-from nugpr_numba.posterior.refinement import DEAR_PRODUCTS, Plan, product_cost, refine
+from nugpr_numba.posterior.refinement import Plan, product_cost, refine
 from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.posterior.unrefined import enough_rows, first_rows, from_sample, unrefined
 from nugpr_numba.problem.data import ScaledData
-from nugpr_numba.problem.settings import REFINEMENT_BUDGET, Settings
+from nugpr_numba.problem.settings import Settings
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.teams.team import LocalTeam, Team
 
-_FEWEST_PRODUCTS = 6  # Fewer products gain too little, unless the user has set the budget.
-# A mean that is within this share of the predictive std of the exact one adds 0.1% to its error.
-_NEGLIGIBLE = 0.05
-_FLOAT32_ROWS = 10_000  # Below this, products are too quick for their precision to matter.
 _UNREFINED = Refinement("local", residual=1.0)
 
 
@@ -115,21 +111,20 @@ def _solve_within_budget(
     earlier: Solution | None,
 ) -> tuple[Posterior, Refinement]:
     backend, seed, here = team.backend, settings.seed, LocalTeam(team.backend, team.threads)
-    dtype = _product_dtype(system, settings, system.least_noise)
-    products, products_on_cpus = _affordable_products(team, len(system), settings, dtype)
-    tolerance = partial(_tolerance, system, products, products_on_cpus)
+    dtype = product_dtype(system, settings, system.least_noise)
+    budget = Budget.of(team, len(system), settings, dtype)
     probes, outlook = probe_points(here, system, seed), None
-    must_stop = not (products and system.data.y.any())
-    # Where refinement is dear, the fit first sees how well it would do without.
-    if must_stop or (products < DEAR_PRODUCTS and settings.refinement_budget is None):
+    may_refine = budget.products > 0 and system.data.y.any()
+    if budget.may_be_saved or not may_refine:
         # The local predictor takes float32 only where it is all that there is to compute.
-        wants_float32 = settings.prefers_float32(len(system) > _FLOAT32_ROWS)
-        own_dtype = mixed.precision(backend, system) if wants_float32 else np.float64
+        is_wanted = wants_float32(system, settings)
+        own_dtype = mixed.precision(backend, system) if is_wanted else np.float64
         sampled = partial(from_sample, team, system, landmarks, seed=seed, dtype=own_dtype)
         local = sampled(rows := first_rows(system, settings), progress=progress)
-        outlook = Outlook.of(here, system, local, probes)
-        rival = None if must_stop else outlook.neighbours_to_rival(tolerance(outlook.variance))
-        if must_stop or rival:
+        outlook, rival = Outlook.of(here, system, local, probes), None
+        if may_refine:
+            rival = outlook.neighbours_to_rival(budget.tolerance(system, outlook.variance))
+        if rival or not may_refine:
             if rows < min(wanted := enough_rows(rows, outlook), len(system)):
                 local = sampled(wanted, progress=progress)
                 outlook = Outlook.of(here, system, local, probes)
@@ -142,9 +137,9 @@ def _solve_within_budget(
     outlook = outlook or Outlook.of(here, system, local, probes)
     local = replace(local, neighbours=outlook.neighbours)
     # No typical eigenvalue is above the predictive variance, so that check can spare a solve.
-    if dtype != _product_dtype(system, settings, outlook.variance):
-        dtype = _product_dtype(system, settings, preconditioner.typical_eigenvalue(seed))
-    plan = Plan(products, tolerance(outlook.variance), dtype)
+    if dtype != product_dtype(system, settings, outlook.variance):
+        dtype = product_dtype(system, settings, preconditioner.typical_eigenvalue(seed))
+    plan = Plan(budget.products, budget.tolerance(system, outlook.variance), dtype)
     with backend.annotate("refine"):
         monitor = Monitor.of(here, system, local, probes)
         return refine(team, local, preconditioner, monitor, plan, start, progress)
@@ -167,56 +162,6 @@ def _solve_exactly(
         "exact", solve.iterations, residual, evaluations, time.perf_counter() - began
     )
     return IterativePosterior(team.backend.to_host(solve.solution), landmarks, seed), report
-
-
-def _affordable_products(
-    team: Team, rows: int, settings: Settings, dtype: type
-) -> tuple[float, float]:
-    """Return how many products the budget pays for, with a GPU's extra budget and without it."""
-    if settings.posterior == "exact":
-        return math.inf, math.inf
-    if settings.posterior in ("local", "quick"):
-        return 0.0, 0.0
-    budget, extra, fewest = settings.refinement_budget, 0.0, 2
-    if budget is None:
-        budget, fewest = REFINEMENT_BUDGET * team.size, _FEWEST_PRODUCTS
-        extra = team.backend.extra_budget(dtype) * team.size
-    products = (budget + extra) / product_cost(rows)
-    return (products if products >= fewest else 0.0), budget / product_cost(rows)
-
-
-def is_refined(team: Team, rows: int, settings: Settings) -> bool:
-    """Whether so many rows are past ``dense_limit``, and the budget is sure to pay for refinement.
-
-    A GPU can afford more if the products turn out to be safe in float32, which this cannot know.
-    """
-    products = _affordable_products(team, rows, settings, np.float64)[0]
-    return rows > settings.dense_limit and products > 0
-
-
-def _tolerance(
-    system: KernelSystem, products: float, products_on_cpus: float, predictive_variance: float
-) -> float:
-    """The cheaper an iteration is beside the budget, the more digits are worth having.
-
-    At its loosest, this adds 3% to the error of a prediction. A GPU's extra budget is spent on
-    better predictions, and not on further digits that no prediction would show.
-    """
-    std = math.sqrt(predictive_variance)
-
-    def worthwhile(products: float) -> float:
-        share = min(max(50.0 / products**2, 5e-4), 0.06)
-        of_prediction = min(max(10.0 * share, _NEGLIGIBLE), 0.25) * std
-        return min(share * math.sqrt(system.data.variance), of_prediction)
-
-    return min(worthwhile(products_on_cpus), max(worthwhile(products), _NEGLIGIBLE * std))
-
-
-def _product_dtype(system: KernelSystem, settings: Settings, eigenvalue: float) -> type:
-    """Float32 serves if its round-off is small beside this eigenvalue of ``K + D``."""
-    is_wanted = settings.prefers_float32(len(system) > _FLOAT32_ROWS)
-    is_safe = float32_is_enough(system.data, system.kernel, eigenvalue, math.sqrt(len(system)))
-    return np.float32 if is_wanted and is_safe else np.float64
 
 
 def _known_factor(system: KernelSystem, earlier: Solution | None) -> np.ndarray:

@@ -44,6 +44,9 @@ class LocalPosterior(Remembers):
     def chunk_rows(self, system: KernelSystem, with_variance: bool) -> int:
         return min(2**20 // self.neighbours, 8192)
 
+    def precision(self, backend: Backend, system: KernelSystem) -> Any:
+        return mixed.precision(backend, system) if self.allows_float32 else np.float64
+
     def _sets(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
         """Return a set for each point, which holds its neighbours and then the point itself."""
         nearest = system.nearest(X, self.neighbours, team.threads)
@@ -80,8 +83,7 @@ class LocalPosterior(Remembers):
         backend = team.backend
         mean, variance = np.empty((len(X), self.alpha.shape[1])), np.empty(len(X))
         residual, b = self.on_device(backend, "residual"), self.on_device(backend, "coefficients")
-        dtype = mixed.precision(backend, system) if self.allows_float32 else np.float64
-        refined = None
+        dtype, refined = self.precision(backend, system), None
         if self._is_refined:  # Queued first, this busies a GPU while the host finds neighbours.
             operands = system.embed(backend, X), system.points(backend)
             refined = backend.kernel_product(

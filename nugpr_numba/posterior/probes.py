@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nugpr_numba.backends.interface import Array
+from nugpr_numba.posterior import mixed
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.patches import Innovations
 from nugpr_numba.posterior.system import KernelSystem
@@ -38,14 +39,18 @@ class Outlook:
     def of(
         cls, team: LocalTeam, system: KernelSystem, posterior: LocalPosterior, probes: np.ndarray
     ) -> "Outlook":
-        backend, parts = team.backend, []
+        backend, parts, dtype = team.backend, [], posterior.precision(team.backend, system)
         widest = replace(posterior, neighbours=_NEIGHBOUR_COUNTS[-1])
-        for _, patch in widest.around(team, system, probes):
+        for _, patch in widest.around(team, system, probes, dtype=dtype):
             nearest, own, answers = patch.index[:, :-1], patch.index[:, -1:], []
             for count in _NEIGHBOUR_COUNTS:
                 index = backend.xp.concatenate([nearest[:, :count], own], axis=1)
                 innovations = Innovations.of(replace(patch, index=index))
-                whitened = posterior.whitened(backend, innovations.filtered(patch.features))
+                if dtype == np.float32:
+                    innovations, h = mixed.corrected(innovations)
+                else:
+                    h = innovations.filtered(patch.features)
+                whitened = posterior.whitened(backend, h)
                 answers += [innovations.latent_variance, (whitened * whitened).sum(axis=1)]
             parts.append(backend.fetch(*answers))
         joined = np.concatenate(parts, axis=1)

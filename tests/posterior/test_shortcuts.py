@@ -8,7 +8,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 from nugpr_numba import NuGPR
-from nugpr_numba.posterior import build, unrefined
+from nugpr_numba.posterior import budget, build, unrefined
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.preconditioner import build_preconditioner
 from nugpr_numba.posterior.system import KernelSystem
@@ -90,11 +90,12 @@ def test_the_sample_grows_until_more_rows_would_not_help(monkeypatch, kernel, is
 def test_dear_refinement_is_left_out_only_where_it_gains_little(
     monkeypatch, kernel, columns, method
 ):
-    monkeypatch.setattr(build, "REFINEMENT_BUDGET", 60 * ROWS**2 / 2)
+    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 60 * ROWS**2 / 2)
     case = drawn(kernel, columns)
     gp = fixed(kernel, "refined").set_params(refinement_budget=None).fit(case.X, case.y)
     assert gp.refinement_.method == method
     assert excess_variance(gp, case) < 0.04
+    assert_close(gp.alpha_, case.peer.alpha_, 1e-5)
     assert (excess_variance(case.fit("local"), case) > 0.04) == (method == "refined")
 
 

@@ -173,9 +173,10 @@ def test_wide_data_takes_no_more_than_was_asked_for(monkeypatch):
     assert peak_bytes(lambda: model.fit(X, X[:, 0])) < max(asked)
 
 
-@pytest.mark.parametrize(("dense_limit", "rows"), [(100, 10**6), (0, 200_000)])
+@pytest.mark.parametrize(("dense_limit", "rows"), [(100, 10**6), (0, 24 * 8192)])
 def test_many_predictions_take_no_more_than_their_result(dense_limit, rows):
-    model, queries = fixed(12, dense_limit=dense_limit), sample(rows, seed=1)[0]
+    # Both calls get chunks of one size, on one thread, so that their working memory is the same.
+    model, queries = fixed(12, dense_limit=dense_limit, n_jobs=1), sample(rows, seed=1)[0]
     results = [model.predict(queries[-5:], return_std=True)]
     half, whole = (
         peak_bytes(lambda X=X: results.append(model.predict(X, return_std=True)))

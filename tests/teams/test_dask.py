@@ -17,7 +17,7 @@ from sklearn.base import clone
 
 from nugpr_numba import ClusterError, NotConvergedWarning, NotPositiveDefiniteError, NuGPR
 from nugpr_numba.geometry.ordering import BLOCK_ROWS
-from nugpr_numba.posterior import build
+from nugpr_numba.posterior import budget
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.preconditioner import build_preconditioner
@@ -130,10 +130,11 @@ def test_the_other_posteriors_and_updates_equal_those_of_one_machine(client, set
 
 def test_the_default_budget_grows_with_the_workers(client, monkeypatch):
     # Enough for a few products on one worker, which is too few to begin.
-    monkeypatch.setattr(build, "REFINEMENT_BUDGET", 0.75 * build._FEWEST_PRODUCTS * PRODUCT)
+    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 0.75 * budget._FEWEST_PRODUCTS * PRODUCT)
+    monkeypatch.setattr(budget, "DEAR_PRODUCTS", 0)  # What can be afforded is then always done.
     one, two = (model(client=each, refinement_budget=None).fit(X, Y) for each in (None, client))
     assert (one.refinement_.method, two.refinement_.method) == ("local", "refined")
-    assert_same_predictions(two, model(refinement_budget=2 * build.REFINEMENT_BUDGET).fit(X, Y))
+    assert_same_predictions(two, model(refinement_budget=2 * budget.REFINEMENT_BUDGET).fit(X, Y))
 
 
 def test_the_model_pickles_saves_and_clones_without_the_cluster(client, tmp_path):
