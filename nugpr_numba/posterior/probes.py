@@ -82,16 +82,17 @@ class Outlook:
         return float(np.mean(own / (own + rest + 1e-300)))
 
     def neighbours_to_rival(self, tolerance: float) -> int | None:
-        """The fewest that come within 1% of the RMSE of a refinement to this tolerance, if any do.
+        """The fewest, if any, whose error in the function is within 1% of a refinement's.
 
         The squared distance from the exact mean is the variance less the exact one. Each doubling
         of the neighbours shrinks that excess by much the same ratio, which three counts reveal.
+        Refinement would leave a distance of ``tolerance``.
         """
         few, usual, many = self._variances.mean(axis=1)
         gain = abs(usual - many)
         ratio = min(gain / max(few - usual, 1e-300), _SLOWEST_FALL)
         excess = gain / (1.0 - ratio)
-        allowed = _WORTHWHILE * (usual - excess) + tolerance**2
+        allowed = _WORTHWHILE * (usual - excess - self.noise) + tolerance**2
         counts = np.arange(USUAL_NEIGHBOURS, _NEIGHBOUR_COUNTS[-1] + 1, 8)
         enough = counts[excess * ratio ** np.log2(counts / USUAL_NEIGHBOURS) < allowed]
         return int(enough[0]) if len(enough) else None
