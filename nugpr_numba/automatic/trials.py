@@ -26,6 +26,7 @@ _DISTRUST = 12.0
 _FEWEST_JUDGED = 90  # Fewer rows can wholly miss a rare and large error, such as at a cliff.
 _CUTS = (0.95, 0.98, 1.0)
 _LEAST_GAIN = 0.001  # The share of the squared error that an option must remove
+_GAIN_OF_WEIGHTS = 0.01  # Less is a tie, and even weights are the ones that aim at the mean.
 _GAP_DOUBT = 4.0  # In a true gap, the model's variance is this many times that next to its rows.
 _RAMP = (0.5, 0.9)  # The quantiles of the blocks' variances over which the plain model takes over
 _TIE = 1.25  # So few blocks cannot tell two squared errors apart that are within this factor.
@@ -125,7 +126,7 @@ class Judge:
         return leaning if self._is_worth_it(leaning, bare) else bare
 
     def with_even_noise(self, candidate: Candidate) -> Candidate:
-        """Let all rows weigh the same in the mean, if that predicts better.
+        """Let all rows weigh the same in the mean, unless the near rows speak for weights.
 
         Where y is skewed, its large values lie where the noise is large. Giving those rows less
         weight then pulls the mean down. Neighbours alone show that, which spares a trial.
@@ -141,8 +142,10 @@ class Judge:
             return self.weights[: len(near)] @ (rest[near] - mean)[:, 0] ** 2
 
         even = float(made.noise[self.holdout.learning].mean())
-        is_better = error(np.full(len(targets), even)) < (1 - _LEAST_GAIN) * error(made.noise)
-        return replace(candidate, even_noise=even) if is_better else candidate
+        do_weights_pay = error(made.noise) < (1 - _GAIN_OF_WEIGHTS) * error(
+            np.full(len(made.noise), even)
+        )
+        return candidate if do_weights_pay else replace(candidate, even_noise=even)
 
     def _is_worth_it(self, option: Trial, usual: Trial) -> bool:
         return self.squares(option).sum() < (1 - _LEAST_GAIN) * self.squares(usual).sum()

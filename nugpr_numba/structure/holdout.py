@@ -7,7 +7,7 @@ import numpy as np
 FEWEST_ROWS = 60  # With fewer, the rows held aside could tell no two models apart.
 FAR_WEIGHT = 0.25  # The rows of a block err together, so each counts for less than a near row.
 _FEWEST_FOR_GAPS = 500
-_MOST_NEAR_ROWS, _MOST_ROWS_A_GAP = 8000, 200
+_MOST_NEAR_ROWS, _MOST_ROWS_A_GAP = 5000, 200
 _GAPS, _GAP_SHARE, _LATEST_SHARE = 8, 0.008, 0.06
 
 

@@ -22,7 +22,7 @@ _PATIENCE = 3
 # later round is kept, since its smaller steps have let the parameters settle.
 _WOBBLE = 0.01
 _USES_OF_A_SET = 2  # The search for neighbours costs more than the step that uses them.
-_MOST_JUDGED = 4000
+_MOST_JUDGED = 2000
 
 
 def _loss_of(
