@@ -194,7 +194,7 @@ def starting_structures(
     if is_real:
         fine = with_fine_scale(trended, design, targets.y, rows)
         return [usual] if fine is None else [usual, fine]
-    return [_with_nugget(trended), trended] if targets.likelihood.name == "poisson" else [trended]
+    return [trended, _with_nugget(trended)] if targets.likelihood.name == "poisson" else [trended]
 
 
 def with_range_of(start: Structure, learned: Structure) -> Structure:

@@ -166,6 +166,8 @@ class Judge:
         # Cutting them down can only understate the gain, so any of these bounds will do.
         cut = (np.minimum(old, new + max(top, 0.0)) for top in np.quantile(old - new, _CUTS))
         is_safe = min(_most_harm(new, each) for each in cut) < _TOLERATED_HARM
+        # A gain on the near rows that is in doubt also counts if the blocks put it beyond doubt.
+        is_safe |= _harm(new, old) < 0 and _most_harm(*map(self.squares, (learned, plain))) < 0
         far_harm = _harm(new_far, old_far) if len(new_far) else 0.0
         return is_safe and _harm(new, old) + FAR_WEIGHT * far_harm < 0
 

@@ -17,12 +17,13 @@ _BATCH = 256
 _ROUNDS, _STEPS_A_ROUND = 8, 50
 # Where a start leads to shows only after so many rounds, unless its loss is this far behind.
 _RACED_ROUNDS, _HOPELESS = 2, 0.2
+_HEAD_START = 0.03  # A rival rests on evidence from all the rows, so it wins a near tie.
 _PATIENCE = 3
 # The loss of the rows held aside wobbles by this much as their neighbours change. Within it, the
 # later round is kept, since its smaller steps have let the parameters settle.
 _WOBBLE = 0.01
 _USES_OF_A_SET = 2  # The search for neighbours costs more than the step that uses them.
-_MOST_JUDGED = 2000
+_MOST_JUDGED = 3000
 
 
 def _loss_of(
@@ -102,20 +103,21 @@ def learn(
     rng: np.random.Generator,
     progress: Progress,
 ) -> tuple[int, Structure]:
-    """Which of the starts was followed, and where it led."""
+    """Which of the starts was followed, and where it led. All but the first are rivals."""
     runs = {at: _rounds(*start, holdout, rng) for at, start in enumerate(starts)}
     best, least, stalls = (0, starts[0][1]), math.inf, 0
     for round_ in range(_ROUNDS + 1):
         reached = {at: next(run) for at, run in runs.items()}
-        leader = min(reached, key=lambda at: reached[at][1])
-        structure, loss = reached[leader]
+        scores = {at: loss - _HEAD_START * (at > 0) for at, (_, loss) in reached.items()}
+        leader = min(scores, key=scores.__getitem__)
+        structure, loss = reached[leader][0], scores[leader]
         margin = _HOPELESS if round_ < _RACED_ROUNDS else 0.0
-        runs = {at: runs[at] for at in runs if at == leader or reached[at][1] < loss + margin}
+        runs = {at: runs[at] for at in runs if at == leader or scores[at] < loss + margin}
         if loss < least + _WOBBLE:
             best, least, stalls = (leader, structure), min(loss, least), 0
         else:
             stalls += 1
-        progress.step("learning", _ROUNDS + 1, loss=loss)
+        progress.step("learning", _ROUNDS + 1, loss=reached[leader][1])
         if stalls == _PATIENCE:
             break
     is_softmax = isinstance(starts[0][0].targets.likelihood, Softmax)
