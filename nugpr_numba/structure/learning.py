@@ -18,6 +18,7 @@ _ROUNDS, _STEPS_A_ROUND = 8, 50
 # Where a start leads to shows only after so many rounds, unless its loss is this far behind.
 _RACED_ROUNDS, _HOPELESS = 2, 0.2
 _HEAD_START = 0.03  # A rival rests on evidence from all the rows, so it wins a near tie.
+_LONG_ROUNDS, _MANY_ROWS = 12, 10_000
 _PATIENCE = 3
 # The loss of the rows held aside wobbles by this much as their neighbours change. Within it, the
 # later round is kept, since its smaller steps have let the parameters settle.
@@ -68,6 +69,12 @@ def _at_unit_temperature(structure: Structure) -> Structure:
     return structure.at(values | scaled | {"log_variances": variances})
 
 
+def _round_count(objective: Objective, holdout: Holdout) -> int:
+    """Stand-ins must settle as well as the parameters, and on many rows that takes longer."""
+    is_slow = objective.targets.likelihood.name != "gaussian"
+    return _LONG_ROUNDS if is_slow and len(holdout.learning) >= _MANY_ROWS else _ROUNDS
+
+
 def _rounds(
     objective: Objective, start: Structure, holdout: Holdout, rng: np.random.Generator
 ) -> Iterator[tuple[Structure, float]]:
@@ -80,7 +87,7 @@ def _rounds(
     adam = Adam(start.parameters, len(rows), stride)
     whole, loss = _survey(objective, start, holdout)
     yield start, loss
-    for round_ in range(_ROUNDS):
+    for round_ in range(rounds := _round_count(objective, holdout)):
         total = np.zeros(len(adam.point))
         count = max(steps * batch // _USES_OF_A_SET, batch)
         sets, is_dense = training_sets(whole, count, rng)
@@ -88,7 +95,7 @@ def _rounds(
         for step, some in enumerate(order[: steps * batch].reshape(steps, batch)):
             current = start.at(adam.unpack(adam.point))
             gradient = objective.gradient(current, sets[some], is_dense[some])[1]
-            done = (round_ * steps + step) / (_ROUNDS * steps)
+            done = (round_ * steps + step) / (rounds * steps)
             adam.step(gradient, RATE * (1 + math.cos(math.pi * done)) / 2)
             # The mean of the later steps has less of the batches' noise than the last step has.
             total = total + adam.point * (step >= steps // 2)
@@ -106,7 +113,7 @@ def learn(
     """Which of the starts was followed, and where it led. All but the first are rivals."""
     runs = {at: _rounds(*start, holdout, rng) for at, start in enumerate(starts)}
     best, least, stalls = (0, starts[0][1]), math.inf, 0
-    for round_ in range(_ROUNDS + 1):
+    for round_ in range(surveys := _round_count(starts[0][0], holdout) + 1):
         reached = {at: next(run) for at, run in runs.items()}
         scores = {at: loss - _HEAD_START * (at > 0) for at, (_, loss) in reached.items()}
         leader = min(scores, key=scores.__getitem__)
@@ -117,7 +124,7 @@ def learn(
             best, least, stalls = (leader, structure), min(loss, least), 0
         else:
             stalls += 1
-        progress.step("learning", _ROUNDS + 1, loss=reached[leader][1])
+        progress.step("learning", surveys, loss=reached[leader][1])
         if stalls == _PATIENCE:
             break
     is_softmax = isinstance(starts[0][0].targets.likelihood, Softmax)
