@@ -139,6 +139,7 @@ def _solve_within_budget(
     # No typical eigenvalue is above the predictive variance, so that check can spare a solve.
     if dtype != product_dtype(system, settings, outlook.variance):
         dtype = product_dtype(system, settings, preconditioner.typical_eigenvalue(seed))
+        budget = Budget.of(team, len(system), settings, dtype)
     plan = Plan(budget.products, budget.tolerance(system, outlook.variance), dtype)
     with backend.annotate("refine"):
         monitor = Monitor.of(here, system, local, probes)
