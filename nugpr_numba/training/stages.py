@@ -30,7 +30,8 @@ _CLOSE_LOSSES, _MISLEADING_LOSS = 0.04, 0.15
 _THIN_SHARE, _THIN_BLOCKS = 1 / 16, 24  # The sample that tests how a family predicts across gaps
 _CONTRADICTION = 3.0  # New rows contradict a fit if their loss is this much higher.
 _LIFTS = (1e-8, 1e-6, 1e-4, 1e-2)  # Noises for `_carried_over`, as shares of the variance of y
-_RBF_HANDICAP = 0.04  # As a share of what a row tells of the function
+_VISIBLE_NOISE = 0.1  # As a share of the variance of a row given its neighbours
+_RBF_HANDICAP = 0.05  # In the loss of a row, and at most this share of what a row tells
 
 
 def _ends_exactly(job: Job) -> bool:
@@ -115,7 +116,8 @@ def refit(search: Search) -> None:
         # lengthscale. The long range then rests on a few units of likelihood, which must be won.
         is_dense = job.data.X.shape[1] <= 3 and not _ends_exactly(job)
         search.objective = samples.conditional(job, search.best, _REFIT_BLOCKS, search.is_faint)
-        search.best = search.descend("conditional", _best_rival(search), 0.5 if is_dense else 3.0)
+        start = _with_visible_noise(search, _best_rival(search))
+        search.best = search.descend("conditional", start, 0.5 if is_dense else 3.0)
 
 
 def finish_exactly(search: Search) -> None:
@@ -193,6 +195,18 @@ def _carried_over(job: Job, optimum: Optimum, objective: Objective) -> Optimum:
     return best
 
 
+def _with_visible_noise(search: Search, start: Optimum) -> Optimum:
+    """In many columns, clusters cannot tell a small noise from none.
+
+    The loss is then flat in the log of the noise, and L-BFGS would never bring it back up.
+    """
+    free, noise = start.parametrisation, search.job.data.typical_noise(start.flat)
+    visible = _VISIBLE_NOISE * math.exp(min(2 * start.loss, 700)) / (2 * math.pi * math.e)
+    if search.job.data.X.shape[1] <= 3 or not 0 < noise < visible:
+        return start
+    return replace(start, theta=free.clip(start.theta + math.log(visible / noise) * free.is_noise))
+
+
 def _likeliest_family(search: Search, rivals: list[Optimum]) -> Optimum:
     """On a sample of the rows, the RBF must win clearly.
 
@@ -203,7 +217,11 @@ def _likeliest_family(search: Search, rivals: list[Optimum]) -> Optimum:
     if _ends_exactly(search.job) or not others:
         return best
     other = likeliest(others)
-    return other if other.loss < best.loss + _RBF_HANDICAP * information(data, best) else best
+    return (
+        other
+        if other.loss < best.loss + _RBF_HANDICAP * min(information(data, best), 1.0)
+        else best
+    )
 
 
 def _best_rival(search: Search) -> Optimum:

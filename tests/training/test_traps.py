@@ -102,3 +102,12 @@ def test_repeated_rows_that_disagree_keep_a_noise_whichever_rows_are_sampled(see
     assert 3 / len(y) * 0.999 < model.noise_variance_ < 0.05
     new = rng.uniform(-3, 3, (500, 4))
     assert 0.88 < coverage(model, new, np.abs(np.sin(3 * new)).sum(axis=1)) < 0.995
+
+
+def test_a_noise_that_clusters_cannot_see_in_many_columns_is_found_again():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-2, 2, (30_000, 8))
+    y = np.sin(X + np.roll(X, 1, 1) - np.roll(X, 3, 1)).sum(axis=1) / 2
+    y += 0.1 * rng.standard_normal(len(X))
+    # A Matern kernel takes some of the noise for detail. Left on the plateau, it took nearly all.
+    assert 0.002 < NuGPR("matern52", posterior="quick").fit(X, y).noise_variance_ < 0.012
