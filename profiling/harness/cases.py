@@ -195,7 +195,7 @@ def _millions() -> Case:
         Check("MB above imports and data, 10 million rows", (ten, "memory_mb"), high=2000),
         Check("their RMSE over the noise", (ten, "rmse"), high=1.01, scale=1 / SYNTHETIC_NOISE_STD),
     )
-    return Case("millions", (one, released, ten), checks)
+    return Case("million", (one, released, ten), checks)
 
 
 def _hundred_rows() -> Case:

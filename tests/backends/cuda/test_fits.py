@@ -182,7 +182,7 @@ def test_a_model_fitted_on_a_gpu_predicts_without_one(settings, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::nugpr_numba.errors.NuGPRWarning")  # A CPU stops short here.
 def test_a_gpus_larger_budget_buys_a_mean_nearer_the_exact_one(monkeypatch):
-    monkeypatch.setattr(build, "REFINEMENT_BUDGET", 1e5)  # It pays for no refinement of 600 rows.
+    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 1e5)  # It pays for no refinement here.
     X = np.random.default_rng(0).uniform(-1, 1, (620, 6))
     model = NuGPR(Matern(1.5, nu=0.5) + WhiteKernel(0.01), optimizer=None, dense_limit=0)
     changes = {"device": "cpu", "dense_limit": 600}, {"device": "cpu"}, {"device": "cuda"}
