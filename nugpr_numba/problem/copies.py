@@ -16,12 +16,13 @@ from nugpr_numba.problem.data import ScaledData
 _MOST_COPIES = 4
 
 
-def _may_repeat(X: np.ndarray) -> bool:
+def _possible_repeats(X: np.ndarray) -> np.ndarray:
     """Screen for equal rows by one number a row, which is far quicker to sort than the rows."""
     keys = np.zeros(len(X))
     for at, column in enumerate(X.T):
         keys += np.sqrt(at + np.pi) * column
-    return len(np.unique(keys)) < len(keys)
+    ordered = np.sort(keys)
+    return np.flatnonzero(np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]]))
 
 
 def _sorted_by_place(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,14 +36,14 @@ def least_noise(data: ScaledData) -> float:
 
     Only noise can explain how those differ in y. A sample of the rows may well miss them all.
     """
-    if data.known_noise.any() or not _may_repeat(data.X):
+    if data.known_noise.any() or not len(rows := _possible_repeats(data.X)):
         return 0.0
-    order, is_new = _sorted_by_place(data.X)
-    starts, group = np.flatnonzero(is_new), np.cumsum(is_new) - 1
-    weights = np.ones((len(data), 1)) if data.weights is None else data.weights[order, None]
+    order, is_new = _sorted_by_place(data.X[rows])
+    order, starts, group = rows[order], np.flatnonzero(is_new), np.cumsum(is_new) - 1
+    weights = np.ones((len(rows), 1)) if data.weights is None else data.weights[order, None]
     y = data.y[order] - data.y[order[starts]][group]  # Exact copies then give exactly zero.
     means = np.add.reduceat(weights * y, starts) / np.add.reduceat(weights, starts)
-    return float(np.mean(weights * (y - means[group]) ** 2))
+    return float(np.sum(weights * (y - means[group]) ** 2) / data.y.size)
 
 
 def merge_copies(data: ScaledData) -> tuple[ScaledData, np.ndarray] | None:
@@ -51,7 +52,9 @@ def merge_copies(data: ScaledData) -> tuple[ScaledData, np.ndarray] | None:
     Return None if the rows should stay as they are. They do if some share an X and differ in y,
     or if some noise is known, since either keeps the noise from vanishing.
     """
-    if data.known_noise.any() or (data.weights is None and not _may_repeat(data.X)):
+    if data.known_noise.any() or (data.weights is None and not len(_possible_repeats(data.X))):
+        return None
+    if least_noise(data) > 0:
         return None
     order, is_new = _sorted_by_place(data.X)
     if data.weights is None and is_new.all():

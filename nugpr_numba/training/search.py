@@ -35,7 +35,7 @@ class Search:
         history, objective = self.job.history, self.objective
         epochs = min(epochs, history.epochs_left // 3) if epochs else history.epochs_left
         # On few rows, one unit of log likelihood is a large share of all that there is to gain.
-        tolerance *= min(len(objective.rows) / 4096, 1.0)
+        tolerance *= min(len(objective.rows) / (1024 if self.job.is_quick else 4096), 1.0)
         steps = None
         if self.is_faint:
             # The likelihood is then mostly about the noise, and the function's part of it is a
