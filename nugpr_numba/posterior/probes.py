@@ -14,6 +14,9 @@ from nugpr_numba.teams.team import LocalTeam
 _PROBES = 192
 USUAL_NEIGHBOURS = 64
 _NEIGHBOUR_COUNTS = (USUAL_NEIGHBOURS // 2, USUAL_NEIGHBOURS, 2 * USUAL_NEIGHBOURS)
+# The probes do not show a map's gaps, where more neighbours still help. They cost little there,
+# since near points share most of theirs.
+_MAP_NEIGHBOURS = 71
 _WORTHWHILE = 0.02  # Twice the neighbours must remove this share of the predictive variance.
 _SLOWEST_FALL = 0.9  # Past this ratio, the gains of about ten more doublings are counted.
 
@@ -34,6 +37,7 @@ class Outlook:
     noise: float
     of_remainder: np.ndarray
     of_features: np.ndarray  # This part comes from not knowing ``b``.
+    is_map: bool
 
     @classmethod
     def of(
@@ -53,8 +57,8 @@ class Outlook:
                 whitened = posterior.whitened(backend, h)
                 answers += [innovations.latent_variance, (whitened * whitened).sum(axis=1)]
             parts.append(backend.fetch(*answers))
-        joined = np.concatenate(parts, axis=1)
-        return cls(float(np.median(system.diagonal)), joined[::2], joined[1::2])
+        joined, is_map = np.concatenate(parts, axis=1), probes.shape[1] == 2
+        return cls(float(np.median(system.diagonal)), joined[::2], joined[1::2], is_map)
 
     @property
     def _variances(self) -> np.ndarray:
@@ -68,7 +72,7 @@ class Outlook:
     @property
     def neighbours(self) -> int:
         """The neighbours are doubled if the last doubling paid."""
-        return _NEIGHBOUR_COUNTS[self._choice]
+        return max(_NEIGHBOUR_COUNTS[self._choice], _MAP_NEIGHBOURS * self.is_map)
 
     @property
     def variance(self) -> float:
