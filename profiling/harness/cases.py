@@ -19,7 +19,7 @@ _ACCURACY = {
     "satellite": (1.60, 1.75),  # In degrees
 }
 _SPEED_OVER_MUYGPYS = {"kin40k": 0.5, "protein": 1.0, "satellite": 1.5}
-_REPEATS = 3
+_REPEATS = 5
 _WORKERS = ((1, "one Dask worker"), (2, "two Dask workers"))
 
 # A run, and the name of one of its figures.

@@ -115,7 +115,9 @@ def start_up(library: str, first_run: bool = False) -> Result:
     """The wall time of a new interpreter that imports, fits 100 rows and predicts with a std."""
     command = [sys.executable, "-c", _small_script(library)]
     if not first_run:
-        return {"seconds": _best_seconds(lambda: subprocess.run(command, check=True), 3)}
+        # A checkout must be free to keep its bytecode, as an installed library does.
+        warm = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+        return {"seconds": _best_seconds(lambda: subprocess.run(command, check=True, env=warm), 7)}
     with tempfile.TemporaryDirectory() as empty:
         cold = {**os.environ, "NUMBA_CACHE_DIR": empty}
         seconds = timeit.timeit(lambda: subprocess.run(command, check=True, env=cold), number=1)
