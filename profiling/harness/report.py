@@ -92,9 +92,9 @@ def plot_error_against_time(runs: Iterable[Run], results: dict[str, Result], pat
     panels = {name: own for name, own in panels.items() if any(r.entry in PEERS for r, _ in own)}
     if not panels:
         return
-    columns = min(len(panels), 3)
+    columns = math.ceil(math.sqrt(len(panels)))
     rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(4.2 * columns, 3.3 * rows), layout="constrained")
+    figure = Figure(figsize=(5.5 * columns, 3.4 * rows), layout="constrained")
     for number, (name, own) in enumerate(panels.items(), start=1):
         ax = figure.add_subplot(rows, columns, number, xscale="log", title=name)
         for run, result in own:
@@ -105,7 +105,11 @@ def plot_error_against_time(runs: Iterable[Run], results: dict[str, Result], pat
             offset = (0, -12 if run.entry == "nugpr" else 6)
             style = {"textcoords": "offset points", "ha": "center", "fontsize": 8, "color": colour}
             ax.annotate(run.label, point, offset, **style)
-        ax.margins(0.25, 0.15)
+        ax.margins(x=0.25)
+        errors = [result["rmse"] for _, result in own]
+        # Equal errors must not be spread over the whole axis.
+        room = max(0.2 * (max(errors) - min(errors)), 0.03 * max(errors))
+        ax.set_ylim(min(errors) - room, max(errors) + room)
         ax.xaxis.set_major_formatter("{x:g}")
         ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.set(xlabel="seconds to fit and predict", ylabel="RMSE")

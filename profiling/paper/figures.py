@@ -41,7 +41,7 @@ class Comparison:
 
     @property
     def caption(self) -> str:
-        return f"{self.problem.removesuffix('-paper')}\n{self.epoch_counts} epochs"
+        return f"{self.problem.removesuffix('-paper')}\n{self.epoch_counts.replace(' ', '')} epochs"
 
     def read(self, runner: Runner, name: str) -> list[float]:
         """Return one measurement for our run and for GPyTorch's, or NaN where it is missing."""
