@@ -5,7 +5,7 @@ CPU that makes a GPU's choices, and those values are kept on a tape. On the mock
 is still made and counted, and its zeros are then exchanged for the next value on the tape.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from typing import Any
@@ -34,6 +34,10 @@ class GpuLikeCpu(CpuBackend):
 
     def chunk_bytes(self) -> int:
         return MAX_CHUNK_BYTES
+
+    def side_by_side(self, work: Callable[[Any, Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
+        """One task at a time, so that the reads reach the tape in a GPU's order."""
+        return (work(self, task) for task in tasks)
 
     def extra_budget(self, dtype: DTypeLike) -> float:
         return self._properties.extra_budget(dtype)
