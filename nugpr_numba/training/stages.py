@@ -179,19 +179,23 @@ def _scored(optimum: Optimum, objective: Objective) -> Optimum:
     return replace(optimum, rows=objective.rows, loss=objective.evaluate(optimum.flat).loss)
 
 
+def _with_more_noise(optimum: Optimum, factor: float) -> Optimum:
+    free = optimum.parametrisation
+    return replace(optimum, theta=free.clip(optimum.theta + math.log(factor) * free.is_noise))
+
+
 def _carried_over(job: Job, optimum: Optimum, objective: Objective) -> Optimum:
     """Score a fit on other rows, and give it more noise if they contradict it.
 
     Close rows that happen to agree drive a sample's noise to nothing. One pair that does not agree
     then makes the loss so steep that L-BFGS would fly to the bounds.
     """
-    best, free = _scored(optimum, objective), optimum.parametrisation
+    best = _scored(optimum, objective)
     noise = job.data.typical_noise(optimum.flat) / job.data.variance
     for share in (share for share in _LIFTS if share > noise > 0):
         if best.loss < optimum.loss + _CONTRADICTION:
             break
-        theta = free.clip(optimum.theta + math.log(share / noise) * free.is_noise)
-        best = likeliest([best, _scored(replace(optimum, theta=theta), objective)])
+        best = likeliest([best, _scored(_with_more_noise(optimum, share / noise), objective)])
     return best
 
 
@@ -200,11 +204,11 @@ def _with_visible_noise(search: Search, start: Optimum) -> Optimum:
 
     The loss is then flat in the log of the noise, and L-BFGS would never bring it back up.
     """
-    free, noise = start.parametrisation, search.job.data.typical_noise(start.flat)
+    noise = search.job.data.typical_noise(start.flat)
     visible = _VISIBLE_NOISE * math.exp(min(2 * start.loss, 700)) / (2 * math.pi * math.e)
     if search.job.data.X.shape[1] <= 3 or not 0 < noise < visible:
         return start
-    return replace(start, theta=free.clip(start.theta + math.log(visible / noise) * free.is_noise))
+    return _with_more_noise(start, visible / noise)
 
 
 def _likeliest_family(search: Search, rivals: list[Optimum]) -> Optimum:
