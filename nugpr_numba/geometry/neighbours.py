@@ -1,4 +1,4 @@
-"""Searches for the nearest rows, by k-d trees or by a scan of their leaves."""
+"""Searches for the nearest rows, by a k-d tree, or for many places by a tree of boxes."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -8,58 +8,52 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 _TREES_AT_ONCE = 3  # Each tree is half the size of the last, so more would only wait for the first.
-# Within these sizes a scan is 1.2 to 3 times as fast as the tree. Its cost grows with the rows.
-_SCANNED_ROWS, _SCANNED_COLUMNS, _FEWEST_SCANNED = range(2000, 120_000), 4, 128
+# Boxes are searched 2 to 4 times as fast as the k-d tree, but must first be built. What one place
+# saves pays for so many rows of that, times the square of the columns.
+_ROWS_PAID_FOR = 8
+_FEWEST_BOXED_ROWS, _FEWEST_BOXED_PLACES = 2000, 16
 
 
 def _tree(places: np.ndarray) -> cKDTree:
     return cKDTree(places, leafsize=32, balanced_tree=False)
 
 
-def query_tree(
-    tree: cKDTree, places: np.ndarray, count: int, threads: int, slack: float = 0.0
-) -> np.ndarray:
+def _query(tree: cKDTree, places: np.ndarray, count: int, threads: int) -> np.ndarray:
     """The ``count`` nearest rows of each place.
 
     SciPy's own ``workers`` write on into freed memory after Ctrl-C, so the threads are ours.
     """
 
     def query(part: np.ndarray) -> np.ndarray:
-        return tree.query(part, count, slack)[1].reshape(len(part), count)
+        return tree.query(part, count)[1].reshape(len(part), count).astype(np.int32)
 
-    if threads == 1:
+    if threads == 1 or len(places) * count <= 4096:
         return query(places)
     with ThreadPoolExecutor(threads) as pool:
         return np.concatenate(list(pool.map(query, np.array_split(places, threads))))
 
 
-def _query(tree: cKDTree, places: np.ndarray, count: int, threads: int) -> np.ndarray:
-    workers = threads if len(places) * count > 4096 else 1
-    return query_tree(tree, places, count, workers).astype(np.int32)
-
-
 class NeighbourSearch:
     def __init__(self, places: np.ndarray) -> None:
         self.places, self._tree = places, _tree(places)
+        self._boxes: Any = None
 
     def nearest(self, places: np.ndarray, count: int, threads: int) -> np.ndarray:
         """Return each place's ``count`` nearest rows (all rows, if fewer), nearest first."""
         rows, columns = self.places.shape
-        is_suited = rows in _SCANNED_ROWS and columns >= _SCANNED_COLUMNS and count < rows
-        if not is_suited or len(places) < _FEWEST_SCANNED:
+        paid_for = _ROWS_PAID_FOR * len(places) * columns**2
+        if self._boxes is None and _FEWEST_BOXED_ROWS <= rows <= paid_for:
+            from nugpr_numba.backends.cpu.boxes import Boxes  # A tiny fit never loads Numba.
+
+            self._boxes = Boxes.of(self.places, threads)
+        if self._boxes is None or count >= rows or len(places) < _FEWEST_BOXED_PLACES:
             return _query(self._tree, places, min(count, rows), threads)
         squares, found = self._boxes.nearest(places, count + 1, threads)
-        nearest = self.path[found[:, :-1]].astype(np.int32)
+        nearest = found[:, :-1]
         # The tree settles a tie for the last place, so that the batch has no bearing on an answer.
         if len(tied := np.flatnonzero(squares[:, -1] <= squares[:, -2] * (1 + 1e-12))):
             nearest[tied] = _query(self._tree, places[tied], count, threads)
         return nearest
-
-    @cached_property
-    def _boxes(self) -> Any:
-        from nugpr_numba.backends.cpu.scan import Boxes  # A tiny fit never loads Numba.
-
-        return Boxes.of(self.places[self.path])
 
     @property
     def path(self) -> np.ndarray:

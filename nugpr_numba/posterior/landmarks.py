@@ -10,8 +10,36 @@ from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.teams.caching import Remembers
 
 LANDMARKS = 384
-_LOW_RANK, _HIGH_RANK = 128, 256
-_QUICK_LANDMARKS, _QUICK_RANK = 96, 32
+_LOW_RANK, _MIDDLE_RANK, _HIGH_RANK = 64, 128, 256
+_QUICK_RANK = 32
+_LANDMARKS_A_FEATURE = 3
+_WORTH_DOUBLING = 1 / 3  # Twice the low rank must cut what is left of the kernel to this share.
+
+
+def _spread_rows(
+    backend: Backend, system: KernelSystem, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return rows spread evenly through the data, and their covariance.
+
+    Pivoting would pick better rows, but round-off would then decide between its ties.
+    """
+    count = min(count, len(system))
+    rows = system.search.path[(2 * np.arange(count) + 1) * len(system) // (2 * count)]
+    points = system.embed(backend, system.data.X[rows])
+    return rows, backend.to_host(backend.covariance(system.kernel, points, points))
+
+
+def _paying_rank(between: np.ndarray, noise: float) -> int:
+    """The high rank only pays if what it leaves of the kernel is less than the noise.
+
+    Otherwise the neighbours have to do most of the work anyway. If the kernel is rough, or has many
+    columns, more features then leave them hardly less to do.
+    """
+    values = np.linalg.eigvalsh(between) / len(between)
+    low, middle, high = (values[:-rank].sum() for rank in (_LOW_RANK, _MIDDLE_RANK, _HIGH_RANK))
+    if high < noise:
+        return _HIGH_RANK
+    return _MIDDLE_RANK if middle < _WORTH_DOUBLING * low else _LOW_RANK
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,21 +51,16 @@ class Landmarks(Remembers):
 
     @classmethod
     def choose(cls, backend: Backend, system: KernelSystem, is_quick: bool = False) -> "Landmarks":
-        """Take rows spread evenly through the data, and drop the directions that carry nothing.
-
-        Pivoting would pick better rows, but round-off would then decide between its ties.
-        """
-        count = min(_QUICK_LANDMARKS if is_quick else LANDMARKS, len(system))
-        rows = system.search.path[(2 * np.arange(count) + 1) * len(system) // (2 * count)]
-        points = system.embed(backend, system.data.X[rows])
-        between = backend.to_host(backend.covariance(system.kernel, points, points))
+        """Take rows from all over, and drop the directions that carry nothing."""
+        most = _QUICK_RANK
+        if not is_quick:
+            rows, between = _spread_rows(backend, system, LANDMARKS)
+            most = _paying_rank(between, system.diagonal.mean())
+        if _LANDMARKS_A_FEATURE * most < LANDMARKS:
+            rows, between = _spread_rows(backend, system, _LANDMARKS_A_FEATURE * most)
         values, vectors = np.linalg.eigh(between)
-        # The higher rank only pays if what it leaves of the kernel is less than the noise.
-        # Otherwise the neighbours have to do most of the work anyway.
-        is_enough = values[:-_HIGH_RANK].sum() / count < system.diagonal.mean()
         # Weaker directions are lost in the noise, or would magnify round-off past the jitter.
-        weakest = max(1e-3 * system.least_noise * count / len(system), 1e-7 * system.signal)
-        most = _QUICK_RANK if is_quick else _HIGH_RANK if is_enough else _LOW_RANK
+        weakest = max(1e-3 * system.least_noise * len(rows) / len(system), 1e-7 * system.signal)
         kept = slice(-max(min(int(np.sum(values > weakest)), most), 1), None)
         return cls(rows, vectors[:, kept] / np.sqrt(np.maximum(values[kept], weakest)))
 

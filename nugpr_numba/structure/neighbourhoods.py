@@ -1,10 +1,8 @@
 """Sets of near rows, each followed by the row that they are to predict."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from nugpr_numba.backends.interface import Backend
-from nugpr_numba.geometry.neighbours import query_tree
 from nugpr_numba.runtime.slicing import spans
 from nugpr_numba.structure.model import Structure
 
@@ -12,8 +10,8 @@ NEIGHBOURS = 40
 # Neighbours come from samples of many densities, so that the long range is seen too. Each pair is
 # the share of all rows that is searched, and the share of the sets that come from such a search.
 _DENSITIES = ((1.0, 0.45), (0.4, 0.25), (0.08, 0.18), (0.01, 0.12))
-# A neighbour may be this much farther than the true one, which makes a search several times faster.
-_SLACK = 1.5
+# A neighbour may be this much farther than the true one, which makes a search about twice as fast.
+_SLACK = 0.6
 _SETS_AT_ONCE = 8192
 LEAST_NOISE = 1e-10  # As a share of the signal. It keeps every factorisation positive definite.
 
@@ -27,13 +25,15 @@ class Pool:
     """Rows among which neighbours are looked for. ``places`` are those of all rows."""
 
     def __init__(self, places: np.ndarray, rows: np.ndarray, threads: int) -> None:
+        from nugpr_numba.backends.cpu.boxes import Boxes  # It loads Numba.
+
         self.places, self.rows, self.threads = places, rows, threads
-        self._tree = cKDTree(places[rows], leafsize=24, balanced_tree=False, compact_nodes=False)
+        self._boxes = Boxes.of(places.take(rows, axis=0), threads)
 
     def spread(self, most: int) -> np.ndarray:
         """At most so many of the rows, from all over. Searches in this order suit the cache."""
         count = min(most, len(self.rows))
-        return self.rows[self._tree.indices[np.arange(count) * len(self.rows) // count]]
+        return self.rows[self._boxes.order[np.arange(count) * len(self.rows) // count]]
 
     def nearest(
         self,
@@ -46,9 +46,7 @@ class Pool:
         """The rows that are nearest to each place, without that place's ``own`` row."""
         spare = own is not None
         count = min(count + spare, len(self.rows))
-        workers = (threads or self.threads) if len(places) > 256 else 1
-        found = query_tree(self._tree, places, count, workers, slack)
-        rows = self.rows[np.minimum(found, len(self.rows) - 1)]
+        rows = self.rows.take(self._boxes.nearest(places, count, threads or self.threads, slack)[1])
         if own is None:
             return rows
         is_kept = rows != own[:, None]

@@ -11,7 +11,7 @@ _POWER_STEPS = 5
 
 
 @subroutine
-def _widest_direction(places: np.ndarray, rows: np.ndarray, vectors: np.ndarray) -> None:
+def _widest_direction(places: np.ndarray, rows: np.ndarray, steps: int, vectors: np.ndarray) -> None:
     """Write roughly the first principal axis of these rows to ``vectors[0]``.
 
     A few steps of power iteration on a sample, from its widest column, are enough to choose a cut.
@@ -29,7 +29,7 @@ def _widest_direction(places: np.ndarray, rows: np.ndarray, vectors: np.ndarray)
         if squares - total * total / count > most:
             widest, most = column, squares - total * total / count
     direction[widest] = 1.0
-    for _ in range(_POWER_STEPS):
+    for _ in range(steps):
         for column in range(columns):
             image[column] = 0.0
         for at in range(0, len(rows), stride):
@@ -44,11 +44,11 @@ def _widest_direction(places: np.ndarray, rows: np.ndarray, vectors: np.ndarray)
 
 @compiled
 def _cut_groups(
-    places: np.ndarray, bounds: np.ndarray, vectors: np.ndarray, keys: np.ndarray, rows: np.ndarray
+    places: np.ndarray, bounds: np.ndarray, steps: int, vectors: np.ndarray, keys: np.ndarray, rows: np.ndarray
 ) -> None:
     for group in range(len(bounds)):
         low, cut, high = bounds[group, 0], bounds[group, 1], bounds[group, 2]
-        _widest_direction(places, rows[low:high], vectors)
+        _widest_direction(places, rows[low:high], steps, vectors)
         for at in range(low, high):
             place, along = places[rows[at]], 0.0
             for column in range(len(place)):
@@ -57,11 +57,14 @@ def _cut_groups(
         select(keys, rows, low, cut, high)
 
 
-def cut_groups(places: np.ndarray, rows: np.ndarray, bounds: np.ndarray, threads: int) -> None:
-    """Reorder ``rows[low:high]``, for each (low, cut, high) of ``bounds``, into two sides."""
-    keys = np.empty(len(rows))
+def cut_groups(places: np.ndarray, rows: np.ndarray, bounds: np.ndarray, threads: int, by_column: bool = False) -> None:
+    """Reorder ``rows[low:high]``, for each (low, cut, high) of ``bounds``, into two sides.
+
+    ``by_column`` cuts across the widest column, which keeps the sides' bounding boxes apart.
+    """
+    keys, steps = np.empty(len(rows)), 0 if by_column else _POWER_STEPS
 
     def cut(groups: slice) -> None:
-        _cut_groups(places, bounds[groups], np.empty((3, places.shape[1])), keys, rows)
+        _cut_groups(places, bounds[groups], steps, np.empty((3, places.shape[1])), keys, rows)
 
     list(ordered_map(threads, cut, split((bounds[:, 2] - bounds[:, 0]) * 500.0)))

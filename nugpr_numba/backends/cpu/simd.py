@@ -8,6 +8,7 @@ others while one waits for a result. Each element of a vector is called a *lane*
 
 import operator
 import platform
+from functools import partial
 from typing import Any
 
 from llvmlite import binding, ir
@@ -114,19 +115,54 @@ def splat(_: Any, like: Any, scalar: Any) -> Any:
     return vector(like, scalar), generate
 
 
+def _fold(builder: Any, value: Any, join: Any) -> Any:
+    """Join one half of the vector to the other until one lane is left."""
+    half = value.type.count // 2
+    while half:
+        low = _shuffle(builder, value, list(range(half)))
+        high = _shuffle(builder, value, list(range(half, 2 * half)))
+        value, half = join(low, high), half // 2
+    return builder.extract_element(value, cgutils.int32_t(0))
+
+
+def _pick(builder: Any, comparison: str, one: Any, other: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, one, other), one, other)
+
+
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
-    """Sum the lanes, by adding one half of the vector to the other until one lane is left."""
+    return vector.dtype(vector), lambda _, builder, __, v: _fold(builder, v[0], builder.fadd)
 
+
+@intrinsic
+def least(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value, half = arguments[0], vector.lanes // 2
-        while half:
-            low = _shuffle(builder, value, list(range(half)))
-            high = _shuffle(builder, value, list(range(half, 2 * half)))
-            value, half = builder.fadd(low, high), half // 2
-        return builder.extract_element(value, cgutils.int32_t(0))
+        return _fold(builder, arguments[0], partial(_pick, builder, "<"))
 
     return vector.dtype(vector), generate
+
+
+@intrinsic
+def larger(_: Any, one: Any, other: Any) -> Any:
+    """Lane by lane. Where either is NaN, it gives ``other``."""
+    return one(one, other), lambda _, builder, __, vectors: _pick(builder, ">", *vectors)
+
+
+@intrinsic
+def at_most(_: Any, vector: Any, bound: Any) -> Any:
+    """An integer with a bit set for each lane that does not exceed that of ``bound``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<=", *arguments), ir.IntType(vector.lanes))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(vector, bound), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set."""
+    return bits(bits), lambda _, builder, __, values: builder.cttz(values[0], cgutils.false_bit)
 
 
 def emit_call(builder: Any, name: str, pointers: list[Any]) -> None:

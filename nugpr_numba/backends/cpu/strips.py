@@ -117,6 +117,34 @@ def fill_row(
         store(out, start, value)
 
 
+@inlined
+def _add_slopes_of_one_factor(
+    table: np.ndarray,
+    point: np.ndarray,
+    strip: np.ndarray,
+    count: int,
+    weights: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """With no product rule to follow, each sum stays in registers for the whole strip."""
+    columns, width, family = len(point), lanes(strip), int(table[0, FAMILY])
+    shape, scale = splat(strip, table[0, SHAPE]), splat(strip, table[0, SCALE])
+    at_shape, at_scale = columns * width, (columns + 1) * width
+    for start in range(0, count, width):
+        q = _argument(family, 0, columns, point, strip, start)
+        value, slope, shape_slope = evaluate(family, q, shape)
+        amount = scale * load(weights, start)
+        store(sums, at_shape, load(sums, at_shape) + amount * shape_slope)
+        store(sums, at_scale, load(sums, at_scale) + amount * value)
+        store(weights, start, (amount + amount) * slope)
+    for column in range(columns):
+        own, sum_ = splat(strip, point[np.uintp(column)]), load(sums, column * width)
+        for start in range(0, count, width):
+            gap = own - load(strip, start * columns + column * width)
+            sum_ = sum_ + load(weights, start) * gap * gap
+        store(sums, column * width, sum_)
+
+
 @subroutine
 def add_slopes(
     table: np.ndarray,
@@ -137,6 +165,9 @@ def add_slopes(
     """
     factors, width = len(table), lanes(strip)
     columns = len(point) // factors
+    if factors == 1 and not in_point and table[0, FAMILY] != DOT_PRODUCT:
+        _add_slopes_of_one_factor(table, point, strip, count, weights, sums)
+        return
     for start in range(0, count, width):
         # The product rule takes two passes. The forward pass multiplies each factor's derivatives
         # by the factors before it in its term.

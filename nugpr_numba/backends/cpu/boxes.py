@@ -1,0 +1,179 @@
+"""A search for the nearest rows in a tree of boxes, each of which holds `_FAN` rows or boxes.
+
+In many columns a search must visit a good share of the leaves. A k-d tree does so one row and one
+cut at a time. Here the distances to all that a box holds are found together, in SIMD vectors.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nugpr_numba.backends.cpu.bisection import cut_groups
+from nugpr_numba.backends.cpu.compiler import compiled, inlined, subroutine
+from nugpr_numba.backends.cpu.selection import select
+from nugpr_numba.backends.cpu.simd import (
+    at_most,
+    lanes,
+    larger,
+    least,
+    load,
+    lowest_bit,
+    splat,
+    store,
+)
+from nugpr_numba.backends.cpu.threads import ordered_map, split_evenly
+
+_FAN = 32
+_FARTHEST = float(np.finfo(np.float64).max)  # Infinity is kept for padding and for visited boxes.
+
+
+@inlined
+def _measure_boxes(edges: np.ndarray, place: np.ndarray, out: np.ndarray) -> None:
+    """Write the squared distance to each box. Those of padding are infinite."""
+    for start in range(0, _FAN, lanes(out)):
+        square = zero = splat(out, 0.0)
+        for column in range(len(place)):
+            value, at = splat(out, place[column]), 2 * column * _FAN + start
+            gap = larger(larger(load(edges, at) - value, value - load(edges, at + _FAN)), zero)
+            square = square + gap * gap
+        store(out, start, square)
+
+
+@inlined
+def _take_nearest(squares: np.ndarray, reach: float) -> int:
+    """Return the nearest box, and mark it as visited. Return -1 if none is within reach."""
+    nearest, bits = reach, 0
+    for start in range(0, _FAN, lanes(squares)):
+        nearest = min(nearest, least(load(squares, start)))
+    for start in range(0, _FAN, lanes(squares)):
+        bits |= at_most(load(squares, start), splat(squares, nearest)) << start
+    if not bits:
+        return -1
+    squares[lowest_bit(bits)] = np.inf
+    return lowest_bit(bits)
+
+
+@inlined
+def _measure_rows(leaf: np.ndarray, place: np.ndarray, reach: float, out: np.ndarray) -> int:
+    """Write the squared distance to each row, and return a bit for each that is within reach."""
+    bits = 0
+    for start in range(0, _FAN, lanes(out)):
+        square = splat(out, 0.0)
+        for column in range(len(place)):
+            step = load(leaf, column * _FAN + start) - splat(out, place[column])
+            square = square + step * step
+        store(out, start, square)
+        bits |= at_most(square, splat(out, reach)) << start
+    return bits
+
+
+@subroutine
+def _keep_least(squares: np.ndarray, rows: np.ndarray, found: int, count: int) -> float:
+    """Move the ``count`` least of those found to the front, and return the largest of them."""
+    select(squares, rows, 0, count, found)
+    largest = 0.0
+    for at in range(count):
+        largest = max(largest, squares[at])
+    return largest
+
+
+@compiled
+def _search(
+    tree: tuple[np.ndarray, np.ndarray, np.ndarray],
+    places: np.ndarray,
+    shrinkage: float,
+    scratch: tuple[np.ndarray, ...],
+    out_squares: np.ndarray,
+    out_rows: np.ndarray,
+) -> None:
+    """Go depth first, and into the nearest box first, so that the reach soon rules the rest out."""
+    (leaves, edges, starts), (gaps, squares, rows, trail) = tree, scratch
+    count, depth = out_rows.shape[1], len(starts)
+    for query in range(len(places)):
+        place, reach, found, full, level = places[query], _FARTHEST, 0, count, 0
+        trail[0] = 0
+        _measure_boxes(edges[0], place, gaps[0])
+        while level >= 0:
+            slot = _take_nearest(gaps[level], reach * shrinkage)
+            box = trail[level] * _FAN + slot
+            if slot < 0:
+                level -= 1
+            elif level + 1 < depth:
+                level += 1
+                trail[level] = box
+                _measure_boxes(edges[starts[level] + box], place, gaps[level])
+            else:
+                bits = _measure_rows(leaves[box], place, reach, gaps[depth])
+                while bits:
+                    slot, at = lowest_bit(bits), np.uintp(found)
+                    squares[at], rows[at] = gaps[depth, np.uintp(slot)], box * _FAN + slot
+                    bits, found = bits & (bits - 1), found + 1
+                if found >= full:
+                    # A tie must not count, or a heap of equal rows would be searched to its end.
+                    reach = np.nextafter(_keep_least(squares, rows, found, count), -1.0)
+                    found, full = count, count + count // 2 + 1
+        for at in range(found, count):  # Only a distance that overflows leaves too few.
+            squares[at], rows[at] = np.inf, at
+        _keep_least(squares, rows, max(found, count), count)
+        for at in range(count):
+            out_squares[query, at], out_rows[query, at] = squares[at], rows[at]
+
+
+def _compact_order(places: np.ndarray, threads: int) -> np.ndarray:
+    """Order the rows so that each run of a power of `_FAN` has a small bounding box."""
+    order, low, high = np.arange(len(places)), np.array([0]), np.array([len(places)])
+    while (is_open := high - low > _FAN).any():
+        low, high = low[is_open], high[is_open]
+        run = _FAN ** (np.log2(high - low - 0.5) // np.log2(_FAN)).astype(int)
+        cut = low + ((high - low - 1) // run + 1) // 2 * run
+        cut_groups(places, order, np.column_stack([low, cut, high]), threads, by_column=True)
+        low, high = np.column_stack([low, cut]).ravel(), np.column_stack([cut, high]).ravel()
+    return order
+
+
+def _in_boxes(items: np.ndarray, padding: float) -> np.ndarray:
+    """From (items, columns) to (boxes, columns, `_FAN`)."""
+    padded = np.pad(items, ((0, -len(items) % _FAN), (0, 0)), constant_values=padding)
+    return np.ascontiguousarray(padded.reshape(-1, _FAN, items.shape[1]).mT)
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    order: np.ndarray  # The rows, leaf after leaf
+    leaves: np.ndarray  # (leaves, columns, rows of a leaf)
+    # (boxes of boxes, columns, 2, boxes in one): the least and largest values. The root is first.
+    edges: np.ndarray
+    starts: np.ndarray  # Where each level begins in ``edges``
+
+    @classmethod
+    def of(cls, places: np.ndarray, threads: int) -> "Boxes":
+        places = np.require(places, np.float64, ["C", "W"])
+        order = _compact_order(places, threads)
+        low = high = leaves = _in_boxes(places.take(order, axis=0), np.nan)
+        levels: list[np.ndarray] = []
+        while not levels or len(low) > 1:
+            low = _in_boxes(np.fmin.reduce(low, axis=2), np.inf)
+            high = _in_boxes(np.fmax.reduce(high, axis=2), -np.inf)
+            levels.insert(0, np.stack([low, high], axis=2))
+        return cls(order, leaves, np.concatenate(levels), np.cumsum([0, *map(len, levels[:-1])]))
+
+    def nearest(
+        self, places: np.ndarray, count: int, threads: int, slack: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the squared distances of each place's nearest rows, and those rows, in order.
+
+        Each may be farther than the true one by the share ``slack``.
+        """
+        places = np.require(places, np.float64, ["C", "W"])
+        squares, rows = np.empty((len(places), count)), np.empty((len(places), count), np.int32)
+        tree, depth, room = (self.leaves, self.edges, self.starts), len(self.starts), 2 * count + _FAN
+
+        def search(some: slice) -> None:
+            scratch = np.empty((depth + 1, _FAN)), np.empty(room), np.empty(room, np.int32), np.empty(depth, np.intp)
+            _search(tree, places[some], (1.0 + slack) ** -2, scratch, squares[some], rows[some])
+            ranking = np.argsort(squares[some], axis=1)
+            ranking += count * np.arange(len(ranking))[:, None]
+            squares[some], rows[some] = squares[some].take(ranking), self.order.take(rows[some].take(ranking))
+
+        list(ordered_map(threads, search, split_evenly(len(places), 5000.0 * count)))
+        return squares, rows
