@@ -11,6 +11,7 @@ Conventions:
 - An ``index`` is int32, and -1 in it is padding.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -50,6 +51,7 @@ class Energy:
     slopes: np.ndarray  # These come through the blocks, in the layout of `contract_gradient`.
     noise_slope: float
     coupling_slopes: np.ndarray | None  # There is one for each entry of the coupling.
+    precision_trace: float = math.inf  # Of the counted rows, if the backend finds it on the way
 
 
 class FusedLikelihood(Protocol):
@@ -252,6 +254,7 @@ class Backend(Protocol):
     def scattered_product(self, factors: Array, index: Array, values: Array, rows: int) -> Array:
         """The transpose of `gathered_product`: from (batch, tail, k) values to (rows, k).
 
+        The values have the dtype of the factors, and the result is float64.
         A backend may remember how an index transposes, so the index must not be changed later.
         """
 

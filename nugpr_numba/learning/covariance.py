@@ -134,13 +134,14 @@ class ClusteredCovariance:
         return between - values[0] * backend.xp.eye(len(between)), vectors[:, :1]
 
 
-def attempts(rows: DeviceRows, kernel: FlatKernel) -> Iterator[ClusteredCovariance]:
+def attempts(rows: DeviceRows, kernel: FlatKernel, eigenvalue: float = 0.0) -> Iterator[ClusteredCovariance]:
     """Return the forms of the covariance that are to be tried in turn, until one has a factor.
 
-    Float32 gives way to float64 where it would drown the noise, and float64 to more jitter.
+    Float32 gives way to float64 where it would drown the noise, or a typical ``eigenvalue`` of the
+    blocks if that is known and larger. Float64 gives way to more jitter.
     """
     forms: list[tuple[Any, float]] = [(np.float64, each) for each in (NOISE_FLOOR, *JITTER_LADDER)]
-    noise, growth = rows.least_noise(kernel), rows.partition.sizes.max()
+    noise, growth = max(rows.least_noise(kernel), eigenvalue), rows.partition.sizes.max()
     may_be_single = rows.prefers_float32 and kernel.noise_variance < 1e12 * rows.weight_range[0]
     if may_be_single and float32_is_enough(rows.data, kernel, noise, growth):
         forms.insert(0, (np.float32, NOISE_FLOOR))

@@ -3,6 +3,7 @@
 See `preconditioner` for ``G``, ``V`` and ``M``.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,21 +20,25 @@ def factorise_blocks(
     system: KernelSystem,
     landmarks: Landmarks,
     tail: int,
-    keep: bool,
+    kept: int,
     dtype: Any,
     index: np.ndarray,
 ) -> list[Array]:
-    """Return some blocks' shares of ``V^T V`` and ``V^T G y``, then their rows of ``G`` if kept."""
-    backend, kept = team.backend, []
+    """Return some blocks' shares of ``V^T V`` and ``V^T G y``, then ``kept`` of ``G`` and ``V``.
+
+    ``G`` is in ``dtype``. The features are too, unless ``G`` is kept for solves with the true ones.
+    """
+    backend, rows = team.backend, []
     gram = backend.xp.zeros((landmarks.rank, landmarks.rank))
     y, projected = system.y(backend), backend.xp.zeros((landmarks.rank, system.data.y.shape[1]))
-    for patch in patches(backend, system, landmarks, index, dtype=dtype):
-        factors = patch.factors(tail)
-        V = backend.gathered_product(factors, patch.index, patch.features)
+    for patch in patches(backend, system, landmarks, index, dtype=np.float64 if kept else dtype):
+        features = patch.features.astype(dtype, copy=False)
+        factors = replace(patch, features=features).factors(tail)
+        V = backend.gathered_product(factors, patch.index, features)
+        V = V.astype(patch.features.dtype, copy=False)
+        rows += (factors, V)[:kept]
         V = V.reshape(-1, landmarks.rank)
         whitened = backend.gathered_product(factors, patch.index, patch.values(y))
         gram += backend.matmul(V.T, V)
-        projected += backend.matmul(V.T, whitened.reshape(len(V), -1))
-        if keep:
-            kept.append(factors)
-    return [gram, projected, *kept]
+        projected += backend.matmul(V.T, whitened.reshape(len(V), -1).astype(V.dtype, copy=False))
+    return [gram, projected, *rows]

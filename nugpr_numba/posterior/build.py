@@ -14,7 +14,8 @@ from nugpr_numba.posterior.budget import Budget, product_dtype, wants_float32
 from nugpr_numba.posterior.exact import DensePosterior, IterativePosterior, solve_to_tolerance
 from nugpr_numba.posterior.interface import Posterior, Refinement
 from nugpr_numba.posterior.landmarks import Landmarks
-from nugpr_numba.posterior.preconditioner import build_preconditioner
+from nugpr_numba.posterior.local import LocalPosterior
+from nugpr_numba.posterior.preconditioner import Preconditioner, build_preconditioner
 from nugpr_numba.posterior.probes import Monitor, Outlook, probe_points
 from nugpr_numba.posterior.refinement import Plan, product_cost, refine
 from nugpr_numba.posterior.system import KernelSystem
@@ -130,20 +131,29 @@ def _solve_within_budget(
                 outlook = Outlook.of(here, system, local, probes)
             return replace(local, neighbours=rival or outlook.neighbours), _UNREFINED
 
-    preconditioner = build_preconditioner(team, system, landmarks, seed, progress)
-    start = None if earlier is None else _warm_start(team, system, earlier)
-    parts = preconditioner.root, preconditioner.y_coefficients
-    local = unrefined(backend, system, landmarks, *parts)
+    build = partial(build_preconditioner, team, system, landmarks, seed, progress)
+    # No typical eigenvalue is above the predictive variance, so float32 is tried only if that allows.
+    tried = dtype if outlook is None else product_dtype(system, settings, outlook.variance)
+    preconditioner = build(tried)
+    local = _unrefined(preconditioner)
     outlook = outlook or Outlook.of(here, system, local, probes)
-    local = replace(local, neighbours=outlook.neighbours)
-    # No typical eigenvalue is above the predictive variance, so that check can spare a solve.
     if dtype != product_dtype(system, settings, outlook.variance):
         dtype = product_dtype(system, settings, preconditioner.typical_eigenvalue(seed))
         budget = Budget.of(team, len(system), settings, dtype)
+    if tried == np.float32 != dtype:
+        del preconditioner
+        local = _unrefined(preconditioner := build(dtype))
+    local = replace(local, neighbours=outlook.neighbours)
+    start = None if earlier is None else _warm_start(team, system, earlier)
     plan = Plan(budget.products, budget.tolerance(system, outlook.variance), dtype)
     with backend.annotate("refine"):
         monitor = Monitor.of(here, system, local, probes)
         return refine(team, local, preconditioner, monitor, plan, start, progress)
+
+
+def _unrefined(preconditioner: Preconditioner) -> LocalPosterior:
+    parts = preconditioner.root, preconditioner.y_coefficients
+    return unrefined(preconditioner.backend, preconditioner.system, preconditioner.landmarks, *parts)
 
 
 def _solve_exactly(

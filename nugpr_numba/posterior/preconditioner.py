@@ -13,7 +13,7 @@ import numpy as np
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.geometry.ordering import BLOCK_ROWS, NEIGHBOURS, ordered_blocks
 from nugpr_numba.posterior.landmarks import Landmarks
-from nugpr_numba.posterior.shares import Share, factorise_share, solve_features, solve_vectors
+from nugpr_numba.posterior.shares import Share, factorise_share, spread_rest, whiten
 from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.runtime.slicing import spans
@@ -58,22 +58,22 @@ class Preconditioner:
         """
         backend, system, shared = self.backend, self.system, (self.system, self.landmarks)
 
-        def refit(solved: Array, gap: Array) -> tuple[Array, Array]:
+        def refit(whitened: Iterable[Array], gap: Array) -> tuple[Array, Array]:
             step = backend.matmul(self.root.T, backend.matmul(self.root, gap))
-            steps = [(step,)] * len(self.shares)
-            results = self.team.on_shares(solve_features, shared, self.shares, steps)
-            return solved - self._joined(piece for (piece,) in results), step
+            operands = ((each, step) for each in whitened)
+            results = self.team.on_shares(spread_rest, shared, self.shares, operands)
+            return self._joined(piece for (piece,) in results), step
 
         operands = ((vectors[rows],) for rows in self.rows)
-        results = self.team.on_shares(solve_vectors, shared, self.shares, operands)
-        pieces, projections = zip(*results, strict=True)
-        solved, coefficients = refit(self._joined(pieces), _sum(projections))
+        results = self.team.on_shares(whiten, shared, self.shares, operands)
+        whitened, projections = zip(*results, strict=True)
+        solved, coefficients = refit(whitened, _sum(projections))
         # With next to no noise, the two terms cancel to round-off and the result is indefinite.
         # More passes mend that: at the true coefficients, U^T solved is equal to them.
         for _ in range(sum(system.least_noise < share * system.signal for share in _QUIET)):
             projected = self.team.total(_project_part, shared, solved)
-            solved, step = refit(solved, projected - coefficients)
-            coefficients = coefficients + step
+            change, step = refit(map(backend.xp.zeros_like, whitened), projected - coefficients)
+            solved, coefficients = solved + change, coefficients + step
         return solved, coefficients
 
     def __call__(self, vectors: Array) -> Array:
@@ -114,12 +114,13 @@ def root_and_coefficients(backend: Backend, gram: Array, projected: Array) -> tu
 
 
 def build_preconditioner(
-    team: Team, system: KernelSystem, landmarks: Landmarks, seed: int, progress: Progress
+    team: Team, system: KernelSystem, landmarks: Landmarks, seed: int, progress: Progress, dtype: Any = np.float64
 ) -> Preconditioner:
+    """``G`` is made and kept in ``dtype``. Its round-off can slow CG, but not change its answer."""
     backend = team.backend
     tail, neighbours = _WIDE if len(system) >= _WIDE_ROWS else _NARROW
     index = ordered_blocks(system.search.places, seed, team.threads, None, tail, neighbours)
-    shares = [Share(index[some], tail) for some in spans(len(index), -(-len(index) // team.size))]
+    shares = [Share(index[some], tail, dtype) for some in spans(len(index), -(-len(index) // team.size))]
     with backend.annotate("precondition"):
         # Only this process can draw the progress bar.
         shared = (system, landmarks, progress if isinstance(team, LocalTeam) else None)

@@ -1,9 +1,10 @@
 """The ordered blocks of the preconditioner, in one share for each worker of a team.
 
 A worker factorises its own share and keeps the result, so only vectors travel. See `preconditioner`
-for ``G``, ``V`` and ``M``. Here ``R`` is one share's term of ``G^T G``.
+for ``G``, ``V`` and ``M``. Here they stand for one share's rows of them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,12 +17,13 @@ from nugpr_numba.posterior.patches import renumber
 from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.runtime import memory
 from nugpr_numba.runtime.progress import Progress
-from nugpr_numba.runtime.slicing import spans
+from nugpr_numba.runtime.slicing import fixed_spans, spans
 from nugpr_numba.teams.caching import Remembers
 from nugpr_numba.teams.team import LocalTeam, Team
 
 # A task takes this many rows for each 64 MB that the backend gives a chunk of work.
 _ROWS_A_TASK, _TASK_BYTES = 8192, 64 << 20
+_KEPT_BYTES = 64 << 20  # A larger V, of up to 2 kB a row, is applied through the kernel instead.
 
 
 def _factorise_for_cluster(team: LocalTeam, *arguments: Any) -> list[np.ndarray]:
@@ -36,23 +38,24 @@ def sum_blocks(
     tail: int,
     dtype: Any,
     progress: Progress,
-    factors: Array = None,
+    kept: Sequence[Array] = (),
 ) -> list[Array]:
     """Return these blocks' terms of ``V^T V`` and ``V^T G y``.
 
-    Their rows of ``G`` are written to ``factors`` if that is given, and are otherwise dropped.
+    Their rows of ``G``, and then of ``V``, are written to as many arrays as ``kept`` holds.
     """
     backend, is_here = team.backend, isinstance(team, LocalTeam)
     # A cluster's tasks stay small, so that there are enough of them for all of its workers.
     growth = max(backend.chunk_bytes() // _TASK_BYTES, 1) if is_here else 1
     tasks = [index[some] for some in spans(len(index), growth * _ROWS_A_TASK // tail)]
-    shared = (system, landmarks, tail, factors is not None, dtype)
+    shared = (system, landmarks, tail, len(kept), dtype)
     gram, projected, filled = 0.0, 0.0, 0
     for result in team.map(factorise_blocks if is_here else _factorise_for_cluster, shared, tasks):
-        own_gram, own_projected, *kept = result if is_here else map(backend.to_device, result)
+        own_gram, own_projected, *pieces = result if is_here else map(backend.to_device, result)
         gram, projected = gram + own_gram, projected + own_projected
-        for rows in kept:
-            factors[filled : filled + len(rows)] = rows
+        for patch in fixed_spans(len(pieces), len(kept) or 1):
+            for whole, rows in zip(kept, pieces[patch], strict=True):
+                whole[filled : filled + len(rows)] = rows
             filled += len(rows)
         progress.step("conditioning", len(tasks))
     return [gram, projected]
@@ -64,12 +67,19 @@ class _Factors:
 
     index: Array
     factors: Array
-    points: Array  # These stand for the features, which would take up to 2 kB more for each row.
+    points: Array
+    V: Array | None
     sums: list[Array]
 
-    def remainder_solve(self, backend: Backend, vectors: Array) -> Array:
-        whitened = backend.gathered_product(self.factors, self.index, vectors)
-        return backend.scattered_product(self.factors, self.index, whitened, len(vectors))
+    def whitened(self, backend: Backend, vectors: Array) -> Array:
+        """Return ``G vectors``, with a row for each slot of each block."""
+        product = backend.gathered_product(self.factors, self.index, vectors)
+        return product.reshape(-1, vectors.shape[1]).astype(np.float64, copy=False)
+
+    def spread(self, backend: Backend, whitened: Array) -> Array:
+        """Return ``G^T whitened``."""
+        values = whitened.reshape(*self.factors.shape[:2], -1).astype(self.factors.dtype, copy=False)
+        return backend.scattered_product(self.factors, self.index, values, len(self.points))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +91,7 @@ class Share(Remembers):
 
     index: np.ndarray
     tail: int
+    dtype: Any  # Of G
 
     def numbered(self, backend: Backend, system: KernelSystem) -> tuple[Any, np.ndarray]:
         """Return what picks out the rows that the share uses, and the index into just those."""
@@ -102,11 +113,15 @@ class Share(Remembers):
                 f"The preconditioner of {len(system):,} rows",
                 "Use posterior='local'.",
             )
-            memory.require(8.0 * np.prod(shape), purpose, remedy, backend.free_bytes)
+            needed = np.dtype(self.dtype).itemsize * float(np.prod(shape))
+            memory.require(needed, purpose, remedy, backend.free_bytes)
             rows, index = self.numbered(backend, system)
-            factors, blocks = backend.xp.empty(shape), (self.index, self.tail, np.float64)
-            sums = sum_blocks(team, system, landmarks, *blocks, progress or Progress(), factors)
-            return _Factors(backend.to_device(index), factors, system.points(backend)[rows], sums)
+            kept, blocks = [backend.xp.empty(shape, self.dtype)], (self.index, self.tail, self.dtype)
+            if 8 * len(system) * landmarks.rank <= _KEPT_BYTES:
+                kept.append(backend.xp.empty((*shape[:2], landmarks.rank)))
+            sums = sum_blocks(team, system, landmarks, *blocks, progress or Progress(), kept)
+            V = kept[1].reshape(-1, landmarks.rank) if kept[1:] else None
+            return _Factors(backend.to_device(index), kept[0], system.points(backend)[rows], V, sums)
 
         return self.remember_on(backend, "factors", make)
 
@@ -122,19 +137,30 @@ def factorise_share(
     return share.factors(team, system, landmarks, progress).sums
 
 
-def solve_vectors(
+def whiten(
     team: LocalTeam, system: KernelSystem, landmarks: Landmarks, share: Share, vectors: Array
 ) -> list[Array]:
-    """Return ``R vectors`` and ``U^T R vectors``."""
-    own = share.factors(team, system, landmarks)
-    solved = own.remainder_solve(team.backend, vectors)
-    return [solved, landmarks.project(team.backend, system, own.points, solved)]
+    """Return ``G vectors`` and ``V^T G vectors``."""
+    backend, own = team.backend, share.factors(team, system, landmarks)
+    whitened = own.whitened(backend, vectors)
+    if own.V is not None:
+        return [whitened, backend.matmul(whitened.T, own.V).T]
+    spread = own.spread(backend, whitened)
+    return [whitened, landmarks.project(backend, system, own.points, spread)]
 
 
-def solve_features(
-    team: LocalTeam, system: KernelSystem, landmarks: Landmarks, share: Share, coefficients: Array
+def spread_rest(
+    team: LocalTeam,
+    system: KernelSystem,
+    landmarks: Landmarks,
+    share: Share,
+    whitened: Array,
+    coefficients: Array,
 ) -> list[Array]:
-    """Return ``R U coefficients``."""
-    own = share.factors(team, system, landmarks)
-    expanded = landmarks.expand(team.backend, system, own.points, coefficients)
-    return [own.remainder_solve(team.backend, expanded)]
+    """Return ``G^T (whitened - V coefficients)``."""
+    backend, own = team.backend, share.factors(team, system, landmarks)
+    if own.V is not None:
+        explained = backend.matmul(own.V, coefficients)
+    else:
+        explained = own.whitened(backend, landmarks.expand(backend, system, own.points, coefficients))
+    return [own.spread(backend, whitened - explained)]

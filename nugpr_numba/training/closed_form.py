@@ -205,10 +205,19 @@ def _objective(
     if shortcut is None:
         return Objective(evaluate, own)
 
+    # Where no two rows are much alike, float32 serves even with no noise. The trace of the
+    # precision shows that, and moves little from one evaluation to the next.
+    eigenvalue = 0.0
+
     def evaluate_quickly(kernel: FlatKernel) -> Evaluation:
-        covariance = next(attempts(rows, kernel))
+        nonlocal eigenvalue
+        covariance = next(attempts(rows, kernel, eigenvalue))
         with rows.backend.annotate("evaluate"):
             energy = shortcut.energy(covariance)
+        eigenvalue = 0.0 if energy is None else len(own) / energy.precision_trace
+        is_single = covariance.dtype == np.float32
+        if is_single and next(attempts(rows, kernel, eigenvalue)).dtype != np.float32:
+            return evaluate_quickly(kernel)
         if energy is None:
             return evaluate(kernel)
         sums = [energy.value, energy.noise_slope, energy.noise_slope]

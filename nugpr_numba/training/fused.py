@@ -1,7 +1,7 @@
-"""A GPU's shortcut through the closed form: the blocks in a few launches, and the rest on the host.
+"""A backend's shortcut through the closed form: the blocks in a few calls, and the rest here.
 
 The coupling of the clusters is a matrix of a few dozen rows that does not depend on y. The host
-finds it and its gradient sooner than a GPU could be told to, and without waiting for the GPU.
+finds it and its gradient sooner than a GPU could be told to, and without waiting for one.
 """
 
 from dataclasses import dataclass, replace

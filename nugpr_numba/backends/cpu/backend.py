@@ -303,7 +303,7 @@ class CpuBackend(HostBackend):
     ) -> likelihood.BlockLikelihood | None:
         if not likelihood.can_fuse(layout, y, counted):
             return None
-        return likelihood.BlockLikelihood(self._run, layout, X, y, known_noise, plain(counted))
+        return likelihood.BlockLikelihood(self._run, layout, X, y, known_noise, counted)
 
     def conditional_factors(
         self,

@@ -34,7 +34,7 @@ class CpuLayout:
         return self.bases[self.owner] + within * (self.sizes[self.owner] + 1)
 
     @cached_property
-    def _whole_blocks(self) -> np.ndarray:
+    def whole_blocks(self) -> np.ndarray:
         return np.column_stack(
             [self.bases[:-1], self.offsets[:-1], self.sizes, 0 * self.sizes, self.sizes]
         )
@@ -42,7 +42,7 @@ class CpuLayout:
     @cached_property
     def _row_pieces(self) -> np.ndarray:
         counts = -(-self.sizes // _PIECE_ROWS)
-        pieces = np.repeat(self._whole_blocks, counts, axis=0)
+        pieces = np.repeat(self.whole_blocks, counts, axis=0)
         within = np.arange(len(pieces)) - np.repeat(np.cumsum(counts) - counts, counts)
         pieces[:, LOW] = within * _PIECE_ROWS
         pieces[:, HIGH] = np.minimum(pieces[:, LOW] + _PIECE_ROWS, pieces[:, HIGH])
@@ -50,7 +50,7 @@ class CpuLayout:
 
     def block_tasks(self, cost_per_entry: np.ndarray | float) -> list[np.ndarray]:
         """Cut the work into tasks that each hold whole blocks."""
-        return [self._whole_blocks[task] for task in split(self.sizes**2 * cost_per_entry)]
+        return [self.whole_blocks[task] for task in split(self.sizes**2 * cost_per_entry)]
 
     def row_tasks(self, cost_per_entry: float) -> list[np.ndarray]:
         """Cut the work into tasks by rows, so that even one large block keeps all threads busy."""

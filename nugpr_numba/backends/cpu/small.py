@@ -50,6 +50,19 @@ def shift_of(matrix: np.ndarray, size: int) -> int:
 
 
 @subroutine
+def gather_points(
+    points: np.ndarray, rows: np.ndarray, near: np.ndarray, strip: np.ndarray
+) -> None:
+    """Put these rows' points, shifted as the columns of a matrix are, in ``near`` and ``strip``."""
+    shift = shift_of(strip, len(rows))
+    for slot in range(shift + len(rows)):
+        source = points[max(rows[max(slot - shift, 0)], 0)]
+        for column in range(len(source)):
+            near[slot, column] = source[column]
+    pack(near, 0, shift + len(rows), strip)
+
+
+@subroutine
 def fill_upper(
     table: np.ndarray,
     points: np.ndarray,
@@ -61,14 +74,10 @@ def fill_upper(
 ) -> None:
     """Write the covariance of these rows as `cholesky` reads it. A row of -1 is independent.
 
-    Their points are left, shifted, in ``near`` and packed in ``strip``.
+    Their points are left as by `gather_points`.
     """
     size, shift = len(rows), shift_of(matrix, len(rows))
-    for slot in range(shift + size):
-        source = points[max(rows[max(slot - shift, 0)], 0)]
-        for column in range(len(source)):
-            near[slot, column] = source[column]
-    pack(near, 0, shift + size, strip)
+    gather_points(points, rows, near, strip)
     for slot in range(size):
         own = shift + slot
         first = own - own % lanes(strip)

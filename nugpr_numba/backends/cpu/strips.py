@@ -161,7 +161,8 @@ def add_slopes(
     ``sums`` holds (factors, columns + 2) SIMD vectors. For each factor, the first ``columns`` are
     the derivatives in each log weight, or in each coordinate of the point if ``in_point`` is set.
     The last two are the derivatives in the log shape and the log scale. ``parts`` is scratch space
-    for (factors, 3) vectors. ``weights`` must be zero from ``count`` to the end of its last vector.
+    for (factors, 3) vectors. ``weights`` must be zero from ``count`` to the end of its last vector,
+    and may be overwritten unless ``in_point`` is set.
     """
     factors, width = len(table), lanes(strip)
     columns = len(point) // factors
