@@ -134,7 +134,7 @@ def _solve_within_budget(
     build = partial(build_preconditioner, team, system, landmarks, seed, progress)
     # No typical eigenvalue is above the predictive variance, so float32 is tried only if that allows.
     tried = dtype if outlook is None else product_dtype(system, settings, outlook.variance)
-    preconditioner = build(tried)
+    preconditioner = build(tried, outlook is not None and outlook.far_rows_tell)
     local = _unrefined(preconditioner)
     outlook = outlook or Outlook.of(here, system, local, probes)
     if dtype != product_dtype(system, settings, outlook.variance):

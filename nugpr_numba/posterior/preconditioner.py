@@ -23,6 +23,9 @@ from nugpr_numba.teams.team import LocalTeam, Team
 # dimensions they nearly halve the iterations, which pays once an iteration is dear.
 _NARROW, _WIDE = (BLOCK_ROWS, NEIGHBOURS), (128, 256)
 _WIDE_ROWS = 20_000
+# In float32 these take no more memory than wide ones in float64. They save about a third of the
+# iterations, but only where far neighbours still tell much.
+_WIDEST = (256, 512)
 # `solve` takes one more pass for each of these shares of the signal that the noise is below.
 _QUIET = (1e-6, 1e-8)
 
@@ -114,11 +117,13 @@ def root_and_coefficients(backend: Backend, gram: Array, projected: Array) -> tu
 
 
 def build_preconditioner(
-    team: Team, system: KernelSystem, landmarks: Landmarks, seed: int, progress: Progress, dtype: Any = np.float64
+    team: Team, system: KernelSystem, landmarks: Landmarks, seed: int, progress: Progress, dtype: Any = np.float64, far_rows_tell: bool = False
 ) -> Preconditioner:
     """``G`` is made and kept in ``dtype``. Its round-off can slow CG, but not change its answer."""
     backend = team.backend
     tail, neighbours = _WIDE if len(system) >= _WIDE_ROWS else _NARROW
+    if far_rows_tell and dtype == np.float32:
+        tail, neighbours = _WIDEST
     index = ordered_blocks(system.search.places, seed, team.threads, None, tail, neighbours)
     shares = [Share(index[some], tail, dtype) for some in spans(len(index), -(-len(index) // team.size))]
     with backend.annotate("precondition"):

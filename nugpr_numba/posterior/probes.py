@@ -65,13 +65,17 @@ class Outlook:
         return self.noise + self.of_remainder + self.of_features
 
     @property
-    def _choice(self) -> int:
+    def far_rows_tell(self) -> bool:
+        """Whether the last doubling of the neighbours paid."""
         few, usual, _ = self._variances
-        return 1 if np.mean(1.0 - usual / few) < _WORTHWHILE else 2
+        return not np.mean(1.0 - usual / few) < _WORTHWHILE
+
+    @property
+    def _choice(self) -> int:
+        return 2 if self.far_rows_tell else 1
 
     @property
     def neighbours(self) -> int:
-        """The neighbours are doubled if the last doubling paid."""
         return max(_NEIGHBOUR_COUNTS[self._choice], _MAP_NEIGHBOURS * self.is_map)
 
     @property

@@ -1,6 +1,7 @@
 """L-BFGS on a closed-form objective."""
 
 import math
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +14,7 @@ from nugpr_numba.learning.history import History, Optimum
 from nugpr_numba.training.closed_form import Objective
 
 _PATIENCE = 3  # One short step often comes just before a long one.
+_MOST_TIES = 2  # A line search with so many trials that tie with its best one is lost in round-off.
 
 
 def loss_and_gradient(
@@ -45,6 +47,14 @@ def minimise(
     # plateau where everything is noise, so the loss is scaled to keep that step within 1.
     scale = max(np.abs(first_gradient * units**2).max(), 1.0)
 
+    least, ties = first_loss, 0
+
+    def watch_line_search(loss: float) -> None:
+        nonlocal least, ties
+        least, ties = min(least, loss), ties + (0 <= count * (loss - least) < tolerance)
+        if ties == _MOST_TIES:
+            raise StopIteration
+
     def scaled(offset: np.ndarray) -> tuple[float, np.ndarray]:
         if not offset.any():
             return 0.0, first_gradient * units / scale
@@ -55,6 +65,7 @@ def minimise(
         except (NotPositiveDefiniteError, np.linalg.LinAlgError):
             loss, gradient = np.inf, offset
         if math.isfinite(loss) and np.isfinite(gradient).all():
+            watch_line_search(loss)
             return (loss - first_loss) / scale, gradient * units / scale
         return 1.0, np.zeros_like(offset)  # This is worse than the start, so the search backs off.
 
@@ -62,8 +73,8 @@ def minimise(
         return count * (losses[max(len(losses) - 1 - _PATIENCE, 0)] - losses[-1])
 
     def end_epoch(intermediate_result: Any) -> None:
-        nonlocal best
-        best = parametrisation.clip(start + units * intermediate_result.x)
+        nonlocal best, ties
+        best, ties = parametrisation.clip(start + units * intermediate_result.x), 0
         losses.append(float(first_loss + scale * intermediate_result.fun))
         history.record(stage, losses[-1], parametrisation.describe(best))
         if len(losses) > _PATIENCE and recent_gain() < tolerance:
@@ -73,18 +84,19 @@ def minimise(
         # SciPy's `minimize`, and its own way to share a call between the value and the gradient,
         # would add a tenth to the time of a small fit.
         once = lru_cache(maxsize=1)(lambda offset: scaled(np.frombuffer(offset)))
-        fmin_l_bfgs_b(
-            lambda offset: once(offset.tobytes())[0],
-            np.zeros_like(start),
-            lambda offset: once(offset.tobytes())[1],
-            bounds=((parametrisation.bounds - start[:, None]) / units[:, None]).tolist(),
-            m=30,
-            factr=0.0,
-            pgtol=1e-9,
-            maxiter=max_epochs,
-            maxls=12,
-            callback=end_epoch,
-        )
+        with suppress(StopIteration):
+            fmin_l_bfgs_b(
+                lambda offset: once(offset.tobytes())[0],
+                np.zeros_like(start),
+                lambda offset: once(offset.tobytes())[1],
+                bounds=((parametrisation.bounds - start[:, None]) / units[:, None]).tolist(),
+                m=30,
+                factr=0.0,
+                pgtol=1e-9,
+                maxiter=max_epochs,
+                maxls=12,
+                callback=end_epoch,
+            )
     shortfall = ""
     if len(losses) > max_epochs and not 0 < recent_gain() < tolerance:
         shortfall = (

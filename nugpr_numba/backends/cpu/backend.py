@@ -67,7 +67,7 @@ def _tile_products(
     left_out, right_out = np.zeros((len(left), count)), np.zeros((len(right) * is_mirrored, count))
     if count <= _MOST_FUSED_VECTORS:
         strip = new_strip(left)
-        buffers = aligned((1 + 2 * count, len(strip)), left.dtype)
+        buffers = aligned((2 + 2 * count, len(strip)), left.dtype)
         operands = (left, right, left_vectors, right_vectors)
         tiles.add_product(kernel.table, *operands, is_diagonal, strip, buffers, left_out, right_out)
         return left_out, right_out

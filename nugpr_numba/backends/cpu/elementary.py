@@ -8,6 +8,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
 
 from nugpr_numba.backends.cpu.compiler import inlined
 from nugpr_numba.backends.cpu.simd import CONTRACT, splat
@@ -71,11 +72,17 @@ def _on_vectors(emit: Callable[[_Emitter, Any], Any]) -> Any:
     return intrinsic(typed)
 
 
+def _exp_coefficients(terms: int) -> list[float]:
+    """Cutting a Chebyshev series takes fewer terms than Taylor's. The first stays exactly one."""
+    taylor = Polynomial([1.0 / math.factorial(power) for power in range(1, 20)])
+    series = taylor.convert(kind=Chebyshev, domain=[-math.log(2.0) / 2, math.log(2.0) / 2])
+    return [1.0, *series.truncate(terms - 1).convert(kind=Polynomial).coef.tolist()]
+
+
 @_on_vectors
 def exp(emit: _Emitter, x: Any) -> Any:
     whole, rest = emit.reduce(x, math.log(2.0))
-    terms = 7 if emit.is_single else 13
-    series = emit.polynomial(rest, [1.0 / math.factorial(power) for power in range(terms)])
+    series = emit.polynomial(rest, _exp_coefficients(6 if emit.is_single else 11))
     exponent = emit.builder.shl(whole, emit.integers(emit.mantissa_bits))
     value = emit.builder.bitcast(emit.builder.add(emit.as_integers(series), exponent), emit.real)
     # Tiny results become zero. The cut is far below round-off, yet high enough that the product of

@@ -43,11 +43,11 @@ def add_product(
 
     Here ``K = k(left, right)``. The second product is skipped if ``right_out`` is empty. On a
     diagonal tile, where ``left`` is ``right``, the two products cover one triangle each. For ``k``
-    vectors, ``buffers`` is scratch space of shape (1 + 2 k, strip length). To limit round-off, only
+    vectors, ``buffers`` is scratch space of shape (2 + 2 k, strip length). To limit round-off, only
     a few hundred terms are summed in the points' precision before they join a float64 total.
     """
     width, vectors = lanes(strip), right_vectors.shape[1]
-    values, operands, mirrored = buffers[0], buffers[1 : 1 + vectors], buffers[1 + vectors :]
+    values, operands, mirrored = buffers[:2], buffers[2 : 2 + vectors], buffers[2 + vectors :]
     for first in range(0, len(right), len(strip)):
         count = min(len(strip), len(right) - first)
         pack(right, first, count, strip)
@@ -58,20 +58,27 @@ def add_product(
 
         rows = first + count if is_diagonal else len(left)
         mirrored_rows = first if is_diagonal else len(left) * (len(right_out) > 0)
-        for row in range(rows):
-            fill_row(table, left[row], strip, count, values)
+        for row in range(0, rows, 2):  # Two rows at a time share their loads of the vectors.
+            other = min(row + 1, rows - 1)  # An odd last row is paired with itself, at no weight.
+            fill_row(table, left[row], strip, count, values[0])
+            fill_row(table, left[other], strip, count, values[1])
             for vector in range(vectors):
-                base, dot = vector * len(strip), splat(strip, 0.0)
+                base, dot, other_dot = vector * len(strip), splat(strip, 0.0), splat(strip, 0.0)
                 for start in range(0, count, width):
-                    dot = dot + load(values, start) * load(operands, base + start)
+                    operand = load(operands, base + start)
+                    dot = dot + load(values[0], start) * operand
+                    other_dot = other_dot + load(values[1], start) * operand
                 left_out[row, vector] += total(dot)
+                if other > row:
+                    left_out[other, vector] += total(other_dot)
                 if row < mirrored_rows:
                     weight = splat(strip, left_vectors[row, vector])
+                    other_weight = splat(strip, left_vectors[other, vector] * (other > row))
                     for start in range(0, count, width):
-                        updated = load(mirrored, base + start) + weight * load(values, start)
-                        store(mirrored, base + start, updated)
+                        updated = load(mirrored, base + start) + weight * load(values[0], start)
+                        store(mirrored, base + start, updated + other_weight * load(values[1], start))
 
-            if row < mirrored_rows and (row % 256 == 255 or row == mirrored_rows - 1):
+            if row < mirrored_rows and (row % 256 == 254 or other == mirrored_rows - 1):
                 for vector in range(vectors):
                     for column in range(count):
                         right_out[first + column, vector] += mirrored[vector, column]
