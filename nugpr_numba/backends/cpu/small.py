@@ -19,6 +19,7 @@ from nugpr_numba.backends.cpu.strips import aligned, fill_row, pack
 from nugpr_numba.kernels.formulas import Real
 
 MOST_ROWS = 512  # LAPACK is as fast beyond this.
+_RUN = 96  # So many rows of a band stay in the L1 cache while they are taken off all later rows.
 
 
 def new_matrix(rows: int, columns: int, dtype: np.dtype, spare_bands: int = 0) -> np.ndarray:
@@ -110,23 +111,29 @@ def cholesky(matrix: np.ndarray, rank: int, size: int, scales: np.ndarray) -> bo
     """
     width, stride, shift = lanes(matrix), matrix.shape[1], shift_of(matrix, size)
     for band in range(0, shift + size, width):
-        for row in range(0, band + width - shift, 2):
-            top, column = rank + row, shift + row
-            one, other = row_sums(matrix, column, 1, stride, matrix, band, top)
-            at = top * stride + band
-            one, other = load(matrix, at) - one, load(matrix, at + stride) - other
-            if column >= band:
+        end = rank + band + width - shift
+        for run in range(-(rank % 2), end, _RUN):
+            low, high = max(run, 0), run + _RUN
+            for top in range(max(low, rank), end, 2):
+                row, column, at = top - rank, shift + top - rank, top * stride + band
+                start, depth = low * stride, min(top, high) - low
+                one, other = row_sums(matrix, start + column, 1, stride, matrix, start + band, depth)
+                one, other = load(matrix, at) - one, load(matrix, at + stride) - other
+                if top >= high or column >= band:
+                    store(matrix, at, one)
+                    store(matrix, at + stride, other)
+                if top >= high:  # These rows have later runs still to take off.
+                    continue
+                if column >= band:
+                    first, link = matrix[top, column], matrix[top, column + 1]
+                    second = matrix[top + 1, column + 1] - link * (link / first)
+                    if not (0 < first < math.inf and 0 < second < math.inf):
+                        return False
+                    scales[row], scales[row + 1] = 1 / math.sqrt(first), 1 / math.sqrt(second)
+                one = one * splat(one, scales[row])
                 store(matrix, at, one)
-                store(matrix, at + stride, other)
-                first, link = matrix[top, column], matrix[top, column + 1]
-                second = matrix[top + 1, column + 1] - link * (link / first)
-                if not (0 < first < math.inf and 0 < second < math.inf):
-                    return False
-                scales[row], scales[row + 1] = 1 / math.sqrt(first), 1 / math.sqrt(second)
-            one = one * splat(one, scales[row])
-            store(matrix, at, one)
-            other = other - splat(one, matrix[top, column + 1]) * one
-            store(matrix, at + stride, other * splat(one, scales[row + 1]))
+                other = other - splat(one, matrix[top, column + 1]) * one
+                store(matrix, at + stride, other * splat(one, scales[row + 1]))
     return True
 
 
