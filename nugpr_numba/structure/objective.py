@@ -12,18 +12,24 @@ from nugpr_numba.backends.neighbourhood_loss import SETS_A_TASK
 from nugpr_numba.likelihoods.base import Scored
 from nugpr_numba.likelihoods.families import Additive, Softmax
 from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.posterior.patches import renumber
 from nugpr_numba.runtime.slicing import fixed_spans
 from nugpr_numba.structure.knots import Design
 from nugpr_numba.structure.model import Parameters, Rows, Structure
 from nugpr_numba.structure.neighbourhoods import LEAST_NOISE, predict_sets
 
 _AT_ONCE = 4096
+_FEW_REPEATS = 8  # With so many rows for each slot of the sets
 
 
-def _renumbered(sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that the sets use, and the sets as positions among them."""
-    rows, index = np.unique(sets.ravel(), return_inverse=True)
-    return rows, index.reshape(sets.shape)
+def _renumbered(sets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that the sets use, of ``count``, and the sets as positions among them.
+
+    In a large table few rows are used twice, and it costs less to repeat those than to find them.
+    """
+    if count < _FEW_REPEATS * sets.size:
+        return renumber(sets, count)
+    return sets.ravel(), np.arange(sets.size, dtype=np.int32).reshape(sets.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +66,7 @@ class Objective:
         """The latent mean and variance at the last row of each set, and the noise there."""
 
         def predict_some(some: np.ndarray) -> tuple[np.ndarray, ...]:
-            rows, index = _renumbered(some)
+            rows, index = renumber(some, len(self.design))
             made, last = structure.apply(self.design, rows), index[:, -1]
             operands = (made.features, *self.stand_ins(rows, made), index)
             mean, variance = predict_sets(self.backend, structure, *operands)
@@ -98,7 +104,7 @@ class Objective:
         self, structure: Structure, total_weight: float, sets: np.ndarray
     ) -> tuple[float, Parameters, tuple[np.ndarray, ...]]:
         """Some sets' share of the loss and of its slopes, and what `follow` needs of them."""
-        rows, index = _renumbered(sets)
+        rows, index = _renumbered(sets, len(self.design))
         made, kernel = structure.apply(self.design, rows), structure.flat_kernel()
         last, own = index[:, -1], self.targets[sets[:, -1]]
         base, own_noise = made.trend[last] + own.offset[:, None], made.noise[last] + own.known_noise

@@ -6,6 +6,7 @@ own, and a whole group of them is factorised by the plain textbook loops, with n
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import accumulate, pairwise
 from operator import add
 from typing import Any
 
@@ -215,7 +216,9 @@ def contract_sets(
 
 
 def _buffers(*sizes: int) -> list[np.ndarray]:
-    return [aligned((size * _MOST_LANES,), np.dtype(np.float64)) for size in sizes]
+    ends = [_MOST_LANES * end for end in accumulate(sizes, initial=0)]
+    whole = aligned((ends[-1],), np.dtype(np.float64))
+    return [whole[start:end] for start, end in pairwise(ends)]
 
 
 def neighbourhood_loss(

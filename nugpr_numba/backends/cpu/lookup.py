@@ -8,6 +8,9 @@ function is kept for each column, and the others are summed over the columns.
 import numpy as np
 
 from nugpr_numba.backends.cpu.compiler import compiled, inlined
+from nugpr_numba.backends.cpu.simd import prefetch
+
+_ROWS_AHEAD = 8
 
 
 @inlined
@@ -23,6 +26,16 @@ def _cell(
     return np.uintp(start), np.uintp(start + functions), offsets.flat[at]
 
 
+@inlined
+def _fetch_ahead(segments: np.ndarray, offsets: np.ndarray, rows: np.ndarray, at: int) -> None:
+    """The rows come from all over the table, so each would otherwise wait for memory."""
+    columns = offsets.shape[1]
+    first = rows[min(at + _ROWS_AHEAD, len(rows) - 1)] * columns
+    prefetch(segments, first)
+    for cell in range(first, first + columns + 7, 8):
+        prefetch(offsets, cell)
+
+
 @compiled
 def read_tables(
     tables: np.ndarray,
@@ -34,6 +47,7 @@ def read_tables(
 ) -> None:
     flat = tables.flat
     for at in range(len(rows)):
+        _fetch_ahead(segments, offsets, rows, at)
         for column in range(len(tables)):
             value, slope, offset = _cell(tables, segments, offsets, rows[at], column)
             kept[at, column] = flat[value] + flat[slope] * offset
@@ -57,6 +71,7 @@ def add_to_tables(
     """The transpose of `read_tables`: from slopes in its results to slopes in the tables."""
     flat = tables.flat
     for at in range(len(rows)):
+        _fetch_ahead(segments, offsets, rows, at)
         for column in range(len(tables)):
             value, slope, offset = _cell(tables, segments, offsets, rows[at], column)
             flat[value] += kept[at, column]
