@@ -1,7 +1,8 @@
-"""Hands the mean back to the plain model in gaps that are deeper than any that was tested.
+"""Gives the plain model a share of the learned model's mean.
 
-The learned model won on rows held aside, and those lay no deeper than the middle of a small block.
-Its kernel is fitted to the fine detail, so further out there is no reason to prefer it.
+Where neither is clearly the better, their average beats both, since they err in different ways.
+And the rows held aside lay no deeper than the middle of a small block. The learned kernel is fitted
+to the fine detail, so in a deeper gap there is no reason to prefer it.
 """
 
 from dataclasses import dataclass, replace
@@ -13,17 +14,14 @@ from nugpr_numba.structure.knots import Design
 from nugpr_numba.teams.team import Team
 
 
-def plain_shares(variance: np.ndarray, ramp: np.ndarray) -> np.ndarray:
-    return np.interp(variance, ramp, [0.0, 1.0])
-
-
 @dataclass(frozen=True, eq=False)
 class Fallback:
     plain: Predictor
-    ramp: np.ndarray  # The plain model takes over between these two of the learned one's variances.
+    ramp: np.ndarray  # Between these two of the learned model's variances, the share changes
+    shares: tuple[float, float] = (0.0, 1.0)  # from the first of these to the second.
 
     def blended(self, team: Team, design: Design, learned: Latent) -> Latent:
-        shares, mean = plain_shares(learned.variance, self.ramp), learned.mean.copy()
+        shares, mean = np.interp(learned.variance, self.ramp, self.shares), learned.mean.copy()
         if len(rows := np.flatnonzero(shares)):
             plain = self.plain.latent(team, self.plain.structure.apply(design, rows), False)
             mean[rows] += shares[rows, None] * (plain.mean - mean[rows])

@@ -21,7 +21,7 @@ from nugpr_numba.automatic.start import (
     with_range_of,
 )
 from nugpr_numba.automatic.surroundings import SIGNS, WITNESSES, Surroundings
-from nugpr_numba.automatic.trials import Candidate, Judge, Trial
+from nugpr_numba.automatic.trials import Candidate, Judge, Trial, averaged
 from nugpr_numba.likelihoods.families import Additive, Gaussian, NegativeBinomial, Poisson, Softmax
 from nugpr_numba.likelihoods.targets import Targets
 from nugpr_numba.posterior.budget import affords_refinement
@@ -65,20 +65,31 @@ def fit(judge: Judge, plain: Structure, targets: Targets, rng: np.random.Generat
 def _fit_gaussian(
     judge: Judge, plain: Structure, targets: Targets, rng: np.random.Generator
 ) -> Fitted:
-    best, rival = judge.trial_with_line(Candidate(plain, targets, targets.y.copy())), None
+    first, learned = judge.trial_with_line(Candidate(plain, targets, targets.y.copy())), None
     if len(judge.holdout.near):
-        rival = judge.trial_with_line(judge.with_even_noise(_learned(judge, plain, targets, rng)))
-        if judge.is_safely_better(rival, best):
-            best, rival = rival, best
-    if affords_refinement(judge.team, len(targets), judge.settings):
-        best = judge.trial(best.candidate, "auto")
-    predictor, fallback = judge.on_all_rows(best), None
-    if rival is not None and best.candidate.structure is plain:
-        best = judge.with_noise_of(best, rival.candidate.structure)
+        learned = judge.trial_with_line(judge.with_even_noise(_learned(judge, plain, targets, rng)))
+    if learned is not None and judge.is_safely_better(learned, first):
+        learned = _refined(judge, learned)
+        return _with_learned(judge, learned, first, judge.does_averaging_pay(learned, first))
+    if learned is not None and judge.is_safely_better(averaged(learned, first), first):
+        return _with_learned(judge, _refined(judge, learned), _refined(judge, first), True)
+
+    predictor = judge.on_all_rows(best := _refined(judge, first))
+    if learned is not None:
+        best = judge.with_noise_of(best, learned.candidate.structure)
         predictor = replace(predictor, structure=best.candidate.structure)
-    elif rival is not None:
-        fallback = judge.fallback(best, rival)
-    return Fitted(predictor, _calibrated(judge, best, targets), rival, fallback)
+    return Fitted(predictor, _calibrated(judge, best, targets), learned)
+
+
+def _refined(judge: Judge, trial: Trial) -> Trial:
+    is_afforded = affords_refinement(judge.team, len(judge.design), judge.settings)
+    return judge.trial(trial.candidate, "auto") if is_afforded else trial
+
+
+def _with_learned(judge: Judge, learned: Trial, plain: Trial, is_averaged: bool) -> Fitted:
+    predictor, fallback = judge.on_all_rows(learned), judge.fallback(learned, plain, is_averaged)
+    chosen = averaged(learned, plain) if is_averaged else learned
+    return Fitted(predictor, _calibrated(judge, chosen, learned.candidate.targets), plain, fallback)
 
 
 def _learned(

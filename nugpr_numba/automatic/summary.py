@@ -42,6 +42,8 @@ def _learned(model: AutoModel) -> list[str]:
         lines = [f"Model: the plain GP, {kernel}, since {reason}."]
     else:
         lines = [f"Model: warped and mixed columns, a trend, and {kernel}."]
+    if model.fallback is not None and model.fallback.shares[0]:
+        lines.append("Its mean is averaged with that of the plain GP.")
     if model.surroundings is not None:
         made = structure.apply(structure.knots.design(model.encoder.inputs(model.examples)))
         low, high = model.y_scale * np.sqrt(np.quantile(made.noise, [0.05, 0.95]))

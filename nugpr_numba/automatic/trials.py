@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from nugpr_numba.automatic.fallback import Fallback, plain_shares
+from nugpr_numba.automatic.fallback import Fallback
 from nugpr_numba.automatic.predictor import Latent, Predictor, condition, fit_line
 from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.posterior.budget import without_spare_digits
 from nugpr_numba.problem.settings import Settings
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.structure.holdout import FAR_WEIGHT, Holdout
@@ -26,6 +27,7 @@ _DISTRUST = 12.0
 _FEWEST_JUDGED = 90  # Fewer rows can wholly miss a rare and large error, such as at a cliff.
 _CUTS = (0.95, 0.98, 1.0)
 _LEAST_GAIN = 0.001  # The share of the squared error that an option must remove
+_GAIN_OF_AVERAGING = 0.015  # It must remove more, since it predicts every row twice.
 _GAIN_OF_WEIGHTS = 0.01  # Less is a tie, and even weights are the ones that aim at the mean.
 _GAP_DOUBT = 4.0  # In a true gap, the model's variance is this many times that next to its rows.
 _RAMP = (0.5, 0.9)  # The quantiles of the blocks' variances over which the plain model takes over
@@ -53,6 +55,12 @@ class Trial:
     candidate: Candidate
     predictor: Predictor
     judged: Latent  # At the near rows, and then at the far ones
+
+
+def averaged(learned: Trial, plain: Trial) -> Trial:
+    """The learned model, with the mean that it has when the plain one takes half of that."""
+    mean = (learned.judged.mean + plain.judged.mean) / 2
+    return replace(learned, judged=replace(learned.judged, mean=mean))
 
 
 def _harm(new: np.ndarray, old: np.ndarray) -> float:
@@ -89,14 +97,14 @@ class Judge:
         return Objective(self.team.backend, *known, self.team.threads)
 
     def _conditioned(self, candidate: Candidate, rows: np.ndarray, posterior: str) -> Predictor:
-        structure, settings = candidate.structure, replace(self.settings, posterior=posterior)
+        settings = without_spare_digits(replace(self.settings, posterior=posterior), len(self.design))
         known = (
             candidate.made(self.design, rows),
             candidate.targets[rows],
             candidate.latent[rows],
         )
         predictor, candidate.latent[rows] = condition(
-            self.team, settings, structure, candidate.line, *known, self.progress
+            self.team, settings, candidate.structure, candidate.line, *known, self.progress
         )
         return predictor
 
@@ -150,6 +158,10 @@ class Judge:
     def _is_worth_it(self, option: Trial, usual: Trial) -> bool:
         return self.squares(option).sum() < (1 - _LEAST_GAIN) * self.squares(usual).sum()
 
+    def does_averaging_pay(self, learned: Trial, plain: Trial) -> bool:
+        both, alone = (self.squares(each).sum() for each in (averaged(learned, plain), learned))
+        return both < (1 - _GAIN_OF_AVERAGING) * alone
+
     def squares(self, trial: Trial) -> np.ndarray:
         """The weighted squared error of each judged row."""
         errors = trial.candidate.targets.y[self.holdout.judged] - trial.judged.mean
@@ -192,16 +204,22 @@ class Judge:
             return plain
         return Trial(replace(plain.candidate, structure=own.at(values)), plain.predictor, judged)
 
-    def fallback(self, learned: Trial, plain: Trial) -> Fallback | None:
-        """The plain model for deep gaps, unless the deepest rows held aside speak against it."""
+    def _ramp(self, learned: Trial, plain: Trial) -> np.ndarray | None:
+        """The plain model is for deep gaps, unless the deepest rows held aside speak against it."""
         count, judged = len(self.holdout.near), learned.judged
         near, far = np.split(judged.variance + judged.noise, [count])
         if not len(far) or np.median(far) < _GAP_DOUBT * np.median(near):
             return None
         ramp = np.quantile(judged.variance[count:], _RAMP)
-        shares = plain_shares(judged.variance[count:], ramp)
-        old, new = (shares @ self.squares(each)[count:] for each in (plain, learned))
-        return Fallback(self.on_all_rows(plain), ramp) if old < _TIE * new else None
+        depths = np.interp(judged.variance[count:], ramp, [0.0, 1.0])
+        old, new = (depths @ self.squares(each)[count:] for each in (plain, learned))
+        return ramp if old < _TIE * new else None
+
+    def fallback(self, learned: Trial, plain: Trial, is_averaged: bool = False) -> Fallback | None:
+        share = 0.5 if is_averaged else 0.0
+        if (ramp := self._ramp(learned, plain)) is not None:
+            return Fallback(self.on_all_rows(plain), ramp, (share, 1.0))
+        return Fallback(self.on_all_rows(plain), np.zeros(2), (share, share)) if share else None
 
     def on_all_rows(self, trial: Trial) -> Predictor:
         predictor, everyone = trial.predictor, np.arange(len(self.design))

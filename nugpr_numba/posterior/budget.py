@@ -1,7 +1,7 @@
 """What refinement may spend, how far it should go for that, and in which precision."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,6 +61,13 @@ def affords_refinement(team: Team, rows: int, settings: Settings) -> bool:
     A GPU can afford more if the products turn out to be safe in float32, which this cannot know.
     """
     return rows > settings.dense_limit and Budget.of(team, rows, settings, np.float64).products > 0
+
+
+def without_spare_digits(settings: Settings, rows: int) -> Settings:
+    """Cap the default budget where more would only buy digits that no prediction shows."""
+    enough = DEAR_PRODUCTS * product_cost(rows)
+    is_capped = settings.refinement_budget is None and enough < REFINEMENT_BUDGET
+    return replace(settings, refinement_budget=enough) if is_capped else settings
 
 
 def wants_float32(system: KernelSystem, settings: Settings) -> bool:

@@ -1,6 +1,6 @@
 """The fields of a saved automatic model. Their names are a promise, whatever the classes become."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -88,6 +88,7 @@ def encode(model: AutoModel) -> tuple[Record, Arrays]:
     if model.fallback is not None:
         header["fallback"], plain = _encode_predictor(model.fallback.plain)
         arrays |= _prefixed(_FALLBACK, plain) | {"fallback_ramp": model.fallback.ramp}
+        arrays["fallback_shares"] = np.array(model.fallback.shares)
     if model.encoder.map_axes is not None:
         arrays["map_axes"] = model.encoder.map_axes
     if isinstance(calibration, RealCalibration) and (near := model.surroundings):
@@ -187,6 +188,8 @@ def decode(header: Record, arrays: Arrays) -> AutoModel:
     if "fallback" in header:
         plain = _predictor(header["fallback"], _under(_FALLBACK, arrays), encoder, examples)
         fallback = Fallback(plain, read.floats("fallback_ramp", "two", least=0.0))
+        if (shares := read.optional("fallback_shares", "two", least=0.0)) is not None:
+            fallback = replace(fallback, shares=(float(shares[0]), float(shares[1])))
     name = check_choice("likelihood", header["likelihood"], list(LIKELIHOODS))
     return AutoModel(
         name,

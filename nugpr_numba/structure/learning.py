@@ -47,10 +47,12 @@ def _loss_of(
     return float(pattern + np.log(shares @ squares)) / 4
 
 
-def _survey(objective: Objective, structure: Structure, holdout: Holdout) -> tuple[Pool, float]:
-    """The learning rows as this structure places them, and its loss on the rows held aside."""
+def _survey(
+    objective: Objective, structure: Structure, holdout: Holdout, rows: np.ndarray
+) -> tuple[Pool, float]:
+    """The learning ``rows`` as this structure places them, and its loss on the rows held aside."""
     places = places_of(structure, objective.features(structure))
-    whole, loss = Pool(places, holdout.learning, objective.threads), 0.0
+    whole, loss = Pool(places, rows, objective.threads), 0.0
     for held, weight in ((holdout.near[:_MOST_JUDGED], 1.0), (holdout.far, FAR_WEIGHT)):
         if len(held):
             loss += weight * _loss_of(
@@ -85,7 +87,7 @@ def _rounds(
     # The log noise of real values has further to go than their trend. A temperature is one number.
     stride = 2.5 if isinstance(likelihood, Additive) else float(not isinstance(likelihood, Softmax))
     adam = Adam(start.parameters, len(rows), stride)
-    whole, loss = _survey(objective, start, holdout)
+    whole, loss = _survey(objective, start, holdout, rows)
     yield start, loss
     for round_ in range(rounds := _round_count(objective, holdout)):
         total = np.zeros(len(adam.point))
@@ -100,7 +102,8 @@ def _rounds(
             # The mean of the later steps has less of the batches' noise than the last step has.
             total = total + adam.point * (step >= steps // 2)
         structure = start.at(adam.unpack(total / (steps - steps // 2)))
-        whole, loss = _survey(objective, structure, holdout)
+        # In their last order, rows that the new search sorts together lie together in memory.
+        whole, loss = _survey(objective, structure, holdout, whole.spread(len(rows)))
         yield structure, loss
 
 

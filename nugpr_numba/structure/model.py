@@ -155,6 +155,7 @@ class Structure:
         parameters that made them.
         """
         from nugpr_numba.backends.cpu.lookup import add_to_tables
+        from nugpr_numba.backends.cpu.neighbourhoods import scatter_rows
 
         values, numeric, knots = self.parameters, len(self.knots.unit), self.knots
         of_bias, of_sums = of_sums.sum(axis=0), of_sums.copy()
@@ -168,13 +169,14 @@ class Structure:
         of_bends = _sums_after(tables[:, :, 0, 1:]) - PASSED * of_sums.sum(axis=0)
         of_bends += tables[:, 1:-1, 1, 1:] * knots.inverse_widths[:, :, None]
 
-        levels, count = design.codes.take(rows, axis=0) + self.level_starts, len(values["vectors"])
+        levels = (design.codes.take(rows, axis=0) + self.level_starts).astype(np.int32)
+        count = len(values["vectors"])
 
         def by_level(slopes: np.ndarray) -> np.ndarray:
             """From (rows, categories, k) to (levels, k)."""
-            return np.column_stack(
-                [np.bincount(levels.ravel(), k.T.ravel(), count) for k in slopes.T]
-            )
+            sums = np.zeros((count, slopes.shape[2]))
+            scatter_rows(levels, np.ascontiguousarray(slopes), sums)
+            return sums
 
         mixed = slice(None) if len(self.mixed) == self.width else self.mixed
         return {

@@ -131,10 +131,31 @@ def _compact_order(places: np.ndarray, threads: int) -> np.ndarray:
     return order
 
 
-def _in_boxes(items: np.ndarray, padding: float) -> np.ndarray:
-    """From (items, columns) to (boxes, columns, `_FAN`)."""
-    padded = np.pad(items, ((0, -len(items) % _FAN), (0, 0)), constant_values=padding)
-    return np.ascontiguousarray(padded.reshape(-1, _FAN, items.shape[1]).mT)
+@compiled
+def _fill_leaves(
+    places: np.ndarray, order: np.ndarray, leaves: np.ndarray, edges: np.ndarray
+) -> None:
+    """Lay these rows out in leaves, padded with NaN, and write each leaf's two corners."""
+    for leaf in range(len(leaves)):
+        count = min(_FAN, len(order) - leaf * _FAN)
+        for slot in range(_FAN):
+            place = places[order[leaf * _FAN + min(slot, count - 1)]]
+            for column in range(len(place)):
+                leaves[leaf, column, slot] = place[column]
+        for column in range(places.shape[1]):
+            values, low, high = leaves[leaf, column], np.inf, np.inf
+            for start in range(0, _FAN, lanes(values)):
+                low, high = min(low, least(load(values, start))), min(high, least(-load(values, start)))
+            edges[leaf, column, 0], edges[leaf, column, 1] = low, -high
+            for slot in range(count, _FAN):
+                values[slot] = np.nan
+
+
+def _in_boxes(edges: np.ndarray) -> np.ndarray:
+    """From (boxes, columns, 2) to (boxes of those, columns, 2, `_FAN`), padded with empty boxes."""
+    padding = np.broadcast_to([np.inf, -np.inf], (-len(edges) % _FAN, *edges.shape[1:]))
+    grouped = np.concatenate([edges, padding]).reshape(-1, _FAN, *edges.shape[1:])
+    return np.ascontiguousarray(np.moveaxis(grouped, 1, -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,12 +170,18 @@ class Boxes:
     def of(cls, places: np.ndarray, threads: int) -> "Boxes":
         places = np.require(places, np.float64, ["C", "W"])
         order = _compact_order(places, threads)
-        low = high = leaves = _in_boxes(places.take(order, axis=0), np.nan)
-        levels: list[np.ndarray] = []
-        while not levels or len(low) > 1:
-            low = _in_boxes(np.fmin.reduce(low, axis=2), np.inf)
-            high = _in_boxes(np.fmax.reduce(high, axis=2), -np.inf)
-            levels.insert(0, np.stack([low, high], axis=2))
+        shape = -(-len(order) // _FAN), places.shape[1]
+        leaves, edges = np.empty((*shape, _FAN)), np.empty((*shape, 2))
+
+        def fill(some: slice) -> None:
+            rows = order[some.start * _FAN : some.stop * _FAN]
+            _fill_leaves(places, rows, leaves[some], edges[some])
+
+        list(ordered_map(threads, fill, split_evenly(len(leaves), 100.0 * leaves[0].size)))
+        levels = [_in_boxes(edges)]
+        while len(top := levels[0]) > 1:
+            corners = top[:, :, 0].min(axis=2), top[:, :, 1].max(axis=2)
+            levels.insert(0, _in_boxes(np.stack(corners, axis=2)))
         return cls(order, leaves, np.concatenate(levels), np.cumsum([0, *map(len, levels[:-1])]))
 
     def nearest(
