@@ -69,10 +69,10 @@ def _fit_gaussian(
     if len(judge.holdout.near):
         learned = judge.trial_with_line(judge.with_even_noise(_learned(judge, plain, targets, rng)))
     if learned is not None and judge.is_safely_better(learned, first):
-        learned = _refined(judge, learned)
-        return _with_learned(judge, learned, first, judge.does_averaging_pay(learned, first))
+        return _with_learned(judge, _refined(judge, learned), first, is_averaged=False)
     if learned is not None and judge.is_safely_better(averaged(learned, first), first):
-        return _with_learned(judge, _refined(judge, learned), _refined(judge, first), True)
+        both = _refined(judge, learned), _refined(judge, first)
+        return _with_learned(judge, *both, is_averaged=True)
 
     predictor = judge.on_all_rows(best := _refined(judge, first))
     if learned is not None:

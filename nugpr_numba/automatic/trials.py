@@ -27,7 +27,6 @@ _DISTRUST = 12.0
 _FEWEST_JUDGED = 90  # Fewer rows can wholly miss a rare and large error, such as at a cliff.
 _CUTS = (0.95, 0.98, 1.0)
 _LEAST_GAIN = 0.001  # The share of the squared error that an option must remove
-_GAIN_OF_AVERAGING = 0.015  # It must remove more, since it predicts every row twice.
 _GAIN_OF_WEIGHTS = 0.01  # Less is a tie, and even weights are the ones that aim at the mean.
 _GAP_DOUBT = 4.0  # In a true gap, the model's variance is this many times that next to its rows.
 _RAMP = (0.5, 0.9)  # The quantiles of the blocks' variances over which the plain model takes over
@@ -134,7 +133,7 @@ class Judge:
         return leaning if self._is_worth_it(leaning, bare) else bare
 
     def with_even_noise(self, candidate: Candidate) -> Candidate:
-        """Let all rows weigh the same in the mean, unless the near rows speak for weights.
+        """Let all rows weigh the same in the mean, unless the near rows clearly speak for weights.
 
         Where y is skewed, its large values lie where the noise is large. Giving those rows less
         weight then pulls the mean down. Neighbours alone show that, which spares a trial.
@@ -143,24 +142,19 @@ class Judge:
         made, threads = structure.apply(self.design), self.team.threads
         sets = Pool(places_of(structure, made.features), self.holdout.learning, threads).sets(near)
 
-        def error(noise: np.ndarray) -> float:
+        def squares(noise: np.ndarray) -> np.ndarray:
             values, noise = targets.stand_ins(targets.y, noise)
             rest = values - made.trend
             mean = predict_sets(self.team.backend, structure, made.features, rest, noise, sets)[0]
-            return self.weights[: len(near)] @ (rest[near] - mean)[:, 0] ** 2
+            return self.weights[: len(near)] * (rest[near] - mean)[:, 0] ** 2 + 1e-300
 
         even = float(made.noise[self.holdout.learning].mean())
-        do_weights_pay = error(made.noise) < (1 - _GAIN_OF_WEIGHTS) * error(
-            np.full(len(made.noise), even)
-        )
+        new, old = squares(made.noise), squares(np.full(len(made.noise), even))
+        do_weights_pay = new.sum() < (1 - _GAIN_OF_WEIGHTS) * old.sum() and _most_harm(new, old) < 0
         return candidate if do_weights_pay else replace(candidate, even_noise=even)
 
     def _is_worth_it(self, option: Trial, usual: Trial) -> bool:
         return self.squares(option).sum() < (1 - _LEAST_GAIN) * self.squares(usual).sum()
-
-    def does_averaging_pay(self, learned: Trial, plain: Trial) -> bool:
-        both, alone = (self.squares(each).sum() for each in (averaged(learned, plain), learned))
-        return both < (1 - _GAIN_OF_AVERAGING) * alone
 
     def squares(self, trial: Trial) -> np.ndarray:
         """The weighted squared error of each judged row."""
