@@ -24,7 +24,6 @@ from nugpr_numba.automatic.surroundings import SIGNS, WITNESSES, Surroundings
 from nugpr_numba.automatic.trials import Candidate, Judge, Trial, averaged
 from nugpr_numba.likelihoods.families import Additive, Gaussian, NegativeBinomial, Poisson, Softmax
 from nugpr_numba.likelihoods.targets import Targets
-from nugpr_numba.posterior.budget import affords_refinement
 from nugpr_numba.structure.learning import learn
 from nugpr_numba.structure.model import Structure
 from nugpr_numba.structure.neighbourhoods import Pool, places_of
@@ -69,21 +68,16 @@ def _fit_gaussian(
     if len(judge.holdout.near):
         learned = judge.trial_with_line(judge.with_even_noise(_learned(judge, plain, targets, rng)))
     if learned is not None and judge.is_safely_better(learned, first):
-        return _with_learned(judge, _refined(judge, learned), first, is_averaged=False)
+        return _with_learned(judge, judge.refined(learned), first, is_averaged=False)
     if learned is not None and judge.is_safely_better(averaged(learned, first), first):
-        both = _refined(judge, learned), _refined(judge, first)
+        both = judge.refined(learned), judge.refined(first)
         return _with_learned(judge, *both, is_averaged=True)
 
-    predictor = judge.on_all_rows(best := _refined(judge, first))
+    predictor = judge.on_all_rows(best := judge.refined(first))
     if learned is not None:
         best = judge.with_noise_of(best, learned.candidate.structure)
         predictor = replace(predictor, structure=best.candidate.structure)
     return Fitted(predictor, _calibrated(judge, best, targets), learned)
-
-
-def _refined(judge: Judge, trial: Trial) -> Trial:
-    is_afforded = affords_refinement(judge.team, len(judge.design), judge.settings)
-    return judge.trial(trial.candidate, "auto") if is_afforded else trial
 
 
 def _with_learned(judge: Judge, learned: Trial, plain: Trial, is_averaged: bool) -> Fitted:

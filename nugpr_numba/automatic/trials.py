@@ -9,7 +9,8 @@ import numpy as np
 from nugpr_numba.automatic.fallback import Fallback
 from nugpr_numba.automatic.predictor import Latent, Predictor, condition, fit_line
 from nugpr_numba.likelihoods.targets import Targets
-from nugpr_numba.posterior.budget import without_spare_digits
+from nugpr_numba.posterior.budget import affords_refinement, without_spare_digits
+from nugpr_numba.posterior.build import would_refine
 from nugpr_numba.problem.settings import Settings
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.structure.holdout import FAR_WEIGHT, Holdout
@@ -96,7 +97,9 @@ class Judge:
         return Objective(self.team.backend, *known, self.team.threads)
 
     def _conditioned(self, candidate: Candidate, rows: np.ndarray, posterior: str) -> Predictor:
-        settings = without_spare_digits(replace(self.settings, posterior=posterior), len(self.design))
+        settings = without_spare_digits(
+            replace(self.settings, posterior=posterior), len(self.design)
+        )
         known = (
             candidate.made(self.design, rows),
             candidate.targets[rows],
@@ -120,6 +123,12 @@ class Judge:
     def trial(self, candidate: Candidate, posterior: str = "local") -> Trial:
         """By default it is not refined, since only the winner is worth that."""
         return self._run(candidate, posterior)[0]
+
+    def refined(self, trial: Trial) -> Trial:
+        team, settings, solution = self.team, self.settings, trial.predictor.engine.solution
+        is_afforded = affords_refinement(team, len(self.design), settings)
+        is_due = is_afforded and would_refine(team, solution, settings)
+        return self.trial(trial.candidate, "auto") if is_due else trial
 
     def trial_with_line(self, candidate: Candidate) -> Trial:
         """Offer the candidate a line for the gaps, which it keeps if that helps."""

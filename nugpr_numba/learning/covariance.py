@@ -134,7 +134,9 @@ class ClusteredCovariance:
         return between - values[0] * backend.xp.eye(len(between)), vectors[:, :1]
 
 
-def attempts(rows: DeviceRows, kernel: FlatKernel, eigenvalue: float = 0.0) -> Iterator[ClusteredCovariance]:
+def attempts(
+    rows: DeviceRows, kernel: FlatKernel, eigenvalue: float = 0.0
+) -> Iterator[ClusteredCovariance]:
     """Return the forms of the covariance that are to be tried in turn, until one has a factor.
 
     Float32 gives way to float64 where it would drown the noise, or a typical ``eigenvalue`` of the

@@ -21,7 +21,9 @@ class Targets:
 
     def __getitem__(self, rows: Any) -> "Targets":
         arrays = (self.y, self.weights, self.known_noise, self.offset)
-        if isinstance(rows, np.ndarray) and rows.dtype.kind == "i":  # `take` is several times faster.
+        if (
+            isinstance(rows, np.ndarray) and rows.dtype.kind == "i"
+        ):  # `take` is several times faster.
             return Targets(self.likelihood, *(array.take(rows, axis=0) for array in arrays))
         return Targets(self.likelihood, *(array[rows] for array in arrays))
 

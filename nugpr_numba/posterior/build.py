@@ -151,9 +151,21 @@ def _solve_within_budget(
         return refine(team, local, preconditioner, monitor, plan, start, progress)
 
 
+def would_refine(team: Team, solution: Solution, settings: Settings) -> bool:
+    """Whether a fit with these settings would refine what this one has left unrefined."""
+    system, local, here = solution.system, solution.posterior, LocalTeam(team.backend, team.threads)
+    budget = Budget.of(team, len(system), settings, np.float64)
+    if not (isinstance(local, LocalPosterior) and budget.may_be_saved):
+        return budget.products > 0
+    outlook = Outlook.of(here, system, local, probe_points(here, system, settings.seed))
+    return not outlook.neighbours_to_rival(budget.tolerance(system, outlook.variance))
+
+
 def _unrefined(preconditioner: Preconditioner) -> LocalPosterior:
     parts = preconditioner.root, preconditioner.y_coefficients
-    return unrefined(preconditioner.backend, preconditioner.system, preconditioner.landmarks, *parts)
+    return unrefined(
+        preconditioner.backend, preconditioner.system, preconditioner.landmarks, *parts
+    )
 
 
 def _solve_exactly(

@@ -117,7 +117,13 @@ def root_and_coefficients(backend: Backend, gram: Array, projected: Array) -> tu
 
 
 def build_preconditioner(
-    team: Team, system: KernelSystem, landmarks: Landmarks, seed: int, progress: Progress, dtype: Any = np.float64, far_rows_tell: bool = False
+    team: Team,
+    system: KernelSystem,
+    landmarks: Landmarks,
+    seed: int,
+    progress: Progress,
+    dtype: Any = np.float64,
+    far_rows_tell: bool = False,
 ) -> Preconditioner:
     """``G`` is made and kept in ``dtype``. Its round-off can slow CG, but not change its answer."""
     backend = team.backend
@@ -125,7 +131,9 @@ def build_preconditioner(
     if far_rows_tell and dtype == np.float32:
         tail, neighbours = _WIDEST
     index = ordered_blocks(system.search.places, seed, team.threads, None, tail, neighbours)
-    shares = [Share(index[some], tail, dtype) for some in spans(len(index), -(-len(index) // team.size))]
+    shares = [
+        Share(index[some], tail, dtype) for some in spans(len(index), -(-len(index) // team.size))
+    ]
     with backend.annotate("precondition"):
         # Only this process can draw the progress bar.
         shared = (system, landmarks, progress if isinstance(team, LocalTeam) else None)

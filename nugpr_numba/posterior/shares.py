@@ -78,7 +78,9 @@ class _Factors:
 
     def spread(self, backend: Backend, whitened: Array) -> Array:
         """Return ``G^T whitened``."""
-        values = whitened.reshape(*self.factors.shape[:2], -1).astype(self.factors.dtype, copy=False)
+        values = whitened.reshape(*self.factors.shape[:2], -1).astype(
+            self.factors.dtype, copy=False
+        )
         return backend.scattered_product(self.factors, self.index, values, len(self.points))
 
 
@@ -116,12 +118,17 @@ class Share(Remembers):
             needed = np.dtype(self.dtype).itemsize * float(np.prod(shape))
             memory.require(needed, purpose, remedy, backend.free_bytes)
             rows, index = self.numbered(backend, system)
-            kept, blocks = [backend.xp.empty(shape, self.dtype)], (self.index, self.tail, self.dtype)
+            kept, blocks = (
+                [backend.xp.empty(shape, self.dtype)],
+                (self.index, self.tail, self.dtype),
+            )
             if 8 * len(system) * landmarks.rank <= _KEPT_BYTES:
                 kept.append(backend.xp.empty((*shape[:2], landmarks.rank)))
             sums = sum_blocks(team, system, landmarks, *blocks, progress or Progress(), kept)
             V = kept[1].reshape(-1, landmarks.rank) if kept[1:] else None
-            return _Factors(backend.to_device(index), kept[0], system.points(backend)[rows], V, sums)
+            return _Factors(
+                backend.to_device(index), kept[0], system.points(backend)[rows], V, sums
+            )
 
         return self.remember_on(backend, "factors", make)
 
@@ -162,5 +169,7 @@ def spread_rest(
     if own.V is not None:
         explained = backend.matmul(own.V, coefficients)
     else:
-        explained = own.whitened(backend, landmarks.expand(backend, system, own.points, coefficients))
+        explained = own.whitened(
+            backend, landmarks.expand(backend, system, own.points, coefficients)
+        )
     return [own.spread(backend, whitened - explained)]

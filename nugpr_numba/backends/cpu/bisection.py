@@ -80,7 +80,9 @@ def _cut_groups(
         select(keys, rows, low, cut, high)
 
 
-def cut_groups(places: np.ndarray, rows: np.ndarray, bounds: np.ndarray, threads: int, by_column: bool = False) -> None:
+def cut_groups(
+    places: np.ndarray, rows: np.ndarray, bounds: np.ndarray, threads: int, by_column: bool = False
+) -> None:
     """Reorder ``rows[low:high]``, for each (low, cut, high) of ``bounds``, into two sides.
 
     ``by_column`` cuts across the widest column, which keeps the sides' bounding boxes apart.

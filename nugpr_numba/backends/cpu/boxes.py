@@ -145,7 +145,10 @@ def _fill_leaves(
         for column in range(places.shape[1]):
             values, low, high = leaves[leaf, column], np.inf, np.inf
             for start in range(0, _FAN, lanes(values)):
-                low, high = min(low, least(load(values, start))), min(high, least(-load(values, start)))
+                low, high = (
+                    min(low, least(load(values, start))),
+                    min(high, least(-load(values, start))),
+                )
             edges[leaf, column, 0], edges[leaf, column, 1] = low, -high
             for slot in range(count, _FAN):
                 values[slot] = np.nan
@@ -193,14 +196,26 @@ class Boxes:
         """
         places = np.require(places, np.float64, ["C", "W"])
         squares, rows = np.empty((len(places), count)), np.empty((len(places), count), np.int32)
-        tree, depth, room = (self.leaves, self.edges, self.starts), len(self.starts), 2 * count + _FAN
+        tree, depth, room = (
+            (self.leaves, self.edges, self.starts),
+            len(self.starts),
+            2 * count + _FAN,
+        )
 
         def search(some: slice) -> None:
-            scratch = np.empty((depth + 1, _FAN)), np.empty(room), np.empty(room, np.int32), np.empty(depth, np.intp)
+            scratch = (
+                np.empty((depth + 1, _FAN)),
+                np.empty(room),
+                np.empty(room, np.int32),
+                np.empty(depth, np.intp),
+            )
             _search(tree, places[some], (1.0 + slack) ** -2, scratch, squares[some], rows[some])
             ranking = np.argsort(squares[some], axis=1)
             ranking += count * np.arange(len(ranking))[:, None]
-            squares[some], rows[some] = squares[some].take(ranking), self.order.take(rows[some].take(ranking))
+            squares[some], rows[some] = (
+                squares[some].take(ranking),
+                self.order.take(rows[some].take(ranking)),
+            )
 
         list(ordered_map(threads, search, split_evenly(len(places), 5000.0 * count)))
         return squares, rows

@@ -58,21 +58,30 @@ def _unpack(packed: np.ndarray, first: int, out: np.ndarray) -> None:
             target[entry] = packed[np.uintp(entry * width + lane)]
 
 
+@subroutine
+def _measure(
+    squared_weights: np.ndarray, packed: np.ndarray, step: int, one: int, end: int, out: np.ndarray
+) -> None:
+    """Write each term's squared distances from one packed row to those before ``end``.
+
+    Two terms at a time share their gaps. A term has ``step`` entries of ``out``.
+    """
+    for term in range(0, len(squared_weights), 2):
+        partner = min(term + 1, len(squared_weights) - 1)
+        weights, partner_weights = squared_weights[term], squared_weights[partner]
+        for other in range(0, end, lanes(packed)):
+            q = partner_q = splat(packed, 0.0)
+            for column in range(len(weights)):
+                gap = load(packed, column * step + one) - load(packed, column * step + other)
+                q = q + gap * gap * splat(q, weights[column])
+                partner_q = partner_q + gap * gap * splat(q, partner_weights[column])
+            store(out, term * step + other, q)
+            store(out, partner * step + other, partner_q)
+
+
 @inlined
-def _term(
-    table: np.ndarray,
-    squared_weights: np.ndarray,
-    term: int,
-    packed: np.ndarray,
-    step: int,
-    one: int,
-    other: int,
-) -> tuple[Real, Real]:
-    """A term of the kernel between two packed rows, and its slope in their squared distance."""
-    q, weights = splat(packed, 0.0), squared_weights[term]
-    for column in range(len(weights)):
-        gap = load(packed, column * step + one) - load(packed, column * step + other)
-        q = q + gap * gap * splat(q, weights[column])
+def _term(table: np.ndarray, term: int, q: Real) -> tuple[Real, Real]:
+    """A term of the kernel, and its slope in the squared distance."""
     value, slope, _ = evaluate(int(table[term, FAMILY]), q, splat(q, table[term, SHAPE]))
     scale = splat(q, table[term, SCALE])
     return scale * value, scale * slope
@@ -95,6 +104,7 @@ def solve_sets(
     index: np.ndarray,
     packed: np.ndarray,
     packed_values: np.ndarray,
+    squares: np.ndarray,
     matrix: np.ndarray,
     solved: np.ndarray,
 ) -> None:
@@ -112,14 +122,21 @@ def solve_sets(
         # Cholesky, row by row. The outputs ride along as rows after the last, which solves them.
         # The diagonal holds reciprocals, so that no later step divides.
         for row in range(last + sides):
+            start, end = row * row_step, min(row + 1, last) * width
+            # In short loops of their own, the processor overlaps the kernel's evaluations.
+            if row > last:
+                for at in range(0, end, width):
+                    store(matrix, start + at, load(packed_values, (row - last) * row_step + at))
+            else:
+                _measure(squared_weights, packed, row_step, row * width, end, squares)
+                for term in range(len(table)):
+                    for at in range(0, end, width):
+                        value = _term(table, term, load(squares, term * row_step + at))[0]
+                        store(
+                            matrix, start + at, value + load(matrix, start + at) if term else value
+                        )
             for slot in range(min(row + 1, last)):
-                if row > last:
-                    entry = load(packed_values, (row - last) * row_step + slot * width)
-                else:
-                    entry = splat(matrix, 0.0)
-                    for term in range(len(table)):
-                        pair = (row_step, row * width, slot * width)
-                        entry = entry + _term(table, squared_weights, term, packed, *pair)[0]
+                entry = load(matrix, start + slot * width)
                 entry = _less_dot(entry, matrix, row * row_step, slot * row_step, slot)
                 if slot == row:
                     entry = splat(entry, 1.0) / sqrt(entry + load(packed_values, row * width))
@@ -143,6 +160,37 @@ def solve_sets(
                         load(matrix, at) - entry * load(matrix, slot * row_step + earlier),
                     )
         _unpack(matrix[last * row_step :], first, solved)
+
+
+@inlined
+def _find_pulls(
+    table: np.ndarray,
+    squared_weights: np.ndarray,
+    packed: np.ndarray,
+    sides: np.ndarray,
+    step: int,
+    squares: np.ndarray,
+    pulls: np.ndarray,
+    by_term: np.ndarray,
+) -> None:
+    """Write the slope in each pair's squared distance, and that in the log scale, term by term."""
+    width, columns, done = lanes(packed), squared_weights.shape[1], 0
+    for one in range(0, step, width):
+        _measure(squared_weights, packed, step, one, one, squares)
+        for term in range(len(table)):
+            start, at = (
+                term * len(pulls) // len(table) + done,
+                (term * (columns + 1) + columns) * width,
+            )
+            of_scale = load(by_term, at) if one else splat(packed, 0.0)
+            for other in range(0, one, width):
+                value, slope = _term(table, term, load(squares, term * step + other))
+                share = load(sides, one) * load(sides, step + other)
+                share = share + load(sides, other) * load(sides, step + one)
+                store(pulls, start + other, (share + share) * slope)
+                of_scale = of_scale + share * value
+            store(by_term, at, of_scale)
+        done += one
 
 
 @inlined
@@ -171,6 +219,7 @@ def contract_sets(
     own_index: np.ndarray,
     packed: np.ndarray,
     packed_sides: np.ndarray,
+    squares: np.ndarray,
     pulls: np.ndarray,
     forces: np.ndarray,
     sums: np.ndarray,
@@ -191,20 +240,11 @@ def contract_sets(
         _gather(sides, own_index, first, packed_sides)
         for at in range(0, columns * step, width):
             store(sums, at, zero)
+        _find_pulls(table, squared_weights, packed, packed_sides, step, squares, pulls, by_term)
         for term in range(len(table)):
-            at, of_scale = 0, zero
-            for one in range(0, step, width):
-                for other in range(0, one, width):
-                    value, slope = _term(table, squared_weights, term, packed, step, one, other)
-                    share = load(packed_sides, one) * load(packed_sides, step + other)
-                    share = share + load(packed_sides, other) * load(packed_sides, step + one)
-                    store(pulls, at, (share + share) * slope)
-                    at, of_scale = at + width, of_scale + share * value
-            store(by_term, (term * (columns + 1) + columns) * width, of_scale)
-
             for column in range(columns):
                 start, of_weight = column * step, zero
-                _find_forces(pulls, packed, start, step, forces)
+                _find_forces(pulls[term * len(pulls) // len(table) :], packed, start, step, forces)
                 for at in range(0, step, width):
                     force = load(forces, at) * splat(zero, squared_weights[term, column])
                     store(sums, start + at, load(sums, start + at) + force)
@@ -237,7 +277,7 @@ def neighbourhood_loss(
     shared = (kernel.table, np.square(kernel.weights, order="C"), features)
 
     def solve(sets: slice) -> None:
-        buffers = _buffers(slots * columns, slots * sides, (slots + sides) * slots)
+        buffers = _buffers(slots * columns, slots * sides, slots * terms, (slots + sides) * slots)
         solve_sets(*shared, stacked, index[sets], *buffers, solved[sets])
 
     def contract(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -246,7 +286,8 @@ def neighbourhood_loss(
         of_terms, packed = np.empty((batch, terms * (columns + 1))), slots * columns
 
         def differentiate(sets: slice) -> np.ndarray:
-            sizes = (packed, 2 * slots, slots * (slots - 1) // 2, slots, packed, of_terms.shape[1])
+            pulls = terms * slots * (slots - 1) // 2
+            sizes = (packed, 2 * slots, terms * slots, pulls, slots, packed, of_terms.shape[1])
             operands, out = (index[sets], pairs, own_index[sets]), np.zeros(features.shape)
             contract_sets(*shared, *operands, *_buffers(*sizes), out, of_terms[sets])
             return out

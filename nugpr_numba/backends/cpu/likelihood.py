@@ -192,7 +192,11 @@ def _solve_coupled(
     """Keep each block's ``W``. Its ``solutions``, which must be zero, get those of y and of ones."""
     saved = flush_subnormals()
     for at in range(len(pieces)):
-        rows, own, vectors = spare_rows[: _list_rows(pieces[at], spare_rows)], inverses[at], solutions[at]
+        rows, own, vectors = (
+            spare_rows[: _list_rows(pieces[at], spare_rows)],
+            inverses[at],
+            solutions[at],
+        )
         size, extra, target = len(rows), pieces[at, SIZE] % 2, vectors[_TARGET]
         if not _invert(table, operands, rows, extra, scratch, own, vectors, out):
             break
@@ -292,7 +296,9 @@ class BlockLikelihood:
 
         def solve(some: slice, rows: Any, scratch: Any, *rest: np.ndarray) -> None:
             kept = inverses[some], solutions[some]
-            _solve_coupled(kernel.table, operands, self._pieces[some], rows, scratch, *kept, rest[-1])
+            _solve_coupled(
+                kernel.table, operands, self._pieces[some], rows, scratch, *kept, rest[-1]
+            )
 
         def contract(some: slice, rows: Any, scratch: Any, *rest: np.ndarray) -> None:
             kept, pieces = (inverses[some], solutions[some], amounts[some]), self._pieces[some]
@@ -338,4 +344,6 @@ class BlockLikelihood:
             self._spares.clear()  # A NaN that is left in them would spoil the next evaluation.
             return None
         slopes = 2.0 * totals[_SLOPES:].reshape(len(kernel.weights), -1)
-        return Energy(totals[_ENERGY], slopes, totals[_NOISE_SLOPE], in_coupling, totals[_PRECISION])
+        return Energy(
+            totals[_ENERGY], slopes, totals[_NOISE_SLOPE], in_coupling, totals[_PRECISION]
+        )

@@ -117,7 +117,9 @@ def cholesky(matrix: np.ndarray, rank: int, size: int, scales: np.ndarray) -> bo
             for top in range(max(low, rank), end, 2):
                 row, column, at = top - rank, shift + top - rank, top * stride + band
                 start, depth = low * stride, min(top, high) - low
-                one, other = row_sums(matrix, start + column, 1, stride, matrix, start + band, depth)
+                one, other = row_sums(
+                    matrix, start + column, 1, stride, matrix, start + band, depth
+                )
                 one, other = load(matrix, at) - one, load(matrix, at + stride) - other
                 if top >= high or column >= band:
                     store(matrix, at, one)

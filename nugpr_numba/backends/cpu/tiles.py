@@ -76,7 +76,9 @@ def add_product(
                     other_weight = splat(strip, left_vectors[other, vector] * (other > row))
                     for start in range(0, count, width):
                         updated = load(mirrored, base + start) + weight * load(values[0], start)
-                        store(mirrored, base + start, updated + other_weight * load(values[1], start))
+                        store(
+                            mirrored, base + start, updated + other_weight * load(values[1], start)
+                        )
 
             if row < mirrored_rows and (row % 256 == 254 or other == mirrored_rows - 1):
                 for vector in range(vectors):
