@@ -28,7 +28,8 @@ def factorise_blocks(
 
     ``G`` is in ``dtype``. The features are too, unless ``G`` is kept for solves with the true ones.
     """
-    backend, rows = team.backend, []
+    backend = team.backend
+    rows: list[Array] = []
     gram = backend.xp.zeros((landmarks.rank, landmarks.rank))
     y, projected = system.y(backend), backend.xp.zeros((landmarks.rank, system.data.y.shape[1]))
     for patch in patches(backend, system, landmarks, index, dtype=np.float64 if kept else dtype):

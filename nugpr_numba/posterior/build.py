@@ -132,7 +132,7 @@ def _solve_within_budget(
             return replace(local, neighbours=rival or outlook.neighbours), _UNREFINED
 
     build = partial(build_preconditioner, team, system, landmarks, seed, progress)
-    # No typical eigenvalue is above the predictive variance, so float32 is tried only if that allows.
+    # No typical eigenvalue is above the predictive variance, which may thus rule float32 out.
     tried = dtype if outlook is None else product_dtype(system, settings, outlook.variance)
     preconditioner = build(tried, outlook is not None and outlook.far_rows_tell)
     local = _unrefined(preconditioner)

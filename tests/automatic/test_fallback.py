@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pytest
 
 import nugpr_numba
 from nugpr_numba.automatic.trials import Candidate, Judge
@@ -30,7 +31,7 @@ def own_fit():
     return model
 
 
-def with_rival(rival_bias=0.0, rival_log_scale=0.0, holds_blocks=True):
+def with_rival(rival_bias=0.0, rival_log_scale=0.0, holds_blocks=True, is_averaged=False):
     """The fit of a random walk, with a changed copy of it offered as the plain model; and that."""
     model, ones = own_fit()._model, np.ones(len(X))
     structure, settings = model.predictor.structure, model.predictor.engine.settings
@@ -51,7 +52,7 @@ def with_rival(rival_bias=0.0, rival_log_scale=0.0, holds_blocks=True):
         for each in (structure, structure.at(values | changed))
     )
     joined, alone = copy.copy(own_fit()), copy.copy(own_fit())
-    joined._model = replace(model, fallback=judge.fallback(own, rival))
+    joined._model = replace(model, fallback=judge.fallback(own, rival, is_averaged))
     alone._model = replace(model, predictor=judge.on_all_rows(rival))
     return joined, alone
 
@@ -69,3 +70,29 @@ def test_a_rival_that_ties_takes_over_in_a_wide_gap_and_is_saved(tmp_path):
 def test_it_does_not_if_the_blocks_show_it_worse_or_are_no_gaps():
     assert with_rival(rival_log_scale=8.0)[0]._model.fallback is None
     assert with_rival(rival_bias=0.1, holds_blocks=False)[0]._model.fallback is None
+
+
+@pytest.mark.parametrize("holds_blocks", [True, False])
+def test_an_averaged_rival_has_half_of_the_mean_or_all_of_it_in_a_gap(tmp_path, holds_blocks):
+    joined, rival = with_rival(0.1, 0.3, holds_blocks, is_averaged=True)
+    joined.save(tmp_path / "model")
+    for rows, share in ((NEAR_ROWS, 0.5), (IN_GAP, 1.0 if holds_blocks else 0.5)):
+        own, other = own_fit().predict(rows), rival.predict(rows)
+        assert np.abs(own - other).max() > 1e-4
+        for model in (joined, nugpr_numba.load(tmp_path / "model")):
+            assert_close(model.predict(rows), own + share * (other - own), 1e-9)
+
+
+def test_the_average_is_kept_if_only_it_is_safely_better(monkeypatch):
+    verdicts, judged = iter([False, True]), []
+
+    def is_safely_better(judge, learned, plain):
+        judged.append((learned.judged.mean, plain.judged.mean))
+        return next(verdicts)
+
+    monkeypatch.setattr(Judge, "is_safely_better", is_safely_better)
+    model = regressor().fit(X, Y)
+    assert_close(judged[1][0], np.mean(judged[0], axis=0), 1e-15)
+    assert model._model.fallback.shares[0] == 0.5
+    assert "averaged with that of the plain GP" in str(model.summary())
+    assert np.abs(model.predict(X[:500]) - Y[:500]).mean() < 0.5

@@ -3,6 +3,8 @@
 Landmarks and neighbours are few here, so that neither alone could give the right answer.
 """
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 from nugpr_numba.geometry.ordering import BLOCK_ROWS, ordered_blocks
+from nugpr_numba.posterior import shares
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.preconditioner import build_preconditioner
@@ -85,11 +88,16 @@ class Pair:
 
 
 @few_examples
-@given(cases, seeds)
-def test_the_preconditioner_is_its_dense_formula(problem, seed):
-    pair = Pair(problem, seed)
+@given(cases, seeds, st.sampled_from([0, 1 << 20]))
+def test_the_preconditioner_is_its_dense_formula(problem, seed, room_for_V):
+    with mock.patch.object(shares, "_KEPT_BYTES", room_for_V):
+        pair = Pair(problem, seed)
+        rounded = build_preconditioner(
+            TEAM, pair.system, pair.local.landmarks, seed, Progress(), np.float32
+        )
     expected = pair.GG - pair.GG @ pair.U @ pair.M_inverse @ pair.U.T @ pair.GG
     assert_close(pair.preconditioner(np.eye(len(expected))), expected, ROUND_OFF)
+    assert_close(rounded(np.eye(len(expected))), expected, 1e-4)
 
 
 @given(cases, seeds, st.sampled_from([1, 7, 33]), st.booleans())

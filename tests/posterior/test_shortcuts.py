@@ -96,7 +96,9 @@ def test_dear_refinement_is_left_out_only_where_it_gains_little(
     assert gp.refinement_.method == method
     assert excess_variance(gp, case) < 0.04
     assert_close(gp.alpha_, case.peer.alpha_, 1e-5)
-    assert (excess_variance(case.fit("local"), case) > 0.04) == (method == "refined")
+    assert (excess_variance(local := case.fit("local"), case) > 0.04) == (method == "refined")
+    is_due = build.would_refine(TEAM, local._model.solution, gp._model.settings)
+    assert is_due == (method == "refined")
 
 
 @share_of_examples(0.2)
@@ -116,6 +118,35 @@ def test_with_no_noise_products_take_float32_unless_rows_are_alike(monkeypatch, 
     gp = case.fit("refined", dtype="float32")
     assert dtypes == [dtype]
     assert excess_variance(gp, case) < 0.005
+
+
+@pytest.mark.parametrize(
+    ("copies", "built"), [(0, [(np.float32, True)]), (300, [(np.float32, True), (np.float64,)])]
+)
+def test_the_widest_blocks_are_tried_in_float32_and_made_again_if_rows_are_alike(
+    monkeypatch, copies, built
+):
+    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 90 * (ROWS + copies) ** 2 / 2)
+    builds = spy(monkeypatch, build, "build_preconditioner", lambda *each: each[5:])
+    case = drawn(kernel := Matern(2.0, nu=2.5) + WhiteKernel(1e-8), 8, copies=copies)
+    gp = fixed(kernel, "refined").set_params(refinement_budget=None, dtype="float32")
+    assert excess_variance(gp.fit(case.X, case.y), case) < 0.01
+    assert builds == built
+
+
+@pytest.mark.parametrize(
+    ("kernel", "rank", "count"),
+    [
+        (Matern(1.0, nu=0.5) + WhiteKernel(1e-3), 64, 192),
+        (Matern(2.0, nu=2.5) + WhiteKernel(1e-6), 128, 384),
+        (Matern(1.0, nu=0.5) + WhiteKernel(1.0), 256, 384),
+    ],
+    ids=["rough", "smooth", "noisy"],
+)
+def test_more_features_are_taken_only_where_they_leave_much_less(kernel, rank, count):
+    case = drawn(kernel, 3)
+    landmarks = case.fit("local")._model.solution.posterior.landmarks
+    assert landmarks.basis.shape == (count, rank)
 
 
 @pytest.mark.parametrize("trend", [None, "linear"])

@@ -1,16 +1,23 @@
 """The closed-form losses and their gradients, against dense Gaussian densities."""
 
+from dataclasses import replace
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.gaussian_process.kernels import RBF, DotProduct, WhiteKernel
+from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, WhiteKernel
 
 from nugpr_numba.geometry.ordering import BLOCK_ROWS, ordered_blocks
+from nugpr_numba.learning.history import History
 from nugpr_numba.linalg.precision import NOISE_FLOOR
 from nugpr_numba.problem.data import ScaledData
+from nugpr_numba.runtime.progress import Progress
+from nugpr_numba.training import closed_form
 from nugpr_numba.training.closed_form import clustered_objective, conditional_objective
-from nugpr_numba.training.lbfgs import loss_and_gradient
+from nugpr_numba.training.fused import Shortcut
+from nugpr_numba.training.lbfgs import loss_and_gradient, minimise
 from tests import reference
 from tests.backends.contract import each_dtype
 from tests.problems import BACKEND, Problem, blocks_of, problems, share_of_examples
@@ -85,3 +92,50 @@ def test_the_gradient_follows_the_floor_under_the_noise(signal):
     # A condition number of 1e11 leaves the loss five digits, so the step is long.
     expected = reference.gradient(loss, kernel.theta, 1e-2)
     assert_close(loss_and_gradient(objective, parametrisation, kernel.theta)[1], expected, 2e-3)
+
+
+def three_clusters(kernel, copies=0):
+    rng = np.random.default_rng(0)
+    X, labels = rng.uniform(-1, 1, (161, 6)), np.arange(161) // 54
+    X[1 : 1 + copies] = X[0]
+    data = ScaledData(X, np.sin(X.sum(axis=1, keepdims=True)), np.zeros(161))
+    return Problem(kernel, data, labels, X[::54])
+
+
+@pytest.mark.parametrize(("copies", "dtype"), [(0, np.float32), (1, np.float64)])
+def test_with_no_noise_blocks_take_float32_unless_rows_are_alike(copies, dtype):
+    problem = three_clusters(Matern(1.0, nu=1.5) + WhiteKernel(1e-6), copies)
+    objective = clustered_objective(problem.rows(np.float32))
+    with (
+        mock.patch.object(Shortcut, "energy", autospec=True, side_effect=Shortcut.energy) as spy,
+        mock.patch.object(closed_form, "factorise", side_effect=AssertionError),
+    ):
+        losses = [objective.evaluate(problem.flat).loss for _ in range(2)]
+    assert [call.args[1].dtype for call in spy.call_args_list] == [np.float64, dtype]
+    covariance = problem.clustered_covariance(problem.kernel.theta)
+    assert_close(losses[1], reference.gaussian_loss(covariance, problem.data.y) / 161, 1e-5, 1.0)
+
+
+def test_float32_is_taken_back_when_the_kernel_comes_to_make_rows_alike():
+    rough, smooth = (three_clusters(RBF(each) + WhiteKernel(1e-6)) for each in (0.5, 6.0))
+    objective = clustered_objective(rough.rows(np.float32))
+    objective.evaluate(rough.flat)
+    expected = clustered_objective(smooth.rows(np.float64)).evaluate(smooth.flat)
+    assert objective.evaluate(smooth.flat).loss == expected.loss
+
+
+def test_a_line_search_does_not_chase_round_off():
+    problem = three_clusters(Matern(1.0, nu=1.5) + WhiteKernel(0.1))
+    smooth, free = clustered_objective(problem.rows()), problem.parametrisation
+    best = minimise(smooth, free, free.start, 1e-6, 100, History(Progress(), 100), "")
+    calls = []
+
+    def evaluate(kernel):
+        """Every loss after the first is rounded up by a tenth of the tolerance."""
+        calls.append(each := smooth.evaluate(kernel))
+        return replace(each, loss=each.loss + 0.05 / 161 * (len(calls) > 1))
+
+    rounded, start = replace(smooth, evaluate=evaluate), best.theta + 0.003
+    found = minimise(rounded, free, start, 0.5, 100, History(Progress(), 100), "")
+    assert len(calls) <= 5
+    assert 161 * (found.loss - best.loss) < 0.5

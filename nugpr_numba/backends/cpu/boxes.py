@@ -105,8 +105,8 @@ def _search(
             else:
                 bits = _measure_rows(leaves[box], place, reach, gaps[depth])
                 while bits:
-                    slot, at = lowest_bit(bits), np.uintp(found)
-                    squares[at], rows[at] = gaps[depth, np.uintp(slot)], box * _FAN + slot
+                    slot, end = lowest_bit(bits), np.uintp(found)
+                    squares[end], rows[end] = gaps[depth, np.uintp(slot)], box * _FAN + slot
                     bits, found = bits & (bits - 1), found + 1
                 if found >= full:
                     # A tie must not count, or a heap of equal rows would be searched to its end.

@@ -76,7 +76,7 @@ def _exp_coefficients(terms: int) -> list[float]:
     """Cutting a Chebyshev series takes fewer terms than Taylor's. The first stays exactly one."""
     taylor = Polynomial([1.0 / math.factorial(power) for power in range(1, 20)])
     series = taylor.convert(kind=Chebyshev, domain=[-math.log(2.0) / 2, math.log(2.0) / 2])
-    return [1.0, *series.truncate(terms - 1).convert(kind=Polynomial).coef.tolist()]
+    return [1.0, *map(float, series.truncate(terms - 1).convert(kind=Polynomial).coef)]
 
 
 @_on_vectors
