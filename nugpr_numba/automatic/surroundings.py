@@ -50,7 +50,8 @@ class Surroundings:
         )
 
     def _signs(self, places: np.ndarray, variance: np.ndarray, threads: int) -> np.ndarray:
-        rows = self._pool.nearest(places, WITNESSES, threads=threads)
+        # The search is exact, so that a saved model's answers do not depend on how it is made.
+        rows = self._pool.nearest(places, WITNESSES, slack=0.0, threads=threads)
         # A row speaks only for points that the model is about as sure of as it was of that row.
         voice = np.minimum(_LEEWAY * self.claimed[rows] / variance[:, None], 1.0) ** 3
         narrow, wide = (voice * taper for taper in _TAPERS[: rows.shape[1]].T)

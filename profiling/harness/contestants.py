@@ -64,9 +64,11 @@ class Ours(Contestant):
             self.warm_up_rows = 300
 
     def fit(self, problem: Problem, brief: bool = False) -> None:
-        # The warm-up is too small to choose float32 by itself, so that code is run explicitly.
+        # The warm-up is too small to choose float32 by itself, so that code is run explicitly,
+        # under a noise that allows it everywhere.
         if brief:
-            self.estimator(**self.settings, dtype="float32").fit(problem.X, problem.y)
+            noisy = np.random.default_rng(0).normal(problem.y, 0.3 * problem.y.std())
+            self.estimator(**self.settings, dtype="float32").fit(problem.X, noisy)
         self.model = self.estimator(**self.settings).fit(problem.X, problem.y)
 
     def predict(self, X: np.ndarray) -> Prediction:

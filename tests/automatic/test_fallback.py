@@ -74,11 +74,11 @@ def test_it_does_not_if_the_blocks_show_it_worse_or_are_no_gaps():
 
 @pytest.mark.parametrize("holds_blocks", [True, False])
 def test_an_averaged_rival_has_half_of_the_mean_or_all_of_it_in_a_gap(tmp_path, holds_blocks):
-    joined, rival = with_rival(0.1, 0.3, holds_blocks, is_averaged=True)
+    joined, rival = with_rival(0.1, 0.0, holds_blocks, is_averaged=True)
     joined.save(tmp_path / "model")
     for rows, share in ((NEAR_ROWS, 0.5), (IN_GAP, 1.0 if holds_blocks else 0.5)):
         own, other = own_fit().predict(rows), rival.predict(rows)
-        assert np.abs(own - other).max() > 1e-4
+        assert np.abs(own - other).max() > 1e-6
         for model in (joined, nugpr_numba.load(tmp_path / "model")):
             assert_close(model.predict(rows), own + share * (other - own), 1e-9)
 

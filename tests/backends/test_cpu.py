@@ -136,3 +136,10 @@ def test_many_overlapping_sets_leave_nothing_behind_for_each_other(dtype, rows):
         kernel = replace(PLAIN, scales=np.array([1e-4]))
         checks.conditional_factors(trial, kernel, rows, 0, 700, 27, 1)
         checks.conditional_factors(trial, PLAIN, rows, 3, 100, 27, 1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("rank", "width", "tail"), [(95, 9, 1), (97, 201, 70), (256, 768, 256)])
+def test_factors_that_take_several_runs_of_rows(dtype, rank, width, tail):
+    with trial_on(CpuBackend(1), 0, dtype) as trial:
+        checks.conditional_factors(trial, PLAIN, 800, rank, 2, width, tail)

@@ -1,4 +1,4 @@
-"""The CPU's shortcut through the conditional likelihood, against dense NumPy."""
+"""The CPU's shortcut through the likelihoods of small blocks, against dense NumPy."""
 
 import numpy as np
 import pytest
@@ -38,3 +38,21 @@ def test_blocks_of_any_shape_give_the_dense_loss_and_gradient(kernel, dtype, see
             CpuBackend(1), problem.data, index, prefers_float32=dtype == np.float32
         )
         assert_objective(objective, problem, dense, dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kernel", ["matern32", "sum"])
+@settings(max_examples=4)
+@given(seed=st.integers(0, 2**32 - 1), is_noisy=st.booleans())
+def test_coupled_clusters_give_the_dense_loss_and_gradient(kernel, dtype, seed, is_noisy):
+    sizes = [1, 101, *np.random.default_rng(seed).integers(2, 40, 3)]
+    problem = Problem.random(seed, kernel, sizes, has_known_noise=is_noisy)
+
+    def dense(theta):
+        return reference.gaussian_loss(problem.clustered_covariance(theta), problem.data.y)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(closed_form, "factorise", None)
+        objective = closed_form.clustered_objective(problem.rows(dtype))
+        for _ in range(2):  # The second evaluation finds the scratch space used.
+            assert_objective(objective, problem, dense, dtype)

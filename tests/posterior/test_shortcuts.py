@@ -96,7 +96,8 @@ def test_dear_refinement_is_left_out_only_where_it_gains_little(
     assert gp.refinement_.method == method
     assert excess_variance(gp, case) < 0.04
     assert_close(gp.alpha_, case.peer.alpha_, 1e-5)
-    assert (excess_variance(local := case.fit("local"), case) > 0.04) == (method == "refined")
+    local = case.fit("local")
+    assert (excess_variance(local, case) > 0.04) == (method == "refined")
     is_due = build.would_refine(TEAM, local._model.solution, gp._model.settings)
     assert is_due == (method == "refined")
 
@@ -126,7 +127,7 @@ def test_with_no_noise_products_take_float32_unless_rows_are_alike(monkeypatch, 
 def test_the_widest_blocks_are_tried_in_float32_and_made_again_if_rows_are_alike(
     monkeypatch, copies, built
 ):
-    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 90 * (ROWS + copies) ** 2 / 2)
+    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 90 * ROWS**2 / 2)
     builds = spy(monkeypatch, build, "build_preconditioner", lambda *each: each[5:])
     case = drawn(kernel := Matern(2.0, nu=2.5) + WhiteKernel(1e-8), 8, copies=copies)
     gp = fixed(kernel, "refined").set_params(refinement_budget=None, dtype="float32")

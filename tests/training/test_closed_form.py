@@ -102,7 +102,7 @@ def three_clusters(kernel, copies=0):
     return Problem(kernel, data, labels, X[::54])
 
 
-@pytest.mark.parametrize(("copies", "dtype"), [(0, np.float32), (1, np.float64)])
+@pytest.mark.parametrize(("copies", "dtype"), [(0, np.float32), (5, np.float64)])
 def test_with_no_noise_blocks_take_float32_unless_rows_are_alike(copies, dtype):
     problem = three_clusters(Matern(1.0, nu=1.5) + WhiteKernel(1e-6), copies)
     objective = clustered_objective(problem.rows(np.float32))

@@ -12,10 +12,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from nugpr_numba.backends.cpu import energies
 from nugpr_numba.backends.cpu.energies import ENERGY, NOISE_SLOPE, OTHER, PRECISION, SLOPES, SOLVED
 from nugpr_numba.backends.cpu.layout import CpuLayout
-from nugpr_numba.backends.cpu.small import (
-    MOST_ROWS,
-    new_matrix,
-)
+from nugpr_numba.backends.cpu.small import MOST_ROWS, new_matrix
 from nugpr_numba.backends.cpu.strips import new_slope_sums, new_strip
 from nugpr_numba.backends.cpu.threads import split
 from nugpr_numba.backends.interface import Energy

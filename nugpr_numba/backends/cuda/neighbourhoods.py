@@ -108,7 +108,7 @@ class Neighbourhoods:
         transposition, parts = self._transposition(index, rows), []
         for some in fixed_spans(values.shape[2], chunk_bytes // (16 * index.size)):
             entries = xp.matmul(factors.transpose(0, 2, 1), values[:, :, some])
-            parts.append(self._sum_rows(xp.ascontiguousarray(entries), transposition))
+            parts.append(self._sum_rows(xp.ascontiguousarray(entries, np.float64), transposition))
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, 1)
 
     def loss(
