@@ -180,8 +180,8 @@ def test_the_rows_leave_the_caller_once_and_then_only_vectors_move(client, traff
     sent_in_step, jobs_in_step = (slice(*ends) for ends in zip(*marks, strict=True))
 
     # An iteration is three rounds on two workers. One vector goes out for the product, one to each
-    # share, and half of one back to each. Each job brings at most one back, and in one round also the
-    # sums of at most 256 features.
+    # share, and half of one back to each. Each job brings at most one back, and in one round also
+    # the sums of at most 256 features.
     assert len(jobs[jobs_in_step]) == 3 * 2
     assert vector < sum(map(len, sent[sent_in_step])) < 4 * vector + 10_000
     assert vector < sum(received[jobs_in_step]) < 6 * vector + 10_000
