@@ -9,10 +9,12 @@ import signal
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib import metadata
+from itertools import groupby
 from pathlib import Path
 
 from profiling.harness import problems
@@ -73,10 +75,13 @@ class Runner:
     def run_all(self, runs: Iterable[Run], report: Callable[[], object]) -> int:
         """Measure each distinct run and call ``report`` after it. Returns how many failed."""
         wanted = [run for run in {run.key: run for run in runs}.values() if self._wants(run)]
-        for number, run in enumerate(wanted, start=1):
-            print(f"{datetime.now():%H:%M:%S} [{number}/{len(wanted)}] {run.key}", flush=True)
-            result = self._measure(run)
-            print(f"    {_summary(result)}", flush=True)
+        turns = wanted if self.options.max_rows else _in_turns(wanted)
+        repeats: dict[str, list[Result]] = defaultdict(list)
+        for number, run in enumerate(turns, start=1):
+            print(f"{datetime.now():%H:%M:%S} [{number}/{len(turns)}] {run.key}", flush=True)
+            (own := repeats[run.key]).append(self._measure(run))
+            print(f"    {_summary(own[-1])}", flush=True)
+            result = sorted(own, key=lambda each: each.get("seconds", 0.0))[len(own) // 2]
             # A stopped run gives only a lower bound on the time, so it never replaces a finished
             # one.
             if not (result["status"] == STOPPED and self.is_finished(run)):
@@ -126,15 +131,23 @@ class Runner:
             self._compiled.add(run.entry)
         limit = options.time_limit if run.entry in PEERS else 0
         keep = self.predictions_path(run) if "epochs" in settings else None
-        job, repeats = Job(run.entry, settings, problem, limit, keep), run.repeats
-        results = [_in_new_process(job) for _ in range(1 if options.max_rows else repeats)]
-        return sorted(results, key=lambda each: each.get("seconds", 0.0))[len(results) // 2]
+        return _in_new_process(Job(run.entry, settings, problem, limit, keep))
 
     def _save(self) -> None:
         # Writing to a second file first means that an interruption cannot destroy earlier results.
         partial = self._path.with_suffix(".partial")
         partial.write_text(json.dumps({"machine": machine(), "runs": self.results}, indent=1))
         partial.replace(self._path)
+
+
+def _in_turns(runs: list[Run]) -> list[Run]:
+    """Repeated runs of one problem take turns, so that a slow spell of the machine hits all."""
+    turns = []
+    for _, group in groupby(runs, key=lambda run: run.problem):
+        own = list(group)
+        most = max(run.repeats for run in own)
+        turns += [run for turn in range(most) for run in own if turn < run.repeats]
+    return turns
 
 
 def machine() -> str:

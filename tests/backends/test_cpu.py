@@ -8,11 +8,12 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from nugpr_numba.backends.cpu import CpuBackend
+from nugpr_numba.backends.cpu.inner_products import left_norms
 from nugpr_numba.errors import NotPositiveDefiniteError
 from tests.backends import checks
 from tests.backends.contract import BackendContract, each, each_dtype
 from tests.backends.trial import trial_on
-from tests.reference import MATERN32, RBF
+from tests.reference import MATERN32, MATERN52, RATIONAL_QUADRATIC, RBF, kernel_matrix
 from tests.strategies import STRUCTURES, random_kernel
 from tests.tolerances import assert_close, tolerances
 
@@ -136,6 +137,21 @@ def test_many_overlapping_sets_leave_nothing_behind_for_each_other(dtype, rows):
         kernel = replace(PLAIN, scales=np.array([1e-4]))
         checks.conditional_factors(trial, kernel, rows, 0, 700, 27, 1)
         checks.conditional_factors(trial, PLAIN, rows, 3, 100, 27, 1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("family", [RBF, MATERN32, MATERN52, RATIONAL_QUADRATIC])
+def test_products_by_inner_products_are_as_accurate_up_to_their_limit(dtype, family):
+    with trial_on(CpuBackend(1), 0, dtype) as trial:
+        kernel, right = random_kernel(trial.rng, [[family]], 7), trial.normal(601, 7)
+        while not len(left_norms(kernel, right, right)):
+            right = right * dtype(0.9)
+        left = np.vstack([right[:40], right[:40] * dtype(1.001), 3 * right[:40], 99 * right[:5]])
+        matrix = kernel_matrix(kernel, left, right)
+        for column in range(0, 40, 4):
+            picks = np.eye(len(right))[:, column : column + 4]
+            values = trial.backend.kernel_product(kernel, left, right, picks)
+            assert_close(values, matrix @ picks, trial.tolerance.kernel, kernel.scales[0])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

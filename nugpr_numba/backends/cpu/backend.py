@@ -11,6 +11,7 @@ import numpy as np
 
 from nugpr_numba.backends.cpu import blocks as block_routines
 from nugpr_numba.backends.cpu import kriging, large, likelihood, neighbourhoods, small, tiles
+from nugpr_numba.backends.cpu.inner_products import left_norms
 from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
 from nugpr_numba.backends.cpu.simd import MAX_LANES
 from nugpr_numba.backends.cpu.strips import aligned, new_slope_sums, new_strip
@@ -67,8 +68,8 @@ def _tile_products(
     left_out, right_out = np.zeros((len(left), count)), np.zeros((len(right) * is_mirrored, count))
     if count <= _MOST_FUSED_VECTORS:
         strip = new_strip(left)
-        buffers = aligned((2 + 2 * count, len(strip)), left.dtype)
-        operands = (left, right, left_vectors, right_vectors)
+        buffers = aligned((3 + 2 * count, len(strip)), left.dtype)
+        operands = (left, right, left_vectors, right_vectors, left_norms(kernel, left, right))
         tiles.add_product(kernel.table, *operands, is_diagonal, strip, buffers, left_out, right_out)
         return left_out, right_out
 

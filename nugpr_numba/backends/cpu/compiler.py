@@ -16,7 +16,9 @@ intrinsic: Any = numba.extending.intrinsic
 # Our compiled functions allocate nothing, so Numba's runtime is switched off. Its atomic reference
 # counts would make threads fight over a cache line each time they slice a shared array.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_SUBROUTINE_FILES = "blocks elementary lapack selection simd small strips ../../kernels/formulas"
+_SUBROUTINE_FILES = (
+    "blocks elementary inner_products lapack selection simd small strips ../../kernels/formulas"
+)
 
 
 @cache

@@ -115,7 +115,7 @@ def _factorise(
         sets, count = _pool(index[first:], rows[:-1], slots)
         rows[count] = -1
         count += count % 2
-        is_pooled = 1.3 * count**2 < sets * size**2  # Picking costs something too.
+        is_pooled = len(pooled) > 0 and 1.3 * count**2 < sets * size**2  # Picking has a cost too.
         if is_pooled:
             _fill(table, operands, rows[:count], strips, pooled)
             subtract_gram(pooled, rank, count)
@@ -148,7 +148,8 @@ def factorise(
     size, rank = index.shape[1], features.shape[1]
     most = size * (_POOLED_WIDTHS if tail == 1 else 1) + 2
     strips = new_strip(points, most), new_strip(points, most)
-    shapes = (rank + size, size), (rank + most, most), (1 if tail == 1 else size, size), (1, size)
+    pooled_rows, inverse_rows = (rank + most, 1) if tail == 1 else (0, size)
+    shapes = (rank + size, size), (pooled_rows, most), (inverse_rows, size), (1, size)
     matrices = tuple(new_matrix(*shape, points.dtype) for shape in shapes)
     pool = tuple(np.zeros(count, np.int32) for count in (most, len(points), size + MAX_LANES))
     _factorise(table, operands, index, strips, matrices, pool, factors, failed)

@@ -19,7 +19,7 @@ from nugpr_numba.backends.cpu.strips import aligned, fill_row, pack
 from nugpr_numba.kernels.formulas import Real
 
 MOST_ROWS = 512  # LAPACK is as fast beyond this.
-_RUN = 96  # So many rows of a band stay in the L1 cache while they are taken off all later rows.
+_RUN = 96  # So many rows of a band stay in the L1 cache while they are applied to all the others.
 
 
 def new_matrix(rows: int, columns: int, dtype: np.dtype, spare_bands: int = 0) -> np.ndarray:
@@ -164,18 +164,26 @@ def last_columns(
     width, stride, shift = lanes(factor), factor.shape[1], shift_of(factor, size)
     for band in range((shift + size - count) // width * width, shift + size, width):
         end = band + width - shift
-        for row in range(end - 2, -1, -2):
-            column, at = shift + row, row * stride + band
-            weights, below = row * stride + column + 2, at + 2 * stride
-            one, other = row_sums(factor, weights, stride, 1, out, below, end - row - 2)
-            one, other = one * splat(one, -scales[row]), other * splat(one, -scales[row + 1])
-            if column >= band:
-                store(out, at, one)
+        for high in range(end, 0, -_RUN):
+            low = max(high - _RUN, 0)
+            for row in range(high - 2, -1, -2):
+                column, at, first = shift + row, row * stride + band, max(row + 2, low)
+                weights, below = row * stride + shift + first, first * stride + band
+                one, other = row_sums(factor, weights, stride, 1, out, below, high - first)
+                if high < end:
+                    one, other = one + load(out, at), other + load(out, at + stride)
+                if row < low:  # These rows have earlier runs still to add.
+                    store(out, at, one)
+                    store(out, at + stride, other)
+                    continue
+                one, other = one * splat(one, -scales[row]), other * splat(one, -scales[row + 1])
+                if column >= band:
+                    store(out, at, one)
+                    store(out, at + stride, other)
+                    out[row, column], out[row + 1, column + 1] = scales[row], scales[row + 1]
+                    one, other = load(out, at), load(out, at + stride)
                 store(out, at + stride, other)
-                out[row, column], out[row + 1, column + 1] = scales[row], scales[row + 1]
-                one, other = load(out, at), load(out, at + stride)
-            store(out, at + stride, other)
-            store(out, at, one - splat(one, scales[row] * factor[row, column + 1]) * other)
+                store(out, at, one - splat(one, scales[row] * factor[row, column + 1]) * other)
 
 
 @subroutine

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nugpr_numba.backends.cpu.compiler import compiled
+from nugpr_numba.backends.cpu.inner_products import fill_two_rows, prepare_strip
 from nugpr_numba.backends.cpu.simd import lanes, load, splat, store, total
 from nugpr_numba.backends.cpu.strips import add_slopes, fill_row, pack
 
@@ -33,6 +34,7 @@ def add_product(
     right: np.ndarray,
     left_vectors: np.ndarray,
     right_vectors: np.ndarray,
+    left_norms: np.ndarray,
     is_diagonal: bool,
     strip: np.ndarray,
     buffers: np.ndarray,
@@ -43,14 +45,18 @@ def add_product(
 
     Here ``K = k(left, right)``. The second product is skipped if ``right_out`` is empty. On a
     diagonal tile, where ``left`` is ``right``, the two products cover one triangle each. For ``k``
-    vectors, ``buffers`` is scratch space of shape (2 + 2 k, strip length). To limit round-off, only
+    vectors, ``buffers`` is scratch space of shape (3 + 2 k, strip length). To limit round-off, only
     a few hundred terms are summed in the points' precision before they join a float64 total.
+    ``left_norms`` are from `inner_products.left_norms`.
     """
     width, vectors = lanes(strip), right_vectors.shape[1]
-    values, operands, mirrored = buffers[:2], buffers[2 : 2 + vectors], buffers[2 + vectors :]
+    values, norms = buffers[:2], buffers[2]
+    operands, mirrored = buffers[3 : 3 + vectors], buffers[3 + vectors :]
     for first in range(0, len(right), len(strip)):
         count = min(len(strip), len(right) - first)
         pack(right, first, count, strip)
+        if len(left_norms):
+            prepare_strip(strip, count, norms)
         for vector in range(vectors):
             for column in range(len(strip)):
                 inside = column < count
@@ -60,8 +66,12 @@ def add_product(
         mirrored_rows = first if is_diagonal else len(left) * (len(right_out) > 0)
         for row in range(0, rows, 2):  # Two rows at a time share their loads of the vectors.
             other = min(row + 1, rows - 1)  # An odd last row is paired with itself, at no weight.
-            fill_row(table, left[row], strip, count, values[0])
-            fill_row(table, left[other], strip, count, values[1])
+            if len(left_norms):
+                pair, own_norms = (left[row], left[other]), (left_norms[row], left_norms[other])
+                fill_two_rows(table, pair, own_norms, strip, count, norms, values)
+            else:
+                fill_row(table, left[row], strip, count, values[0])
+                fill_row(table, left[other], strip, count, values[1])
             for vector in range(vectors):
                 base, dot, other_dot = vector * len(strip), splat(strip, 0.0), splat(strip, 0.0)
                 for start in range(0, count, width):
