@@ -17,8 +17,8 @@ from nugpr_numba.teams.team import Team
 @dataclass(frozen=True, eq=False)
 class Fallback:
     plain: Predictor
-    ramp: np.ndarray  # Between these two of the learned model's variances, the share changes
-    shares: tuple[float, float] = (0.0, 1.0)  # from the first of these to the second.
+    ramp: np.ndarray  # The share changes between these two of the learned model's variances.
+    shares: tuple[float, float] = (0.0, 1.0)  # Below the ramp, and above it
 
     def blended(self, team: Team, design: Design, learned: Latent) -> Latent:
         shares, mean = np.interp(learned.variance, self.ramp, self.shares), learned.mean.copy()

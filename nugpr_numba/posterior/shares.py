@@ -118,17 +118,13 @@ class Share(Remembers):
             needed = np.dtype(self.dtype).itemsize * float(np.prod(shape))
             memory.require(needed, purpose, remedy, backend.free_bytes)
             rows, index = self.numbered(backend, system)
-            kept, blocks = (
-                [backend.xp.empty(shape, self.dtype)],
-                (self.index, self.tail, self.dtype),
-            )
+            kept, blocks = [backend.xp.empty(shape, self.dtype)], (self.index, self.tail)
             if 8 * len(system) * landmarks.rank <= _KEPT_BYTES:
                 kept.append(backend.xp.empty((*shape[:2], landmarks.rank)))
-            sums = sum_blocks(team, system, landmarks, *blocks, progress or Progress(), kept)
+            shown, points = progress or Progress(), system.points(backend)[rows]
+            sums = sum_blocks(team, system, landmarks, *blocks, self.dtype, shown, kept)
             V = kept[1].reshape(-1, landmarks.rank) if kept[1:] else None
-            return _Factors(
-                backend.to_device(index), kept[0], system.points(backend)[rows], V, sums
-            )
+            return _Factors(backend.to_device(index), kept[0], points, V, sums)
 
         return self.remember_on(backend, "factors", make)
 
