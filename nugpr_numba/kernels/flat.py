@@ -48,6 +48,12 @@ class FlatKernel:
         ends = [factor + 1 for factor, is_last in enumerate(self.ends_term.tolist()) if is_last]
         return [slice(start, stop) for start, stop in pairwise([0, *ends])]
 
+    def alone(self, factor: int) -> "FlatKernel":
+        """Return the kernel of just this factor."""
+        own = slice(factor, factor + 1)
+        arrays = self.weights[own], self.shapes[own], self.scales[own]
+        return FlatKernel(self.families[own], np.ones(1, bool), *arrays)
+
     @property
     def is_stationary(self) -> bool:
         return DOT_PRODUCT not in self.families.tolist()

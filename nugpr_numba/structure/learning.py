@@ -21,8 +21,9 @@ _HEAD_START = 0.03  # A rival rests on evidence from all the rows, so it wins a 
 _LONG_ROUNDS, _MANY_ROWS = 12, 10_000
 _PATIENCE = 3
 # The loss of the rows held aside wobbles by this much as their neighbours change. Within it, the
-# later round is kept, since its smaller steps have let the parameters settle.
-_WOBBLE = 0.01
+# later round is kept, since its smaller steps have let the parameters settle. In a long run
+# the stand-ins move too, and there are too many rows to overfit.
+_WOBBLE, _LONG_WOBBLE = 0.01, 0.03
 _USES_OF_A_SET = 2  # The search for neighbours costs more than the step that uses them.
 _MOST_JUDGED = 3000
 
@@ -116,14 +117,16 @@ def learn(
     """Which of the starts was followed, and where it led. All but the first are rivals."""
     runs = {at: _rounds(*start, holdout, rng) for at, start in enumerate(starts)}
     best, least, stalls = (0, starts[0][1]), math.inf, 0
-    for round_ in range(surveys := _round_count(starts[0][0], holdout) + 1):
+    rounds = _round_count(starts[0][0], holdout)
+    wobble = _LONG_WOBBLE if rounds == _LONG_ROUNDS else _WOBBLE
+    for round_ in range(surveys := rounds + 1):
         reached = {at: next(run) for at, run in runs.items()}
         scores = {at: loss - _HEAD_START * (at > 0) for at, (_, loss) in reached.items()}
         leader = min(scores, key=scores.__getitem__)
         structure, loss = reached[leader][0], scores[leader]
         margin = _HOPELESS if round_ < _RACED_ROUNDS else 0.0
         runs = {at: runs[at] for at in runs if at == leader or scores[at] < loss + margin}
-        if loss < least + _WOBBLE:
+        if loss < least + wobble:
             best, least, stalls = (leader, structure), min(loss, least), 0
         else:
             stalls += 1

@@ -55,6 +55,17 @@ def _fill(kernel: FlatKernel, left: np.ndarray, right: np.ndarray, out: np.ndarr
     return out
 
 
+def _addends(
+    kernel: FlatKernel, left: np.ndarray, right: np.ndarray
+) -> Iterator[tuple[FlatKernel, np.ndarray, np.ndarray]]:
+    """Cut a plain sum into its terms, with their points. Each alone takes a faster loop."""
+    if len(kernel.table) == 1 or not kernel.ends_term.all():
+        yield kernel, left, right
+        return
+    for factor, own in enumerate(fixed_spans(left.shape[1], kernel.weights.shape[1])):
+        yield kernel.alone(factor), plain(left[:, own]), plain(right[:, own])
+
+
 def _tile_products(
     kernel: FlatKernel,
     left: np.ndarray,
@@ -67,10 +78,12 @@ def _tile_products(
     count, is_mirrored = right_vectors.shape[1], len(left_vectors) > 0
     left_out, right_out = np.zeros((len(left), count)), np.zeros((len(right) * is_mirrored, count))
     if count <= _MOST_FUSED_VECTORS:
-        strip = new_strip(left)
-        buffers = aligned((3 + 2 * count, len(strip)), left.dtype)
-        operands = (left, right, left_vectors, right_vectors, left_norms(kernel, left, right))
-        tiles.add_product(kernel.table, *operands, is_diagonal, strip, buffers, left_out, right_out)
+        for part, one, other in _addends(kernel, left, right):
+            strip = new_strip(one)
+            buffers = aligned((3 + 2 * count, len(strip)), one.dtype)
+            operands = (one, other, left_vectors, right_vectors, left_norms(part, one, other))
+            outputs = left_out, right_out
+            tiles.add_product(part.table, *operands, is_diagonal, strip, buffers, *outputs)
         return left_out, right_out
 
     left_vectors, right_vectors = left_vectors.astype(left.dtype), right_vectors.astype(left.dtype)
