@@ -12,6 +12,7 @@ _TREES_AT_ONCE = 3  # Each tree is half the size of the last, so more would only
 # saves pays for so many rows of that, times the square of the columns.
 _ROWS_PAID_FOR = 8
 _FEWEST_BOXED_ROWS, _FEWEST_BOXED_PLACES = 2000, 16
+_MOST_BOXED_BYTES = 128 << 20  # Boxes hold a copy of the places.
 
 
 def _tree(places: np.ndarray) -> cKDTree:
@@ -42,7 +43,8 @@ class NeighbourSearch:
         """Return each place's ``count`` nearest rows (all rows, if fewer), nearest first."""
         rows, columns = self.places.shape
         paid_for = _ROWS_PAID_FOR * len(places) * columns**2
-        if self._boxes is None and _FEWEST_BOXED_ROWS <= rows <= paid_for:
+        is_worth_it = _FEWEST_BOXED_ROWS <= rows <= paid_for
+        if self._boxes is None and is_worth_it and self.places.nbytes <= _MOST_BOXED_BYTES:
             from nugpr_numba.backends.cpu.boxes import Boxes  # A tiny fit never loads Numba.
 
             self._boxes = Boxes.of(self.places, threads)
