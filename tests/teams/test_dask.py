@@ -88,8 +88,8 @@ def uneven_share(team, vectors, part, parts):
     return (1.0, 1e16, -1e16)[part] * vectors
 
 
-def wait_for_the_tenth(team, path, task):
-    if task == 9:
+def wait_for_a_late_one(team, path, task):
+    if task >= 9:  # Any one task may be queued behind the slow one, so either of two will do.
         path.touch()
     wait_until(lambda: task or path.exists())
     return True
@@ -289,7 +289,7 @@ def test_results_come_in_order_with_few_in_flight(client):
 
 def test_a_slow_task_does_not_leave_the_other_worker_idle(client, tmp_path):
     with team_of(client) as team:
-        assert all(team.map(wait_for_the_tenth, (tmp_path / "tenth",), range(10)))
+        assert all(team.map(wait_for_a_late_one, (tmp_path / "late",), range(11)))
 
 
 def test_shares_are_summed_in_a_fixed_order(client):
