@@ -21,9 +21,8 @@ class Targets:
 
     def __getitem__(self, rows: Any) -> "Targets":
         arrays = (self.y, self.weights, self.known_noise, self.offset)
-        if (
-            isinstance(rows, np.ndarray) and rows.dtype.kind == "i"
-        ):  # `take` is several times faster.
+        # On an array of positions, `take` is several times faster than indexing.
+        if isinstance(rows, np.ndarray) and rows.dtype.kind == "i":
             return Targets(self.likelihood, *(array.take(rows, axis=0) for array in arrays))
         return Targets(self.likelihood, *(array[rows] for array in arrays))
 

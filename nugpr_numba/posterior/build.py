@@ -140,7 +140,7 @@ def _solve_within_budget(
     if dtype != product_dtype(system, settings, outlook.variance):
         dtype = product_dtype(system, settings, preconditioner.typical_eigenvalue(seed))
         budget = Budget.of(team, len(system), settings, dtype)
-    if tried == np.float32 != dtype:
+    if tried == np.float32 and dtype == np.float64:
         del preconditioner
         local = _unrefined(preconditioner := build(dtype))
     local = replace(local, neighbours=outlook.neighbours)

@@ -151,7 +151,8 @@ def add_blocks(
     vectors: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    saved, (solved, earlier, y) = flush_subnormals(), (vectors[0], vectors[1], vectors[2])
+    solved, earlier, y = vectors[SOLVED], vectors[OTHER], vectors[_TARGET]
+    saved = flush_subnormals()
     for at in range(len(pieces)):
         rows = spare_rows[: _list_rows(pieces[at], spare_rows)]
         size, first_own = len(rows), len(rows) - own_counts[at]
