@@ -36,7 +36,7 @@ def _columns(model: AutoModel, importances: np.ndarray) -> list[str]:
 
 def _learned(model: AutoModel) -> list[str]:
     structure, facts = model.predictor.structure, model.facts
-    kernel = " + ".join(_FAMILIES[nu] for nu in structure.smoothness)
+    kernel = " + ".join(_FAMILIES[nu] for nu in structure.smoothness[structure.variances > 0])
     if model.is_plain:
         reason = "learning more was not safely better" if facts["held"] else "there are few rows"
         lines = [f"Model: the plain GP, {kernel}, since {reason}."]

@@ -29,6 +29,9 @@ _FEWEST_JUDGED = 90  # Fewer rows can wholly miss a rare and large error, such a
 _CUTS = (0.95, 0.98, 1.0)
 _LEAST_GAIN = 0.001  # The share of the squared error that an option must remove
 _GAIN_OF_WEIGHTS = 0.01  # Less is a tie, and even weights are the ones that aim at the mean.
+# Knowing a term exactly removes no more than its variance. Under this share of the function's
+# predictive variance, that is 1% of its error.
+_FAINT_SHARE = 0.02
 _GAP_DOUBT = 4.0  # In a true gap, the model's variance is this many times that next to its rows.
 _RAMP = (0.5, 0.9)  # The quantiles of the blocks' variances over which the plain model takes over
 _TIE = 1.25  # So few blocks cannot tell two squared errors apart that are within this factor.
@@ -127,8 +130,13 @@ class Judge:
     def refined(self, trial: Trial) -> Trial:
         team, settings, solution = self.team, self.settings, trial.predictor.engine.solution
         is_afforded = affords_refinement(team, len(self.design), settings)
-        is_due = is_afforded and would_refine(team, solution, settings)
-        return self.trial(trial.candidate, "auto") if is_due else trial
+        if not (is_afforded and would_refine(team, solution, settings)):
+            return trial
+        # Each term costs as much to refine, however little it adds to a prediction.
+        near = trial.judged.variance[: len(self.holdout.near)]
+        faint = _FAINT_SHARE * float(np.median(near)) if len(near) else 0.0
+        structure = trial.candidate.structure.without_terms_under(faint)
+        return self.trial(replace(trial.candidate, structure=structure), "auto")
 
     def trial_with_line(self, candidate: Candidate) -> Trial:
         """Offer the candidate a line for the gaps, which it keeps if that helps."""

@@ -232,6 +232,7 @@ class Backend(Protocol):
         features: Array,
         index: Array,
         tail: int,
+        out: Array = None,
     ) -> tuple[Array, Array]:
         """The last ``tail`` rows of the inverse Cholesky factor of each ``T[rows][:, rows]``.
 
@@ -240,7 +241,8 @@ class Backend(Protocol):
         stand anywhere, and acts as an independent row of variance one. Everything is float64.
 
         Returns the factors, (batch, tail, width), and a boolean (batch,) that is true wherever the
-        factorisation failed. The factors of those hold anything.
+        factorisation failed. The factors of those hold anything. They are written to ``out``, if
+        that is given.
 
         With float32 features it works in float32, and returns float32 factors.
         """

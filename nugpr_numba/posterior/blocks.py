@@ -4,7 +4,7 @@ See `preconditioner` for ``G``, ``V`` and ``M``.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,31 +15,42 @@ from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.teams.team import LocalTeam
 
 
+class OrderedBlocks(NamedTuple):
+    """Some ordered blocks, and the arrays for their rows of ``G`` and ``V`` if those are kept."""
+
+    rows: np.ndarray  # From `ordered_blocks`
+    G: Array = None
+    V: Array = None
+
+    def cut(self, some: slice) -> "OrderedBlocks":
+        return OrderedBlocks(
+            self.rows[some], *(None if each is None else each[some] for each in self[1:])
+        )
+
+
 def factorise_blocks(
     team: LocalTeam,
     system: KernelSystem,
     landmarks: Landmarks,
     tail: int,
-    kept: int,
     dtype: Any,
-    index: np.ndarray,
+    blocks: OrderedBlocks,
 ) -> list[Array]:
-    """Return some blocks' shares of ``V^T V`` and ``V^T G y``, then ``kept`` of ``G`` and ``V``.
+    """Return these blocks' terms of ``V^T V`` and ``V^T G y``.
 
     ``G`` is in ``dtype``. The features are too, unless ``G`` is kept for solves with the true ones.
     """
-    backend = team.backend
-    rows: list[Array] = []
+    backend, exact_dtype = team.backend, dtype if blocks.G is None else np.float64
     gram = backend.xp.zeros((landmarks.rank, landmarks.rank))
     y, projected = system.y(backend), backend.xp.zeros((landmarks.rank, system.data.y.shape[1]))
-    for patch in patches(backend, system, landmarks, index, dtype=np.float64 if kept else dtype):
-        features = patch.features.astype(dtype, copy=False)
-        factors = replace(patch, features=features).factors(tail)
+    for patch in patches(backend, system, landmarks, blocks.rows, dtype=exact_dtype):
+        own, features = blocks.cut(patch.sets), patch.features.astype(dtype, copy=False)
+        factors = replace(patch, features=features).factors(tail, own.G)
         V = backend.gathered_product(factors, patch.index, features)
-        V = V.astype(patch.features.dtype, copy=False)
-        rows += (factors, V)[:kept]
-        V = V.reshape(-1, landmarks.rank)
+        if own.V is not None:
+            own.V[...], V = V, own.V
+        V = V.astype(exact_dtype, copy=False).reshape(-1, landmarks.rank)
         whitened = backend.gathered_product(factors, patch.index, patch.values(y))
         gram += backend.matmul(V.T, V)
         projected += backend.matmul(V.T, whitened.reshape(len(V), -1).astype(V.dtype, copy=False))
-    return [gram, projected, *rows]
+    return [gram, projected]

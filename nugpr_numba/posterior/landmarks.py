@@ -10,8 +10,7 @@ from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.teams.caching import Remembers
 
 LANDMARKS = 384
-_LOW_RANK, _MIDDLE_RANK, _HIGH_RANK = 64, 128, 256
-_QUICK_RANK = 32
+_LEAST_RANK, _LOW_RANK, _MIDDLE_RANK, _HIGH_RANK = 32, 64, 128, 256
 _LANDMARKS_A_FEATURE = 3
 _WORTH_DOUBLING = 1 / 3  # Twice the low rank must cut what is left of the kernel to this share.
 
@@ -29,14 +28,15 @@ def _spread_rows(
     return rows, backend.to_host(backend.covariance(system.kernel, points, points))
 
 
-def _paying_rank(between: np.ndarray, noise: float) -> int:
+def _paying_rank(values: np.ndarray, noise: float) -> int:
     """The high rank only pays if what it leaves of the kernel is less than the noise.
 
     Otherwise the neighbours have to do most of the work anyway. If the kernel is rough, or has many
-    columns, more features then leave them hardly less to do.
+    columns, more features then leave them hardly less to do. ``values`` are the eigenvalues of the
+    landmarks' covariance, in rising order.
     """
-    values = np.linalg.eigvalsh(between) / len(between)
-    low, middle, high = (values[:-rank].sum() for rank in (_LOW_RANK, _MIDDLE_RANK, _HIGH_RANK))
+    ranks = _LOW_RANK, _MIDDLE_RANK, _HIGH_RANK
+    low, middle, high = (values[:-rank].sum() / len(values) for rank in ranks)
     if high < noise:
         return _HIGH_RANK
     return _MIDDLE_RANK if middle < _WORTH_DOUBLING * low else _LOW_RANK
@@ -50,12 +50,12 @@ class Landmarks(Remembers):
     basis: np.ndarray  # (landmarks, rank)
 
     @classmethod
-    def choose(cls, backend: Backend, system: KernelSystem, is_quick: bool = False) -> "Landmarks":
+    def choose(cls, backend: Backend, system: KernelSystem, are_few: bool = False) -> "Landmarks":
         """Take rows from all over, and drop the directions that carry nothing."""
-        most = _QUICK_RANK
-        if not is_quick:
+        most = _LEAST_RANK
+        if not are_few:
             rows, between = _spread_rows(backend, system, LANDMARKS)
-            most = _paying_rank(between, system.diagonal.mean())
+            most = _paying_rank(np.linalg.eigvalsh(between), system.diagonal.mean())
         if _LANDMARKS_A_FEATURE * most < LANDMARKS:
             rows, between = _spread_rows(backend, system, _LANDMARKS_A_FEATURE * most)
         values, vectors = np.linalg.eigh(between)
@@ -67,6 +67,11 @@ class Landmarks(Remembers):
     @property
     def rank(self) -> int:
         return self.basis.shape[1]
+
+    @property
+    def gain_little(self) -> bool:
+        """Whether twice as many features would leave nearly as much of the kernel."""
+        return len(self.rows) < LANDMARKS
 
     def points(self, backend: Backend, system: KernelSystem) -> Array:
         return self.remember_on(

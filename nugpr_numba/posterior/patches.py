@@ -32,9 +32,11 @@ class Patch:
     diagonal: Array
     features: Array  # If these are float32, so are the factors.
 
-    def _attempt(self, features: Array, diagonal: Array, index: Array, tail: int) -> Any:
+    def _attempt(
+        self, features: Array, diagonal: Array, index: Array, tail: int, out: Array = None
+    ) -> Any:
         operands = self.points, diagonal, features, index
-        return self.backend.conditional_factors(self.system.kernel, *operands, tail)
+        return self.backend.conditional_factors(self.system.kernel, *operands, tail, out)
 
     def _mended(self, factors: Array, failed: np.ndarray) -> Array:
         """Factorise the sets that failed again, in float64 and with more and more jitter."""
@@ -54,9 +56,9 @@ class Patch:
             raise NotPositiveDefiniteError.beyond_jitter(JITTER_LADDER[-1])
         return factors
 
-    def factors(self, tail: int) -> Array:
+    def factors(self, tail: int, out: Array = None) -> Array:
         """Return `Backend.conditional_factors` of the sets, with any failure mended."""
-        factors, failed = self._attempt(self.features, self.diagonal, self.index, tail)
+        factors, failed = self._attempt(self.features, self.diagonal, self.index, tail, out)
         return self._mended(factors, self.backend.to_host(failed))
 
     def read(self, answer: Callable[["Innovations"], list[Array]]) -> list[np.ndarray]:

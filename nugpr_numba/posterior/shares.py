@@ -4,25 +4,24 @@ A worker factorises its own share and keeps the result, so only vectors travel. 
 for ``G``, ``V`` and ``M``. Here they stand for one share's rows of them.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from nugpr_numba.backends.interface import Array, Backend
-from nugpr_numba.posterior.blocks import factorise_blocks
+from nugpr_numba.posterior.blocks import OrderedBlocks, factorise_blocks
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.patches import renumber
 from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.runtime import memory
 from nugpr_numba.runtime.progress import Progress
-from nugpr_numba.runtime.slicing import fixed_spans, spans
+from nugpr_numba.runtime.slicing import spans
 from nugpr_numba.teams.caching import Remembers
 from nugpr_numba.teams.team import LocalTeam, Team
 
-# A task takes this many rows for each 64 MB that the backend gives a chunk of work.
-_ROWS_A_TASK, _TASK_BYTES = 8192, 64 << 20
+# A task takes this many blocks for each 64 MB that the backend gives a chunk of work.
+_BLOCKS_A_TASK, _TASK_BYTES = 128, 64 << 20
 _KEPT_BYTES = 64 << 20  # A larger V, of up to 2 kB a row, is applied through the kernel instead.
 
 
@@ -34,29 +33,20 @@ def sum_blocks(
     team: Team,
     system: KernelSystem,
     landmarks: Landmarks,
-    index: np.ndarray,
+    blocks: OrderedBlocks,
     tail: int,
     dtype: Any,
     progress: Progress,
-    kept: Sequence[Array] = (),
 ) -> list[Array]:
-    """Return these blocks' terms of ``V^T V`` and ``V^T G y``.
-
-    Their rows of ``G``, and then of ``V``, are written to as many arrays as ``kept`` holds.
-    """
+    """Return these blocks' terms of ``V^T V`` and ``V^T G y``."""
     backend, is_here = team.backend, isinstance(team, LocalTeam)
     # A cluster's tasks stay small, so that there are enough of them for all of its workers.
     growth = max(backend.chunk_bytes() // _TASK_BYTES, 1) if is_here else 1
-    tasks = [index[some] for some in spans(len(index), growth * _ROWS_A_TASK // tail)]
-    shared = (system, landmarks, tail, len(kept), dtype)
-    gram, projected, filled = 0.0, 0.0, 0
+    tasks = [blocks.cut(some) for some in spans(len(blocks.rows), growth * _BLOCKS_A_TASK)]
+    shared, gram, projected = (system, landmarks, tail, dtype), 0.0, 0.0
     for result in team.map(factorise_blocks if is_here else _factorise_for_cluster, shared, tasks):
-        own_gram, own_projected, *pieces = result if is_here else map(backend.to_device, result)
+        own_gram, own_projected = result if is_here else map(backend.to_device, result)
         gram, projected = gram + own_gram, projected + own_projected
-        for patch in fixed_spans(len(pieces), len(kept) or 1):
-            for whole, rows in zip(kept, pieces[patch], strict=True):
-                whole[filled : filled + len(rows)] = rows
-            filled += len(rows)
         progress.step("conditioning", len(tasks))
     return [gram, projected]
 
@@ -115,16 +105,18 @@ class Share(Remembers):
                 f"The preconditioner of {len(system):,} rows",
                 "Use posterior='local'.",
             )
-            needed = np.dtype(self.dtype).itemsize * float(np.prod(shape))
-            memory.require(needed, purpose, remedy, backend.free_bytes)
+            has_room = 8 * len(system) * landmarks.rank <= _KEPT_BYTES
+            row_bytes = np.dtype(self.dtype).itemsize * shape[2] + 8 * landmarks.rank * has_room
+            memory.require(
+                float(shape[0] * shape[1] * row_bytes), purpose, remedy, backend.free_bytes
+            )
             rows, index = self.numbered(backend, system)
-            kept, blocks = [backend.xp.empty(shape, self.dtype)], (self.index, self.tail)
-            if 8 * len(system) * landmarks.rank <= _KEPT_BYTES:
-                kept.append(backend.xp.empty((*shape[:2], landmarks.rank)))
-            shown, points = progress or Progress(), system.points(backend)[rows]
-            sums = sum_blocks(team, system, landmarks, *blocks, self.dtype, shown, kept)
-            V = kept[1].reshape(-1, landmarks.rank) if kept[1:] else None
-            return _Factors(backend.to_device(index), kept[0], points, V, sums)
+            G = backend.xp.empty(shape, self.dtype)
+            V = backend.xp.empty((*shape[:2], landmarks.rank)) if has_room else None
+            blocks, shown = OrderedBlocks(self.index, G, V), progress or Progress()
+            sums = sum_blocks(team, system, landmarks, blocks, self.tail, self.dtype, shown)
+            V = None if V is None else V.reshape(-1, landmarks.rank)
+            return _Factors(backend.to_device(index), G, system.points(backend)[rows], V, sums)
 
         return self.remember_on(backend, "factors", make)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.geometry.ordering import BLOCK_ROWS, ordered_blocks
+from nugpr_numba.posterior.blocks import OrderedBlocks
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.preconditioner import root_and_coefficients
@@ -51,7 +52,9 @@ def from_sample(
         index = ordered_blocks(places[chosen], seed, team.threads)
         index = np.append(chosen, -1).astype(np.int32)[index]  # Padding reads the last entry.
     with backend.annotate("precondition"):
-        sums = sum_blocks(team, system, landmarks, index, BLOCK_ROWS, dtype, progress)
+        sums = sum_blocks(
+            team, system, landmarks, OrderedBlocks(index), BLOCK_ROWS, dtype, progress
+        )
         local = unrefined(backend, system, landmarks, *root_and_coefficients(backend, *sums))
     return replace(local, allows_float32=dtype == np.float32)
 

@@ -21,6 +21,7 @@ VECTOR_LENGTH = 2  # Of a category
 # How far a row's log noise may be from the usual one. Unchecked, it would stand in for whatever the
 # neighbours fail to predict, and the engine would then all but ignore those rows.
 _LOG_NOISE_REACH = 5.0
+_LOG_OF_ZERO = -1000.0  # Its exponential is zero, and unlike minus infinity it can be saved.
 # How far through each inner segment the average row is, since the knots are quantiles. Taking
 # that off lets a bend change its shape without moving the mean of the whole trend.
 PASSED = (1 - (np.arange(INNER_SEGMENTS) + 0.5) / INNER_SEGMENTS)[:, None]
@@ -81,27 +82,38 @@ class Structure:
 
     @property
     def signal(self) -> float:
-        return float(np.exp(self.parameters["log_variances"]).sum())
+        return float(self.variances.sum())
 
     @cached_property
     def rates(self) -> np.ndarray:
         """One over the lengthscale of each term along each feature."""
         return np.exp(np.vstack([np.zeros(self.width), self.parameters["log_ratios"]]))
 
+    @property
+    def variances(self) -> np.ndarray:
+        """Of each term. That of a dropped term is zero."""
+        return np.exp(self.parameters["log_variances"])
+
+    def without_terms_under(self, variance: float) -> "Structure":
+        """Drop the terms that are fainter than this, bar the strongest."""
+        is_faint = self.variances < min(variance, self.variances.max())
+        logs = np.where(is_faint, _LOG_OF_ZERO, self.parameters["log_variances"])
+        return self.at(self.parameters | {"log_variances": logs})
+
     def kernel(self) -> Kernel:
         """The kernel of the features."""
-        lengths, variances = 1 / self.rates, np.exp(self.parameters["log_variances"]).tolist()
+        lengths, variances = 1 / self.rates, self.variances.tolist()
         terms = (
             ConstantKernel(variance) * (RBF(length) if np.isinf(nu) else Matern(length, nu=nu))
             for variance, length, nu in zip(variances, lengths, self.smoothness, strict=True)
+            if variance
         )
         return reduce(add, terms)
 
     def flat_kernel(self) -> FlatKernel:
         """The same as flattening `kernel`, which would take longer than a step of learning."""
         unit = _unit_kernel(tuple(self.smoothness.tolist()))
-        scales = np.exp(self.parameters["log_variances"])
-        return replace(unit, weights=unit.weights * self.rates, scales=scales)
+        return replace(unit, weights=unit.weights * self.rates, scales=self.variances)
 
     @cached_property
     def _slopes(self) -> np.ndarray:

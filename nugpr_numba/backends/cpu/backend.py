@@ -15,7 +15,7 @@ from nugpr_numba.backends.cpu.inner_products import left_norms
 from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
 from nugpr_numba.backends.cpu.simd import MAX_LANES
 from nugpr_numba.backends.cpu.strips import aligned, new_slope_sums, new_strip
-from nugpr_numba.backends.cpu.threads import ordered_map, split_evenly
+from nugpr_numba.backends.cpu.threads import Spares, ordered_map, split_evenly
 from nugpr_numba.backends.host import HostBackend, plain
 from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
 from nugpr_numba.errors import NotPositiveDefiniteError
@@ -327,14 +327,16 @@ class CpuBackend(HostBackend):
         features: np.ndarray,
         index: np.ndarray,
         tail: int,
+        out: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         (batch, width), rank, dtype = index.shape, features.shape[1], features.dtype
         operands = (plain(points, dtype), plain(diagonal, dtype), plain(features))
-        factors, failed = np.zeros((batch, tail, width), dtype), np.zeros(batch, bool)
+        factors = np.empty((batch, tail, width), dtype) if out is None else out
+        failed, spares = np.zeros(batch, bool), Spares()
 
         def factorise(sets: slice) -> None:
             outputs = factors[sets], failed[sets]
-            neighbourhoods.factorise(kernel.table, operands, index[sets], *outputs)
+            neighbourhoods.factorise(kernel.table, operands, index[sets], spares, *outputs)
 
         self._run(factorise, split_evenly(batch, width**2 * (width + rank + _pair_cost(points))))
         return factors, failed

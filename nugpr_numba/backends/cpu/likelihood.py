@@ -1,8 +1,7 @@
 """The CPU's `FusedLikelihood`: it shares the blocks out to `energies`, and couples them."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from nugpr_numba.backends.cpu.energies import ENERGY, NOISE_SLOPE, OTHER, PRECIS
 from nugpr_numba.backends.cpu.layout import CpuLayout
 from nugpr_numba.backends.cpu.small import MOST_ROWS, new_matrix
 from nugpr_numba.backends.cpu.strips import new_slope_sums, new_strip
-from nugpr_numba.backends.cpu.threads import split
+from nugpr_numba.backends.cpu.threads import Spares, split
 from nugpr_numba.backends.interface import Energy
 from nugpr_numba.kernels.flat import FlatKernel
 
@@ -48,21 +47,11 @@ class BlockLikelihood:
         self._tasks = split(layout.sizes**2 * (layout.sizes + 200.0))
         counted = np.ones(len(X), bool) if counted is None else counted
         self._own_counts = np.add.reduceat(counted, layout.offsets[:-1], dtype=np.intp)
-        # Fresh memory costs a page fault for every few rows, so evaluations share theirs.
-        self._spares: dict[Any, list[Any]] = defaultdict(list)
+        self._spares: dict[Any, Spares] = defaultdict(Spares)
 
     def _matrix(self, rows: int, dtype: np.dtype) -> np.ndarray:
         """A row has room for one vector past its end, which the contraction clears."""
         return new_matrix(rows, self._size + 1, dtype, 1)
-
-    @contextmanager
-    def _borrowed(self, key: Any, make: Callable[[], Any]) -> Iterator[Any]:
-        try:
-            item = self._spares[key].pop()
-        except IndexError:
-            item = make()
-        yield item
-        self._spares[key].append(item)
 
     def _summed(self, kernel: FlatKernel, points: np.ndarray, work: Callable[..., None]) -> Any:
         """Add up each task's ``out`` after ``work(blocks, rows, scratch, own, vectors, out)``."""
@@ -76,7 +65,7 @@ class BlockLikelihood:
 
         def add(blocks: slice) -> np.ndarray:
             out = np.zeros(SLOPES + factors * (columns + 2))
-            with self._borrowed((dtype, factors), make) as buffers:
+            with self._spares[dtype, factors].borrowed(make) as buffers:
                 work(blocks, *buffers, out)
             return out
 
@@ -100,7 +89,7 @@ class BlockLikelihood:
                 kernel.table, operands[0], pieces, rows, scratch, *kept, rest[-1]
             )
 
-        with self._borrowed(dtype, lambda: self._matrix(count * height, dtype)) as matrix:
+        with self._spares[dtype].borrowed(lambda: self._matrix(count * height, dtype)) as matrix:
             inverses = matrix.reshape(count, height, -1)
             totals = self._summed(kernel, operands[0], solve)
             t, D = solutions[:, :2].sum(axis=2, dtype=np.float64).T

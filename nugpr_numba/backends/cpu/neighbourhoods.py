@@ -14,6 +14,7 @@ from nugpr_numba.backends.cpu.small import (
     subtract_gram,
 )
 from nugpr_numba.backends.cpu.strips import new_strip
+from nugpr_numba.backends.cpu.threads import Spares
 
 # Sets of a map's near points have most of their rows in common. Up to this many sets' worth of
 # distinct rows then get one covariance, from which each set picks its own.
@@ -95,6 +96,8 @@ def _write_tail(
         own = shift + size - tail + line
         for slot in range(width - tail + line + 1):
             out[line, slot] = inverse[np.uintp(size - width + slot), np.uintp(own)]
+        for slot in range(width - tail + line + 1, width):
+            out[line, np.uintp(slot)] = 0.0
 
 
 @compiled
@@ -135,24 +138,31 @@ def factorise(
     table: np.ndarray,
     operands: tuple[np.ndarray, ...],
     index: np.ndarray,
+    spares: Spares,
     factors: np.ndarray,
     failed: np.ndarray,
 ) -> None:
-    """Fill ``factors``, which must be zero, and ``failed``, as `Backend.conditional_factors` says.
+    """Fill ``factors`` and ``failed``, as `Backend.conditional_factors` says.
 
     ``operands`` are the points, the diagonal and the features.
     """
     (points, _, features), tail = operands, factors.shape[1]
-    index = np.pad(index, ((0, 0), (index.shape[1] % 2, 0)), constant_values=-1)
-    index = np.ascontiguousarray(index, np.int32)
-    size, rank = index.shape[1], features.shape[1]
-    most = size * (_POOLED_WIDTHS if tail == 1 else 1) + 2
-    strips = new_strip(points, most), new_strip(points, most)
-    pooled_rows, inverse_rows = (rank + most, 1) if tail == 1 else (0, size)
-    shapes = (rank + size, size), (pooled_rows, most), (inverse_rows, size), (1, size)
-    matrices = tuple(new_matrix(*shape, points.dtype) for shape in shapes)
-    pool = tuple(np.zeros(count, np.int32) for count in (most, len(points), size + MAX_LANES))
-    _factorise(table, operands, index, strips, matrices, pool, factors, failed)
+    extra, rank = index.shape[1] % 2, features.shape[1]
+    size = extra + index.shape[1]
+    padded = np.full((len(index), size), -1, np.int32)
+    padded[:, extra:] = index
+
+    def make() -> tuple[tuple[np.ndarray, ...], ...]:
+        most = size * (_POOLED_WIDTHS if tail == 1 else 1) + 2
+        strips = new_strip(points, most), new_strip(points, most)
+        pooled_rows, inverse_rows = (rank + most, 1) if tail == 1 else (0, size)
+        shapes = (rank + size, size), (pooled_rows, most), (inverse_rows, size), (1, size)
+        matrices = tuple(new_matrix(*shape, points.dtype) for shape in shapes)
+        pool = tuple(np.zeros(count, np.int32) for count in (most, len(points), size + MAX_LANES))
+        return strips, matrices, pool
+
+    with spares.borrowed(make) as scratch:
+        _factorise(table, operands, padded, *scratch, factors, failed)
 
 
 @compiled

@@ -9,9 +9,10 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -32,6 +33,22 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(
         threads, thread_name_prefix="nugpr", initializer=blas_limit.limit_pool_thread
     )
+
+
+class Spares:
+    """Scratch space that tasks hand on to each other, since fresh memory costs page faults."""
+
+    def __init__(self) -> None:
+        self._idle: list[Any] = []
+
+    @contextmanager
+    def borrowed(self, make: Callable[[], Any]) -> Iterator[Any]:
+        try:
+            item = self._idle.pop()
+        except IndexError:
+            item = make()
+        yield item
+        self._idle.append(item)
 
 
 def _grain(total: float) -> float:

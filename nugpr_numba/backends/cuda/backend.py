@@ -297,10 +297,11 @@ class CudaBackend:
         features: Array,
         index: Array,
         tail: int,
+        out: Array = None,
     ) -> tuple[Array, Array]:
         operands = self._contiguous(features.dtype, points, diagonal, features)
         index = self.xp.ascontiguousarray(index, np.int32)
-        return self._neighbourhoods.factors(kernel, operands, index, tail, self.chunk_bytes())
+        return self._neighbourhoods.factors(kernel, operands, index, tail, out, self.chunk_bytes())
 
     def gathered_product(self, factors: Array, index: Array, vectors: Array) -> Array:
         factors, vectors = self._contiguous(factors.dtype, factors, vectors)

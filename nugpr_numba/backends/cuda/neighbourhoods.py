@@ -43,24 +43,35 @@ class Neighbourhoods:
         return out.reshape(*index.shape, source.shape[1])
 
     def factors(
-        self, kernel: FlatKernel, operands: list[Array], index: Array, tail: int, chunk_bytes: int
+        self,
+        kernel: FlatKernel,
+        operands: list[Array],
+        index: Array,
+        tail: int,
+        out: Array,
+        chunk_bytes: int,
     ) -> tuple[Array, Array]:
-        """The ``operands`` are the points, the diagonal and the features."""
+        """The ``operands`` are the points, the diagonal and the features. ``out`` may be None."""
         xp, (points, diagonal, features) = self._xp, operands
         (batch, width), rank = index.shape, features.shape[1]
         set_bytes = points.itemsize * width * (rank + 2 * width + tail)
-        results = []
-        for part in fixed_spans(batch, chunk_bytes // set_bytes):
-            stack = covariances.indexed(self._launch, kernel, points, diagonal, index[part])
+
+        def factorise(sets: Array) -> tuple[Array, Array]:
+            stack = covariances.indexed(self._launch, kernel, points, diagonal, sets)
             if rank:
-                gathered = self._gather(features, index[part])
+                gathered = self._gather(features, sets)
                 stack -= xp.matmul(gathered, gathered.transpose(0, 2, 1))
-            results.append(self._factoriser.inverse_rows(stack, tail))
-        if not results:
-            return xp.empty((0, tail, width), points.dtype), xp.empty(0, np.bool_)
-        parts = zip(*results, strict=True)
-        factors, status = results[0] if len(results) == 1 else map(xp.concatenate, parts)
-        return factors, status != 0
+            factors, status = self._factoriser.inverse_rows(stack, tail)
+            return factors, status != 0
+
+        parts = fixed_spans(batch, chunk_bytes // set_bytes)
+        if out is None and len(parts) == 1:
+            return factorise(index)
+        out = xp.empty((batch, tail, width), points.dtype) if out is None else out
+        failed = xp.empty(batch, np.bool_)
+        for part in parts:
+            out[part], failed[part] = factorise(index[part])
+        return out, failed
 
     def gathered_product(
         self, factors: Array, index: Array, vectors: Array, chunk_bytes: int
