@@ -79,14 +79,19 @@ def _exp_coefficients(terms: int) -> list[float]:
     return [1.0, *map(float, series.truncate(terms - 1).convert(kind=Polynomial).coef)]
 
 
-@_on_vectors
-def exp(emit: _Emitter, x: Any) -> Any:
+def _emit_exp(emit: _Emitter, x: Any) -> Any:
+    """This is right only while the result is a normal number."""
     whole, rest = emit.reduce(x, math.log(2.0))
     series = emit.polynomial(rest, _exp_coefficients(6 if emit.is_single else 11))
     exponent = emit.builder.shl(whole, emit.integers(emit.mantissa_bits))
-    value = emit.builder.bitcast(emit.builder.add(emit.as_integers(series), exponent), emit.real)
+    return emit.builder.bitcast(emit.builder.add(emit.as_integers(series), exponent), emit.real)
+
+
+@_on_vectors
+def exp(emit: _Emitter, x: Any) -> Any:
     # Tiny results become zero. The cut is far below round-off, yet high enough that the product of
     # two results is never a subnormal number, on which processors are slow.
+    value = _emit_exp(emit, x)
     return emit.where(x, "<", -36.0 if emit.is_single else -100.0, 0.0, value)
 
 
@@ -132,3 +137,6 @@ def sqrt(emit: _Emitter, x: Any) -> Any:
 
 _SWAPS = {"constant": splat, "exp": exp, "log1p": log1p, "sin": sin, "sqrt": sqrt}
 evaluate = inlined(FunctionType(formulas.evaluate.__code__, vars(formulas) | _SWAPS))
+# This is for a caller who knows that no exponent is under the cut of `exp`.
+_NEARBY_SWAPS = _SWAPS | {"exp": _on_vectors(_emit_exp)}
+evaluate_nearby = inlined(FunctionType(formulas.evaluate.__code__, vars(formulas) | _NEARBY_SWAPS))

@@ -6,14 +6,17 @@ the error on. So it serves only under long lengthscales, which is where refineme
 
 import numpy as np
 
-from nugpr_numba.backends.cpu.compiler import subroutine
+from nugpr_numba.backends.cpu.compiler import inlined, subroutine
+from nugpr_numba.backends.cpu.elementary import evaluate, evaluate_nearby
 from nugpr_numba.backends.cpu.simd import lanes, larger, load, splat, store
-from nugpr_numba.backends.cpu.strips import to_values
-from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.kernels.formulas import evaluate
+from nugpr_numba.kernels import formulas
+from nugpr_numba.kernels.flat import FAMILY, SHAPE, FlatKernel
+from nugpr_numba.kernels.formulas import MATERN32, MATERN52, RBF
 
 _FEWEST_COLUMNS = 6  # With fewer, it is no faster.
 _MOST_ROUNDINGS = 2.0  # About as many as the exponential makes anyway
+# A point with a smaller squared norm is so near all of the strip that no exponent is under -30.
+_NEARBY_NORM = 16.0
 
 
 def left_norms(kernel: FlatKernel, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -23,7 +26,7 @@ def left_norms(kernel: FlatKernel, left: np.ndarray, right: np.ndarray) -> np.nd
     but its slope is smaller by still more.
     """
     if len(kernel.table) == 1 and kernel.is_stationary and right.shape[1] >= _FEWEST_COLUMNS:
-        steepest = -evaluate(int(kernel.families[0]), 0.0, float(kernel.shapes[0]))[1]
+        steepest = -formulas.evaluate(int(kernel.families[0]), 0.0, float(kernel.shapes[0]))[1]
         if steepest * float(np.einsum("ij,ij->i", right, right).max()) < _MOST_ROUNDINGS:
             return np.einsum("ij,ij->i", left, left)
     return np.empty(0, left.dtype)
@@ -41,6 +44,28 @@ def prepare_strip(strip: np.ndarray, count: int, norms: np.ndarray) -> None:
         store(norms, start, square)
 
 
+@inlined
+def _apply_nearby(family: int, values: np.ndarray, count: int) -> None:
+    for start in range(0, count, lanes(values)):
+        store(values, start, evaluate_nearby(family, load(values, start), splat(values, 1.0))[0])
+
+
+@subroutine
+def _to_unit_values(table: np.ndarray, values: np.ndarray, count: int, own_norm: float) -> None:
+    """Replace each ``q`` by its value. A nearby point needs no guard against underflow."""
+    family, is_nearby = int(table[0, FAMILY]), own_norm < _NEARBY_NORM
+    if is_nearby and family == RBF:
+        _apply_nearby(np.intp(RBF), values, count)
+    elif is_nearby and family == MATERN32:
+        _apply_nearby(np.intp(MATERN32), values, count)
+    elif is_nearby and family == MATERN52:
+        _apply_nearby(np.intp(MATERN52), values, count)
+    else:
+        shape = splat(values, table[0, SHAPE])
+        for start in range(0, count, lanes(values)):
+            store(values, start, evaluate(family, load(values, start), shape)[0])
+
+
 @subroutine
 def fill_two_rows(
     table: np.ndarray,
@@ -51,7 +76,10 @@ def fill_two_rows(
     norms: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Do as `fill_row` does for each of two points, with one pass over a prepared strip."""
+    """Do as `fill_row` does for each of two points, with one pass over a prepared strip.
+
+    The values lack the kernel's scale, which is cheaper to put on the vectors.
+    """
     (one, other), columns, width = points, strip.shape[1], lanes(strip)
     least = splat(strip, 1e-30)  # A floor of zero would take two instructions.
     for start in range(0, count, width):
@@ -63,5 +91,5 @@ def fill_two_rows(
             other_q = other_q + splat(q, other[np.uintp(column)]) * values
         store(out[0], start, larger(least, q))
         store(out[1], start, larger(least, other_q))
-    to_values(table, out[0], count)
-    to_values(table, out[1], count)
+    _to_unit_values(table, out[0], count, own_norms[0])
+    _to_unit_values(table, out[1], count, own_norms[1])

@@ -98,7 +98,7 @@ def _apply(family: int, table: np.ndarray, values: np.ndarray, count: int) -> No
 
 
 @subroutine
-def to_values(table: np.ndarray, values: np.ndarray, count: int) -> None:
+def _to_values(table: np.ndarray, values: np.ndarray, count: int) -> None:
     """Replace each ``q`` by the value of a kernel of one factor.
 
     Each usual family gets a loop of its own, which is a tenth faster for having no branch.
@@ -130,7 +130,7 @@ def fill_row(
         # In two short loops, the processor overlaps more iterations than in one long one.
         for start in range(0, count, width):
             store(out, start, _argument(family, 0, columns, point, strip, start))
-        to_values(table, out, count)
+        _to_values(table, out, count)
         return
     for start in range(0, count, width):
         value, term = splat(strip, 0.0), splat(strip, 1.0)

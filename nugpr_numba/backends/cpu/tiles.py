@@ -6,6 +6,7 @@ from nugpr_numba.backends.cpu.compiler import compiled
 from nugpr_numba.backends.cpu.inner_products import fill_two_rows, prepare_strip
 from nugpr_numba.backends.cpu.simd import lanes, load, splat, store, total
 from nugpr_numba.backends.cpu.strips import add_slopes, fill_row, pack
+from nugpr_numba.kernels.flat import SCALE
 
 
 @compiled
@@ -51,6 +52,7 @@ def add_product(
     """
     width, vectors = lanes(strip), right_vectors.shape[1]
     values, norms = buffers[:2], buffers[2]
+    scale = table[0, SCALE] if len(left_norms) else 1.0
     operands, mirrored = buffers[3 : 3 + vectors], buffers[3 + vectors :]
     for first in range(0, len(right), len(strip)):
         count = min(len(strip), len(right) - first)
@@ -59,8 +61,8 @@ def add_product(
             prepare_strip(strip, count, norms)
         for vector in range(vectors):
             for column in range(len(strip)):
-                inside = column < count
-                operands[vector, column] = right_vectors[first + column, vector] if inside else 0.0
+                entry = right_vectors[first + column, vector] if column < count else 0.0
+                operands[vector, column] = scale * entry
 
         rows = first + count if is_diagonal else len(left)
         mirrored_rows = first if is_diagonal else len(left) * (len(right_out) > 0)
@@ -93,7 +95,7 @@ def add_product(
             if row < mirrored_rows and (row % 256 == 254 or other == mirrored_rows - 1):
                 for vector in range(vectors):
                     for column in range(count):
-                        right_out[first + column, vector] += mirrored[vector, column]
+                        right_out[first + column, vector] += scale * mirrored[vector, column]
                     for column in range(len(strip)):
                         mirrored[vector, column] = 0.0
 
