@@ -122,9 +122,8 @@ def _solve_within_budget(
         own_dtype = mixed.precision(backend, system) if is_wanted else np.float64
         sampled = partial(from_sample, team, system, landmarks, seed=seed, dtype=own_dtype)
         local = sampled(rows := first_rows(system, settings), progress=progress)
-        outlook, rival = Outlook.of(here, system, local, probes), None
-        if may_refine:
-            rival = outlook.neighbours_to_rival(budget.tolerance(system, outlook.variance))
+        outlook = Outlook.of(here, system, local, probes)
+        rival = _neighbours_instead(system, budget, outlook) if may_refine else None
         if rival or not may_refine:
             if rows < min(wanted := enough_rows(rows, outlook), len(system)):
                 local = sampled(wanted, progress=progress)
@@ -155,6 +154,11 @@ def _solve_within_budget(
         return refine(team, local, preconditioner, monitor, plan, start, progress)
 
 
+def _neighbours_instead(system: KernelSystem, budget: Budget, outlook: Outlook) -> int | None:
+    """How many neighbours, if any, would do as well as the refinement that the budget buys."""
+    return outlook.neighbours_to_rival(budget.tolerance(system, outlook.variance))
+
+
 def would_refine(team: Team, solution: Solution, settings: Settings) -> bool:
     """Whether a fit with these settings would refine what this one has left unrefined."""
     system, local, here = solution.system, solution.posterior, LocalTeam(team.backend, team.threads)
@@ -162,7 +166,7 @@ def would_refine(team: Team, solution: Solution, settings: Settings) -> bool:
     if not (isinstance(local, LocalPosterior) and budget.may_be_saved):
         return budget.products > 0
     outlook = Outlook.of(here, system, local, probe_points(here, system, settings.seed))
-    return not outlook.neighbours_to_rival(budget.tolerance(system, outlook.variance))
+    return not _neighbours_instead(system, budget, outlook)
 
 
 def _unrefined(preconditioner: Preconditioner) -> LocalPosterior:

@@ -267,7 +267,10 @@ def conditional_factors(trial, kernel, rows, rank, batch, width, tail, poison=No
         spoiled = (index == row).any(axis=1)
 
     operands = map(trial.put, (points, diagonal, features, index))
-    factors, failed = trial.backend.conditional_factors(kernel, *operands, tail)
+    out = trial.backend.to_device(np.full((batch, tail, width), np.nan, trial.dtype))
+    out = out if trial.rng.random() < 0.5 else None
+    factors, failed = trial.backend.conditional_factors(kernel, *operands, tail, out)
+    assert out is None or factors is out
     factors = trial.get(factors)
     assert trial.get(failed, np.bool_).tolist() == spoiled.tolist()
     assert factors.shape == (batch, tail, width)

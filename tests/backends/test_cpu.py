@@ -147,11 +147,19 @@ def test_products_by_inner_products_are_as_accurate_up_to_their_limit(dtype, fam
         while not len(left_norms(kernel, right, right)):
             right = right * dtype(0.9)
         left = np.vstack([right[:40], right[:40] * dtype(1.001), 3 * right[:40], 99 * right[:5]])
-        matrix = kernel_matrix(kernel, left, right)
+        # Points that lie ever farther the other way cross from nearby to where values underflow.
+        away = (
+            -right[:1] / np.linalg.norm(right[0]) * np.geomspace(3, 300, 41, dtype=dtype)[:, None]
+        )
+        matrix = kernel_matrix(kernel, left := np.vstack([left, away]), right)
         for column in range(0, 40, 4):
             picks = np.eye(len(right))[:, column : column + 4]
             values = trial.backend.kernel_product(kernel, left, right, picks)
             assert_close(values, matrix @ picks, trial.tolerance.kernel, kernel.scales[0])
+        picks = np.eye(len(right))[:, [0, 300, 600]]
+        values = trial.backend.symmetric_product(kernel, right, picks)
+        expected = kernel_matrix(kernel, right) @ picks
+        assert_close(values, expected, trial.tolerance.kernel, kernel.scales[0])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -150,6 +150,19 @@ def test_more_features_are_taken_only_where_they_leave_much_less(kernel, rank, c
     assert landmarks.basis.shape == (count, rank)
 
 
+def test_dear_refinement_in_many_columns_takes_few_features_and_loses_little(monkeypatch):
+    case = drawn(kernel := Matern(2.0, nu=2.5) + WhiteKernel(1e-4), 8)
+    cheap = case.fit("refined")
+    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 90 * ROWS**2 / 2)
+    gp = fixed(kernel, "refined").set_params(refinement_budget=None).fit(case.X, case.y)
+    fits = gp, cheap
+    assert [each._model.solution.posterior.landmarks.rank for each in fits] == [32, 64]
+    assert excess_variance(gp, case) < 0.01
+    few, many = (each.predict(case.queries, return_std=True)[1] for each in fits)
+    assert (few > case.peer.predict(case.queries, return_std=True)[1]).all()
+    assert rms(few) == pytest.approx(rms(many), rel=0.02)
+
+
 @pytest.mark.parametrize("trend", [None, "linear"])
 def test_the_quick_preset_is_close_to_the_exact_gp_and_is_saved_whole(tmp_path, trend):
     case = drawn(Matern(0.7, nu=1.5) + WhiteKernel(0.01), 3)
