@@ -130,14 +130,14 @@ def _solve_within_budget(
                 outlook = Outlook.of(here, system, local, probes)
             return replace(local, neighbours=rival or outlook.neighbours), _UNREFINED
 
-    far_rows_tell = outlook is not None and outlook.far_rows_tell
-    if far_rows_tell and landmarks.gain_little:
+    # No typical eigenvalue is above the predictive variance, which may thus rule float32 out.
+    tried = dtype if outlook is None else product_dtype(system, settings, outlook.variance)
+    is_widest = outlook is not None and outlook.far_rows_tell and tried == np.float32
+    if is_widest and landmarks.gain_little:
         # Refinement will carry the long range, and so many neighbours do the features' other work.
         landmarks = Landmarks.choose(backend, system, are_few=True)
     build = partial(build_preconditioner, team, system, landmarks, seed, progress)
-    # No typical eigenvalue is above the predictive variance, which may thus rule float32 out.
-    tried = dtype if outlook is None else product_dtype(system, settings, outlook.variance)
-    preconditioner = build(tried, far_rows_tell)
+    preconditioner = build(tried, is_widest)
     local = _unrefined(preconditioner)
     outlook = outlook or Outlook.of(here, system, local, probes)
     if dtype != product_dtype(system, settings, outlook.variance):

@@ -123,12 +123,12 @@ def build_preconditioner(
     seed: int,
     progress: Progress,
     dtype: Any = np.float64,
-    far_rows_tell: bool = False,
+    is_widest: bool = False,
 ) -> Preconditioner:
     """``G`` is made and kept in ``dtype``. Its round-off can slow CG, but not change its answer."""
     backend = team.backend
     tail, neighbours = _WIDE if len(system) >= _WIDE_ROWS else _NARROW
-    if far_rows_tell and dtype == np.float32:
+    if is_widest:
         tail, neighbours = _WIDEST
     index = ordered_blocks(system.search.places, seed, team.threads, None, tail, neighbours)
     shares = [

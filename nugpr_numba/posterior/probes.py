@@ -17,7 +17,10 @@ _NEIGHBOUR_COUNTS = (USUAL_NEIGHBOURS // 2, USUAL_NEIGHBOURS, 2 * USUAL_NEIGHBOU
 # The probes do not show a map's gaps, where more neighbours still help. They cost little there,
 # since near points share most of theirs.
 _MAP_NEIGHBOURS = 71
+_MOST_RIVAL_NEIGHBOURS = 160  # With more, a usual test set costs about as much as refinement.
 _WORTHWHILE = 0.02  # Twice the neighbours must remove this share of the predictive variance.
+# Refinement stops on a cautious estimate. So it leaves about this share of its squared tolerance.
+_LEFT_BY_REFINEMENT = 1 / 3
 _SLOWEST_FALL = 0.9  # Past this ratio, the gains of about ten more doublings are counted.
 
 
@@ -94,14 +97,14 @@ class Outlook:
 
         The squared distance from the exact mean is the variance less the exact one. Each doubling
         of the neighbours shrinks that excess by much the same ratio, which three counts reveal.
-        Refinement would leave a distance of ``tolerance``.
+        ``tolerance`` is the distance that refinement would be asked for.
         """
         few, usual, many = self._variances.mean(axis=1)
         gain = abs(usual - many)
         ratio = min(gain / max(few - usual, 1e-300), _SLOWEST_FALL)
         excess = gain / (1.0 - ratio)
-        allowed = _WORTHWHILE * (usual - excess - self.noise) + tolerance**2
-        counts = np.arange(USUAL_NEIGHBOURS, _NEIGHBOUR_COUNTS[-1] + 1, 8)
+        allowed = _WORTHWHILE * (usual - excess - self.noise) + _LEFT_BY_REFINEMENT * tolerance**2
+        counts = np.arange(USUAL_NEIGHBOURS, _MOST_RIVAL_NEIGHBOURS + 1, 8)
         enough = counts[excess * ratio ** np.log2(counts / USUAL_NEIGHBOURS) < allowed]
         return int(enough[0]) if len(enough) else None
 

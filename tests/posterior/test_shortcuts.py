@@ -154,8 +154,8 @@ def test_dear_refinement_in_many_columns_takes_few_features_and_loses_little(mon
     case = drawn(kernel := Matern(2.0, nu=2.5) + WhiteKernel(1e-4), 8)
     cheap = case.fit("refined")
     monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 90 * ROWS**2 / 2)
-    gp = fixed(kernel, "refined").set_params(refinement_budget=None).fit(case.X, case.y)
-    fits = gp, cheap
+    gp = fixed(kernel, "refined").set_params(refinement_budget=None, dtype="float32")
+    fits = gp.fit(case.X, case.y), cheap
     assert [each._model.solution.posterior.landmarks.rank for each in fits] == [32, 64]
     assert excess_variance(gp, case) < 0.01
     few, many = (each.predict(case.queries, return_std=True)[1] for each in fits)
