@@ -8,9 +8,10 @@ import numpy as np
 
 from nugpr_numba.errors import JitterWarning, NotPositiveDefiniteError, warn
 from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.kernels.formulas import MATERN12
 from nugpr_numba.linalg.precision import JITTER_LADDER, NOISE_FLOOR, top_up
 from nugpr_numba.posterior import mixed
-from nugpr_numba.posterior.budget import Budget, product_dtype, wants_float32
+from nugpr_numba.posterior.budget import Budget, affords_refinement, product_dtype, wants_float32
 from nugpr_numba.posterior.exact import DensePosterior, IterativePosterior, solve_to_tolerance
 from nugpr_numba.posterior.interface import Posterior, Refinement
 from nugpr_numba.posterior.landmarks import Landmarks
@@ -26,6 +27,8 @@ from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.teams.team import LocalTeam, Team
 
 _UNREFINED = Refinement("local", residual=1.0)
+_FEWEST_COLUMNS_UNREFINED = 4
+_COLUMN_THAT_MATTERS = 0.1  # It spans this share of the lengthscales that the widest one spans.
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +97,13 @@ def _solve(
         return dense, Refinement("dense")
 
     seed, method = settings.seed, settings.posterior
-    landmarks = Landmarks.choose(backend, system, are_few=method == "quick")
+    if method == "quick":
+        landmarks, rows = Landmarks.few(backend, system), first_rows(system, settings)
+        return from_sample(team, system, landmarks, rows, seed, progress), _UNREFINED
+    is_unrefined = not affords_refinement(team, len(system), settings)
+    landmarks = Landmarks.choose(backend, system, is_unrefined)
     if method == "exact":
         return _solve_exactly(team, system, landmarks, seed, progress, earlier)
-    if method == "quick":
-        rows = first_rows(system, settings)
-        return from_sample(team, system, landmarks, rows, seed, progress), _UNREFINED
     return _solve_within_budget(team, system, landmarks, settings, progress, earlier)
 
 
@@ -135,7 +139,7 @@ def _solve_within_budget(
     is_widest = outlook is not None and outlook.far_rows_tell and tried == np.float32
     if is_widest and landmarks.gain_little:
         # Refinement will carry the long range, and so many neighbours do the features' other work.
-        landmarks = Landmarks.choose(backend, system, are_few=True)
+        landmarks = Landmarks.few(backend, system)
     build = partial(build_preconditioner, team, system, landmarks, seed, progress)
     preconditioner = build(tried, is_widest)
     local = _unrefined(preconditioner)
@@ -155,7 +159,15 @@ def _solve_within_budget(
 
 
 def _neighbours_instead(system: KernelSystem, budget: Budget, outlook: Outlook) -> int | None:
-    """How many neighbours, if any, would do as well as the refinement that the budget buys."""
+    """How many neighbours, if any, would do as well as the refinement that the budget buys.
+
+    The probes show no gaps. There, near rows hide the far ones only under the roughest kernel, and
+    only where enough columns matter for them to lie on all sides.
+    """
+    spreads = system.search.places.std(axis=0)
+    columns = np.sum(spreads > _COLUMN_THAT_MATTERS * spreads.max())
+    if MATERN12 not in system.kernel.families or columns < _FEWEST_COLUMNS_UNREFINED:
+        return None
     return outlook.neighbours_to_rival(budget.tolerance(system, outlook.variance))
 
 

@@ -12,7 +12,9 @@ from nugpr_numba.teams.caching import Remembers
 LANDMARKS = 384
 _LEAST_RANK, _LOW_RANK, _MIDDLE_RANK, _HIGH_RANK = 32, 64, 128, 256
 _LANDMARKS_A_FEATURE = 3
-_WORTH_DOUBLING = 1 / 3  # Twice the low rank must cut what is left of the kernel to this share.
+# Twice the low rank must cut what is left of the kernel to this share. With no refinement, only the
+# features reach across a gap, so they are worth more.
+_WORTH_DOUBLING, _WORTH_DOUBLING_UNREFINED = 1 / 3, 1 / 2
 
 
 def _spread_rows(
@@ -28,7 +30,7 @@ def _spread_rows(
     return rows, backend.to_host(backend.covariance(system.kernel, points, points))
 
 
-def _paying_rank(values: np.ndarray, noise: float) -> int:
+def _paying_rank(values: np.ndarray, noise: float, is_unrefined: bool) -> int:
     """The high rank only pays if what it leaves of the kernel is less than the noise.
 
     Otherwise the neighbours have to do most of the work anyway. If the kernel is rough, or has many
@@ -39,7 +41,8 @@ def _paying_rank(values: np.ndarray, noise: float) -> int:
     low, middle, high = (values[:-rank].sum() / len(values) for rank in ranks)
     if high < noise:
         return _HIGH_RANK
-    return _MIDDLE_RANK if middle < _WORTH_DOUBLING * low else _LOW_RANK
+    share = _WORTH_DOUBLING_UNREFINED if is_unrefined else _WORTH_DOUBLING
+    return _MIDDLE_RANK if middle < share * low else _LOW_RANK
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +53,26 @@ class Landmarks(Remembers):
     basis: np.ndarray  # (landmarks, rank)
 
     @classmethod
-    def choose(cls, backend: Backend, system: KernelSystem, are_few: bool = False) -> "Landmarks":
-        """Take rows from all over, and drop the directions that carry nothing."""
-        most = _LEAST_RANK
-        if not are_few:
-            rows, between = _spread_rows(backend, system, LANDMARKS)
-            most = _paying_rank(np.linalg.eigvalsh(between), system.diagonal.mean())
+    def choose(
+        cls, backend: Backend, system: KernelSystem, is_unrefined: bool = False
+    ) -> "Landmarks":
+        """Return as many features as pay."""
+        rows, between = _spread_rows(backend, system, LANDMARKS)
+        most = _paying_rank(np.linalg.eigvalsh(between), system.diagonal.mean(), is_unrefined)
         if _LANDMARKS_A_FEATURE * most < LANDMARKS:
             rows, between = _spread_rows(backend, system, _LANDMARKS_A_FEATURE * most)
+        return cls._strongest(system, rows, between, most)
+
+    @classmethod
+    def few(cls, backend: Backend, system: KernelSystem) -> "Landmarks":
+        rows, between = _spread_rows(backend, system, _LANDMARKS_A_FEATURE * _LEAST_RANK)
+        return cls._strongest(system, rows, between, _LEAST_RANK)
+
+    @classmethod
+    def _strongest(
+        cls, system: KernelSystem, rows: np.ndarray, between: np.ndarray, most: int
+    ) -> "Landmarks":
+        """Keep at most so many directions of the rows' covariance, and none that carry nothing."""
         values, vectors = np.linalg.eigh(between)
         # Weaker directions are lost in the noise, or would magnify round-off past the jitter.
         weakest = max(1e-3 * system.least_noise * len(rows) / len(system), 1e-7 * system.signal)

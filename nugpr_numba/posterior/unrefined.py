@@ -78,5 +78,5 @@ def enough_rows(rows: int, outlook: Outlook) -> int:
 
 def local_posterior(team: Team, system: KernelSystem, seed: int) -> LocalPosterior:
     """The unrefined predictor, for a model that was solved in another way."""
-    landmarks = Landmarks.choose(team.backend, system)
+    landmarks = Landmarks.choose(team.backend, system, is_unrefined=True)
     return from_sample(team, system, landmarks, len(system), seed, Progress())

@@ -83,7 +83,7 @@ def test_the_sample_grows_until_more_rows_would_not_help(monkeypatch, kernel, is
 @pytest.mark.parametrize(
     ("kernel", "columns", "method"),
     [
-        (Matern(0.5, nu=0.5) + WhiteKernel(0.05), 3, "local"),
+        (Matern(0.5, nu=0.5) + WhiteKernel(0.05), 4, "local"),
         (RBF(1.2) + WhiteKernel(1e-3), 8, "refined"),
     ],
 )
@@ -100,6 +100,23 @@ def test_dear_refinement_is_left_out_only_where_it_gains_little(
     assert (excess_variance(local, case) > 0.04) == (method == "refined")
     is_due = build.would_refine(TEAM, local._model.solution, gp._model.settings)
     assert is_due == (method == "refined")
+
+
+@pytest.mark.parametrize(
+    ("kernel", "columns"),
+    [(Matern(0.8, nu=2.5), 4), (Matern(0.5, nu=1.5), 2), (Matern([1, 1, 99, 99], nu=0.5), 4)],
+    ids=["smooth", "a map", "a rough map with idle columns"],
+)
+def test_dear_refinement_is_kept_where_a_gap_needs_it(monkeypatch, kernel, columns):
+    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 60 * ROWS**2 / 2)
+    kernel, rng = kernel + WhiteKernel(0.01), np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (ROWS + 500, columns))
+    X = X[np.argsort(-np.linalg.norm(X[:, :2], axis=1))]
+    y = np.linalg.cholesky(kernel(X[:ROWS])) @ rng.normal(size=ROWS)
+    case = Case(kernel, X[:ROWS], y, None, X[ROWS:])
+    gp = fixed(kernel, "refined").set_params(refinement_budget=None).fit(case.X, case.y)
+    assert gp.refinement_.method == "refined"
+    assert excess_variance(gp, case) < min(0.02, excess_variance(case.fit("local"), case) / 2)
 
 
 @share_of_examples(0.2)
@@ -136,18 +153,22 @@ def test_the_widest_blocks_are_tried_in_float32_and_made_again_if_rows_are_alike
 
 
 @pytest.mark.parametrize(
-    ("kernel", "rank", "count"),
+    ("kernel", "unrefined_rank", "refined_rank"),
     [
-        (Matern(1.0, nu=0.5) + WhiteKernel(1e-3), 64, 192),
-        (Matern(2.0, nu=2.5) + WhiteKernel(1e-6), 128, 384),
-        (Matern(1.0, nu=0.5) + WhiteKernel(1.0), 256, 384),
+        (Matern(1.0, nu=0.5) + WhiteKernel(1e-3), 64, 64),
+        (Matern(2.0, nu=2.5) + WhiteKernel(1e-6), 128, 128),
+        (Matern(0.5, nu=1.5) + WhiteKernel(1e-6), 128, 64),
+        (Matern(1.0, nu=0.5) + WhiteKernel(1.0), 256, 256),
     ],
-    ids=["rough", "smooth", "noisy"],
+    ids=["rough", "smooth", "between", "noisy"],
 )
-def test_more_features_are_taken_only_where_they_leave_much_less(kernel, rank, count):
+def test_more_features_are_taken_only_where_they_leave_much_less(
+    kernel, unrefined_rank, refined_rank
+):
     case = drawn(kernel, 3)
-    landmarks = case.fit("local")._model.solution.posterior.landmarks
-    assert landmarks.basis.shape == (count, rank)
+    for method, rank in (("local", unrefined_rank), ("refined", refined_rank)):
+        landmarks = case.fit(method)._model.solution.posterior.landmarks
+        assert landmarks.basis.shape == (min(3 * rank, 384), rank)
 
 
 def test_dear_refinement_in_many_columns_takes_few_features_and_loses_little(monkeypatch):
