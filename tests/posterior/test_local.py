@@ -90,7 +90,7 @@ class Pair:
 @few_examples
 @given(cases, seeds, st.sampled_from([0, 1 << 20]))
 def test_the_preconditioner_is_its_dense_formula(problem, seed, room_for_V):
-    with mock.patch.multiple(shares, _KEPT_BYTES=room_for_V, _ROWS_A_TASK=128):
+    with mock.patch.multiple(shares, _KEPT_BYTES=room_for_V, _BLOCKS_A_TASK=2):
         pair = Pair(problem, seed)
         rounded = build_preconditioner(
             TEAM, pair.system, pair.local.landmarks, seed, Progress(), np.float32
