@@ -48,7 +48,8 @@ def factorise_blocks(
         factors = replace(patch, features=features).factors(tail, own.G)
         V = backend.gathered_product(factors, patch.index, features)
         if own.V is not None:
-            own.V[...], V = V, own.V
+            own.V[...] = V
+            V = own.V  # It is in float64 already, which saves a copy.
         V = V.astype(exact_dtype, copy=False).reshape(-1, landmarks.rank)
         whitened = backend.gathered_product(factors, patch.index, patch.values(y))
         gram += backend.matmul(V.T, V)

@@ -127,7 +127,8 @@ def _solve_within_budget(
         sampled = partial(from_sample, team, system, landmarks, seed=seed, dtype=own_dtype)
         local = sampled(rows := first_rows(system, settings), progress=progress)
         outlook = Outlook.of(here, system, local, probes)
-        rival = _neighbours_instead(system, budget, outlook) if may_refine else None
+        may_rival = may_refine and _near_rows_hide_far_ones(system)
+        rival = _neighbours_instead(system, budget, outlook) if may_rival else None
         if rival or not may_refine:
             if rows < min(wanted := enough_rows(rows, outlook), len(system)):
                 local = sampled(wanted, progress=progress)
@@ -158,16 +159,18 @@ def _solve_within_budget(
         return refine(team, local, preconditioner, monitor, plan, start, progress)
 
 
-def _neighbours_instead(system: KernelSystem, budget: Budget, outlook: Outlook) -> int | None:
-    """How many neighbours, if any, would do as well as the refinement that the budget buys.
+def _near_rows_hide_far_ones(system: KernelSystem) -> bool:
+    """Whether they do so in a gap too, which the probes do not show.
 
-    The probes show no gaps. There, near rows hide the far ones only under the roughest kernel, and
-    only where enough columns matter for them to lie on all sides.
+    That takes the roughest kernel, and enough columns that matter for near rows to lie all around.
     """
     spreads = system.search.places.std(axis=0)
     columns = np.sum(spreads > _COLUMN_THAT_MATTERS * spreads.max())
-    if MATERN12 not in system.kernel.families or columns < _FEWEST_COLUMNS_UNREFINED:
-        return None
+    return bool(MATERN12 in system.kernel.families and columns >= _FEWEST_COLUMNS_UNREFINED)
+
+
+def _neighbours_instead(system: KernelSystem, budget: Budget, outlook: Outlook) -> int | None:
+    """How many neighbours, if any, would do as well as the refinement that the budget buys."""
     return outlook.neighbours_to_rival(budget.tolerance(system, outlook.variance))
 
 
@@ -177,6 +180,8 @@ def would_refine(team: Team, solution: Solution, settings: Settings) -> bool:
     budget = Budget.of(team, len(system), settings, np.float64)
     if not (isinstance(local, LocalPosterior) and budget.may_be_saved):
         return budget.products > 0
+    if not _near_rows_hide_far_ones(system):
+        return True
     outlook = Outlook.of(here, system, local, probe_points(here, system, settings.seed))
     return not _neighbours_instead(system, budget, outlook)
 
