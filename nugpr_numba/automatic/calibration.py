@@ -90,18 +90,20 @@ class RealCalibration:
             log_scale = (terms @ offsets[:count] / 2).clip(-100, 100)
             shape = _shape(offsets[count:])
             x = scores * np.exp(-log_scale)
-            parts, standard = shape.log_parts(x), shape.standard(x)
-            density = logsumexp(parts, axis=1)
-            shares = weights[:, None] * np.exp(parts - density[:, None])
-            pulls = shares * standard / shape.stds  # The slope of the loss in x, part by part
-            of_means = -pulls.sum(axis=0)
+            standard = shape.standard(x)
+            shares = np.exp((parts := shape.log_parts(standard)) - (top := parts.max(axis=0)))
+            density = top + np.log(total := shares.sum(axis=0))
+            shares *= weights / total
+            # The slope of the loss in x, part by part
+            pulls = shares * standard / shape.stds[:, None]
+            of_means = -pulls.sum(axis=1)
             # The means are centred with the weights, so each of the two also moves every mean.
             of_weights = shape.weights * (weights.sum() - of_means.sum() * shape.means)
             gradient = [
-                (weights - pulls.sum(axis=1) * x) @ terms / 2,
-                of_weights - shares.sum(axis=0),
+                (weights - pulls.sum(axis=0) * x) @ terms / 2,
+                of_weights - shares.sum(axis=1),
                 (of_means - shape.weights * of_means.sum()) * _START_STDS,
-                (shares * (1 - standard**2)).sum(axis=0),
+                (shares * (1 - standard**2)).sum(axis=1),
             ]
             return weights @ (log_scale - density), np.concatenate(gradient)
 

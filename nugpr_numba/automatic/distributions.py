@@ -25,20 +25,25 @@ class Shape:
         return float(np.sqrt(self.weights @ (self.means**2 + self.stds**2)))
 
     def standard(self, x: np.ndarray) -> np.ndarray:
-        return ((x[..., None] - self.means) / self.stds).clip(-1e150, 1e150)
+        """Each part's standard score of the values ``x``, as (parts, values)."""
+        return ((x - self.means[:, None]) / self.stds[:, None]).clip(-1e150, 1e150)
 
-    def log_parts(self, x: np.ndarray) -> np.ndarray:
-        return np.log(self.weights / self.stds) - self.standard(x) ** 2 / 2 - _LOG_ROOT_TAU
+    def log_parts(self, standard: np.ndarray) -> np.ndarray:
+        return (np.log(self.weights / self.stds) - _LOG_ROOT_TAU)[:, None] - standard**2 / 2
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        return logsumexp(self.log_parts(x), axis=-1)
+        return logsumexp(self.log_parts(self.standard(x.ravel())), axis=0).reshape(x.shape)
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        return (self.weights @ ndtr(self.standard(x.ravel()))).reshape(x.shape)
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         """Values, and the standard normal scores that have the same probability below them."""
         x = np.unique(self.means + self.stds * np.linspace(-39, 39, 8001)[:, None])
         below, above = (
-            logsumexp(log_ndtr(sign * self.standard(x)), b=self.weights, axis=1) for sign in (1, -1)
+            logsumexp(log_ndtr(sign * self.standard(x)), b=self.weights[:, None], axis=0)
+            for sign in (1, -1)
         )
         scores = np.where(below < above, 1.0, -1.0) * ndtri_exp(np.minimum(below, above))
         return np.maximum.accumulate(scores), x
@@ -62,7 +67,7 @@ class RealValues:
 
     def ranks(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probability of less than each y, and that of at most y."""
-        below = ndtr(self.shape.standard((y - self.mean) / self.scale)) @ self.shape.weights
+        below = self.shape.cdf((y - self.mean) / self.scale)
         return below, below
 
     def at_scores(self, scores: np.ndarray) -> np.ndarray:

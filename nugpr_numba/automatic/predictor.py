@@ -103,7 +103,7 @@ def condition(
     """Give the rows to the engine. Also returns their latent values, which ``latent`` is near."""
     base = made.trend + targets.offset[:, None]
     if not isinstance(targets.likelihood, Gaussian):
-        smooth = partial(smoother, team, made.features, structure.flat_kernel(), settings, progress)
+        smooth = partial(smoother, team, made.features, structure.flat_kernel, settings, progress)
         unit = min(float(np.median(targets.stand_ins(latent, made.noise)[1])), 1.0) ** 0.5
         latent = find_mode(
             smooth, targets, base, made.noise, latent, _tolerance(len(targets)) * unit

@@ -47,6 +47,7 @@ class Rows:
     noise: np.ndarray  # (rows,)
     unmixed: np.ndarray  # The features before the mixing, which the chain rule needs
     straight: np.ndarray  # As in `Design`
+    squashed: np.ndarray  # How far each log noise is from the usual one, from -1 to 1
 
 
 def _sums_before(values: np.ndarray) -> np.ndarray:
@@ -110,6 +111,7 @@ class Structure:
         )
         return reduce(add, terms)
 
+    @cached_property
     def flat_kernel(self) -> FlatKernel:
         """The same as flattening `kernel`, which would take longer than a step of learning."""
         unit = _unit_kernel(tuple(self.smoothness.tolist()))
@@ -145,8 +147,9 @@ class Structure:
             unmixed[:, numeric:] = values["vectors"].take(levels, axis=0).reshape(len(rows), -1)
             sums += values["effects"].take(levels.T, axis=0).sum(axis=0)
         features, bias = self._mix(unmixed, values["mixing"]), values["bias"]
-        noise = np.exp(bias[-1] + _LOG_NOISE_REACH * np.tanh(sums[:, -1] / _LOG_NOISE_REACH))
-        return Rows(features, bias[:-1] + sums[:, :-1], noise, unmixed, straight)
+        squashed = np.tanh(sums[:, -1] / _LOG_NOISE_REACH)
+        noise = np.exp(bias[-1] + _LOG_NOISE_REACH * squashed)
+        return Rows(features, bias[:-1] + sums[:, :-1], noise, unmixed, straight, squashed)
 
     def _mix(self, features: np.ndarray, mixing: np.ndarray) -> np.ndarray:
         if len(self.mixed) == self.width:
@@ -163,43 +166,50 @@ class Structure:
         of_features: np.ndarray,
         of_sums: np.ndarray,
     ) -> Parameters:
-        """From a loss's slopes in the features, and in the trend and log noise, to those in the
-        parameters that made them.
+        """From a loss's slopes in the features, and in the trend and log noise, to those in what
+        made them. The results of several batches add up, and `through_tables` finishes their sum.
         """
         from nugpr_numba.backends.cpu.lookup import add_to_tables
-        from nugpr_numba.backends.cpu.neighbourhoods import scatter_rows
 
-        values, numeric, knots = self.parameters, len(self.knots.unit), self.knots
-        of_bias, of_sums = of_sums.sum(axis=0), of_sums.copy()
-        of_sums[:, -1] *= 1 - ((np.log(result.noise) - values["bias"][-1]) / _LOG_NOISE_REACH) ** 2
+        values, numeric = self.parameters, len(self.knots.unit)
+        of_bias, of_sums = np.ones(len(rows)) @ of_sums, of_sums.copy()
+        of_sums[:, -1] *= 1 - result.squashed**2
         of_unmixed, tables = self._mix(of_features, values["mixing"].T), np.zeros_like(self._tables)
         add_to_tables(tables, design.segments, design.offsets, rows, of_unmixed, of_sums)
-
-        # The kernel sees only differences of features, so centring the warps adds no slope.
-        of_slopes = tables[:, :, 1, 0]
-        of_slopes[:, 1:-1] += _sums_after(tables[:, :, 0, 0]) * knots.widths
-        of_bends = _sums_after(tables[:, :, 0, 1:]) - PASSED * of_sums.sum(axis=0)
-        of_bends += tables[:, 1:-1, 1, 1:] * knots.inverse_widths[:, :, None]
-
-        levels = (design.codes.take(rows, axis=0) + self.level_starts).astype(np.int32)
-        count = len(values["vectors"])
-
-        def by_level(slopes: np.ndarray) -> np.ndarray:
-            """From (rows, categories, k) to (levels, k)."""
-            sums = np.zeros((count, slopes.shape[2]))
-            scatter_rows(levels, np.ascontiguousarray(slopes), sums)
-            return sums
-
         mixed = slice(None) if len(self.mixed) == self.width else self.mixed
         return {
-            "log_slopes": of_slopes * self._slopes,
-            "log_scales": (of_slopes * self._slopes).sum(axis=1),
-            "vectors": by_level(of_unmixed[:, numeric:].reshape(*levels.shape, VECTOR_LENGTH)),
+            "tables": tables,
             "mixing": result.unmixed[:, mixed].T @ of_features[:, mixed],
             "bias": of_bias,
             "linear": result.straight.T @ of_sums,
+        } | self._by_level(design, rows, of_unmixed[:, numeric:], of_sums)
+
+    def _by_level(
+        self, design: Design, rows: np.ndarray, of_vectors: np.ndarray, of_sums: np.ndarray
+    ) -> Parameters:
+        from nugpr_numba.backends.cpu.neighbourhoods import scatter_rows
+
+        slopes = {name: np.zeros(self.parameters[name].shape) for name in ("vectors", "effects")}
+        if len(self.level_starts):
+            levels = (design.codes.take(rows, axis=0) + self.level_starts).astype(np.int32)
+            of_vectors = np.ascontiguousarray(of_vectors).reshape(*levels.shape, VECTOR_LENGTH)
+            scatter_rows(levels, of_vectors, slopes["vectors"])
+            scatter_rows(levels, np.repeat(of_sums[:, None], levels.shape[1], 1), slopes["effects"])
+        return slopes
+
+    def through_tables(self, slopes: Parameters) -> Parameters:
+        """Replace the slopes in the tables by those in the parameters that the tables are of."""
+        tables, knots = slopes["tables"], self.knots
+        # The kernel sees only differences of features, so centring the warps adds no slope.
+        of_slopes, of_heights = tables[:, :, 1, 0].copy(), tables[:, :, 0, 1:]
+        of_slopes[:, 1:-1] += _sums_after(tables[:, :, 0, 0]) * knots.widths
+        of_log_slopes = of_slopes * self._slopes
+        of_bends = _sums_after(of_heights) - PASSED * of_heights.sum(axis=1, keepdims=True)
+        of_bends += tables[:, 1:-1, 1, 1:] * knots.inverse_widths[:, :, None]
+        return {name: each for name, each in slopes.items() if name != "tables"} | {
+            "log_slopes": of_log_slopes,
+            "log_scales": of_log_slopes.sum(axis=1),
             "bends": of_bends * (knots.widths > 0)[:, :, None],
-            "effects": by_level(np.repeat(of_sums[:, None], levels.shape[1], axis=1)),
         }
 
 

@@ -84,7 +84,7 @@ def predict_sets(
     sets: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The GP's mean and variance at the last row of each set, given the others' values."""
-    kernel, diagonal = structure.flat_kernel(), noise + LEAST_NOISE * structure.signal
+    kernel, diagonal = structure.flat_kernel, noise + LEAST_NOISE * structure.signal
     parts = [
         backend.neighbourhood_loss(kernel, features, diagonal, values, sets[some])
         for some in spans(len(sets), _SETS_AT_ONCE)

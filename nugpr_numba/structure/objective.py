@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from nugpr_numba.structure.knots import Design
 from nugpr_numba.structure.model import Parameters, Rows, Structure
 from nugpr_numba.structure.neighbourhoods import LEAST_NOISE, predict_sets
 
-_AT_ONCE = 4096
+_AT_ONCE, _PREDICTED_AT_ONCE = 4096, 4 * SETS_A_TASK
 _FEW_REPEATS = 8  # With so many rows for each slot of the sets
 
 
@@ -29,7 +30,7 @@ def _renumbered(sets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """
     if count < _FEW_REPEATS * sets.size:
         return renumber(sets, count)
-    return sets.ravel(), np.arange(sets.size, dtype=np.int32).reshape(sets.shape)
+    return sets.ravel().astype(np.intp), np.arange(sets.size, dtype=np.int32).reshape(sets.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +43,23 @@ class Objective:
     latent: np.ndarray  # Where each row's stand-in is made. It follows the learning.
     threads: int = 1
 
-    def stand_ins(self, rows: np.ndarray, made: Rows) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def _side_by_side(self) -> np.ndarray:
+        targets = self.targets
+        return np.column_stack([targets.y, targets.weights, targets.known_noise, targets.offset])
+
+    def _targets_of(self, rows: np.ndarray) -> Targets:
+        """Rows from all over the table each wait for memory, so all of a row is read at once."""
+        found = self._side_by_side.take(rows, axis=0)
+        return Targets(self.targets.likelihood, found[:, :-3], *found[:, -3:].T)
+
+    def _stand_ins(
+        self, rows: np.ndarray, targets: Targets, made: Rows
+    ) -> tuple[np.ndarray, np.ndarray]:
         """What the GP is to explain at these rows, and with what noise."""
-        targets = self.targets[rows]
-        values, noise = targets.stand_ins(self.latent[rows], made.noise)
+        is_gaussian = targets.likelihood.name == "gaussian"
+        latent = targets.y if is_gaussian else self.latent.take(rows, axis=0)
+        values, noise = targets.stand_ins(latent, made.noise)
         return values - made.trend - targets.offset[:, None], noise
 
     def _map(self, work: Callable[[np.ndarray], Any], items: np.ndarray, size: int) -> list[Any]:
@@ -65,15 +79,17 @@ class Objective:
     def predict(self, structure: Structure, sets: np.ndarray) -> list[np.ndarray]:
         """The latent mean and variance at the last row of each set, and the noise there."""
 
-        def predict_some(some: np.ndarray) -> tuple[np.ndarray, ...]:
+        def predict_some(backend: Backend, some: np.ndarray) -> tuple[np.ndarray, ...]:
             rows, index = renumber(some, len(self.design))
             made, last = structure.apply(self.design, rows), index[:, -1]
-            operands = (made.features, *self.stand_ins(rows, made), index)
-            mean, variance = predict_sets(self.backend, structure, *operands)
+            operands = (made.features, *self._stand_ins(rows, self._targets_of(rows), made), index)
+            mean, variance = predict_sets(backend, structure, *operands)
             base = made.trend[last] + self.targets.offset[some[:, -1], None]
             return base + mean, variance, made.noise[last]
 
-        parts = self._map(predict_some, sets, SETS_A_TASK)
+        size = _PREDICTED_AT_ONCE if self.backend.name == "cpu" else _AT_ONCE
+        chunks = [sets[some] for some in fixed_spans(len(sets), size)]
+        parts = self.backend.side_by_side(predict_some, chunks)
         return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
     def follow(
@@ -98,15 +114,16 @@ class Objective:
         losses, gradients, moments = zip(*self._map(work, sets, SETS_A_TASK), strict=True)
         joined = (np.concatenate(each)[is_dense] for each in zip(*moments, strict=True))
         self.follow(sets[is_dense, -1], *joined)
-        return sum(losses), {key: np.sum([g[key] for g in gradients], 0) for key in gradients[0]}
+        total = {name: reduce(add, (each[name] for each in gradients)) for name in gradients[0]}
+        return sum(losses), structure.through_tables(total)
 
     def _share(
         self, structure: Structure, total_weight: float, sets: np.ndarray
     ) -> tuple[float, Parameters, tuple[np.ndarray, ...]]:
         """Some sets' share of the loss and of its slopes, and what `follow` needs of them."""
         rows, index = _renumbered(sets, len(self.design))
-        made, kernel = structure.apply(self.design, rows), structure.flat_kernel()
-        last, own = index[:, -1], self.targets[sets[:, -1]]
+        made, targets = structure.apply(self.design, rows), self._targets_of(rows)
+        last, own = index[:, -1], self._targets_of(sets[:, -1])
         base, own_noise = made.trend[last] + own.offset[:, None], made.noise[last] + own.known_noise
         shares, floor = own.weights / total_weight, LEAST_NOISE * structure.signal
         scores: list[Scored] = []
@@ -121,9 +138,9 @@ class Objective:
                 shares * each.of_variance,
             )
 
-        values, noise = self.stand_ins(rows, made)
+        values, noise = self._stand_ins(rows, targets, made)
         result = self.backend.neighbourhood_loss(
-            kernel, made.features, noise + floor, values, index, score
+            structure.flat_kernel, made.features, noise + floor, values, index, score
         )
         slopes = result.slopes
         assert slopes is not None
@@ -131,7 +148,7 @@ class Objective:
         # A row's trend and noise count once as a neighbour, and once where it is predicted.
         of_sums = np.column_stack([-slopes.values, np.zeros(len(rows))])
         if isinstance(own.likelihood, Additive):
-            of_sums[:, -1] = slopes.diagonal * made.noise / self.targets.weights[rows]
+            of_sums[:, -1] = slopes.diagonal * made.noise / targets.weights
         of_own_noise = scores[0].of_log_noise * made.noise[last] / own_noise
         np.add.at(
             of_sums, last, shares[:, None] * np.column_stack([scores[0].of_mean, of_own_noise])

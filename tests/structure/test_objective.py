@@ -46,7 +46,7 @@ def test_the_map_is_the_sum_of_its_ramps(seed):
     )
     assert_close(actual - actual[0], sums - sums[0], 1e-12)
 
-    quick, full = structure.flat_kernel(), flatten(structure.kernel(), structure.width)
+    quick, full = structure.flat_kernel, flatten(structure.kernel(), structure.width)
     assert_close(quick.weights, full.weights, 1e-12)
     assert_close(quick.table, full.table, 1e-12)
 

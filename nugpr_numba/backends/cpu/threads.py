@@ -85,6 +85,12 @@ def ordered_map(
         return
     pending: deque[Future[Result]] = deque()
     try:
+        if isinstance(tasks, Sized) and len(tasks) <= threads:
+            # The caller takes the first task, since a thread is slow to wake beside so short a job.
+            first, *others = tasks
+            pending.extend(_pool(threads).submit(function, task) for task in others)
+            yield function(first)
+            tasks = ()
         for task in tasks:
             pending.append(_pool(threads).submit(function, task))
             if len(pending) > ahead * threads:
