@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import log_softmax, logsumexp, softmax
+from scipy.special import log_softmax, softmax
 
 from nugpr_numba.automatic.distributions import Counts, Shape
 from nugpr_numba.automatic.predictor import Latent

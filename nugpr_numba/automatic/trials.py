@@ -9,7 +9,7 @@ import numpy as np
 from nugpr_numba.automatic.fallback import Fallback
 from nugpr_numba.automatic.predictor import Latent, Predictor, condition, fit_line
 from nugpr_numba.likelihoods.targets import Targets
-from nugpr_numba.posterior.budget import affords_refinement, without_spare_digits
+from nugpr_numba.posterior.budget import affords_refinement, wants_float32, without_spare_digits
 from nugpr_numba.posterior.build import would_refine
 from nugpr_numba.problem.settings import Settings
 from nugpr_numba.runtime.progress import Progress
@@ -97,7 +97,8 @@ class Judge:
 
     def objective(self, candidate: Candidate) -> Objective:
         known = (self.design, candidate.targets, candidate.latent)
-        return Objective(self.team.backend, *known, self.team.threads)
+        prefers_float32 = wants_float32(len(self.design), self.settings)
+        return Objective(self.team.backend, *known, self.team.threads, prefers_float32)
 
     def _conditioned(self, candidate: Candidate, rows: np.ndarray, posterior: str) -> Predictor:
         settings = without_spare_digits(

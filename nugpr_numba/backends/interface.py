@@ -268,6 +268,7 @@ class Backend(Protocol):
         values: np.ndarray,
         index: np.ndarray,
         score: Score | None = None,
+        dtype: Any = np.float64,
     ) -> NeighbourhoodLoss:
         """Predict the last row of each set from the others, and differentiate a loss of that.
 
@@ -275,6 +276,6 @@ class Backend(Protocol):
         ``values`` is (n, outputs), and ``diagonal`` is each row's noise. The kernel is a sum of
         stationary terms of one factor each. Without a ``score`` there is no loss and no gradient.
         The ``features`` are not points: every term scales the same columns by its own weights.
-        Operands and results are float64 and on the host. A set that is not positive definite
-        gives NaN.
+        Operands and results are float64 and on the host. The work between them may be done in
+        ``dtype``, which only the CPU does. A set that is not positive definite gives NaN.
         """

@@ -22,9 +22,9 @@ SETS_A_TASK = 128
 # From the means, (batch, outputs), and variances, (batch,), to a total loss and its derivatives in
 # both.
 Score = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
-# From left and right, both (batch, width), to the derivatives of the sum of ``left^T K right`` in
+# From left and right, as (batch, width, 2), to the derivatives of the sum of ``left^T K right`` in
 # the features, and in the logs of the kernel's weights and scales. It leaves out K's diagonal.
-Contraction = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+Contraction = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 def through_points(
@@ -67,26 +67,18 @@ class NeighbourhoodLoss:
 
         The last entry of each holds its dot product with ``k``.
         """
+        from nugpr_numba.backends.cpu.sides import find_sides  # It loads Numba.
+
         mean = solutions[:, 1:, -1].copy()
         variance = np.maximum(kernel.scales.sum() - solutions[:, 0, -1], 0.0)
         if score is None:
             return cls(mean, variance)
         loss, of_mean, of_variance = score(mean, variance)
-        right = -solutions[:, 0]
-        right[:, -1] = 1.0
-        left = of_variance[:, None] * right
-        left[:, :-1] += np.einsum("bo,bos->bs", of_mean, solutions[:, 1:, :-1])
-        of_features, of_weights, of_scales = contract(left, right)
-
-        def summed(of_neighbours: np.ndarray) -> np.ndarray:
-            return np.bincount(index[:, :-1].ravel(), of_neighbours.ravel(), rows)
-
-        on_diagonal = left * right
-        slopes = Slopes(
-            features=of_features,
-            diagonal=summed(on_diagonal[:, :-1]),
-            values=np.column_stack([summed(-right[:, :-1] * each[:, None]) for each in of_mean.T]),
-            log_weights=of_weights,
-            log_scales=of_scales + kernel.scales * on_diagonal.sum(),
+        sides, by_row = (
+            np.empty((*index.shape, 2)),
+            (np.zeros(rows), np.zeros((rows, mean.shape[1]))),
         )
+        of_prior = find_sides(index, solutions, of_mean, of_variance, sides, *by_row)
+        of_features, of_weights, of_scales = contract(sides)
+        slopes = Slopes(of_features, *by_row, of_weights, of_scales + kernel.scales * of_prior)
         return cls(mean, variance, loss, slopes)

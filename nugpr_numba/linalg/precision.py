@@ -20,13 +20,18 @@ def top_up(noise: float, floor: float, is_smooth: bool = False) -> float:
     return math.hypot(noise, floor) - noise if is_smooth else max(floor - noise, 0.0)
 
 
-def float32_is_enough(data: ScaledData, kernel: FlatKernel, noise: float, growth: float) -> bool:
-    """Whether the points keep their distances in float32, and the covariance its ``noise``.
+def float32_keeps(reach: float, signal: float, noise: float, growth: float) -> bool:
+    """Whether points within ``reach`` keep their distances, and their covariance its ``noise``.
 
     ``growth`` is how many times one rounding error the computation can collect.
     """
+    rounding = growth * float(np.finfo(np.float32).eps) * signal
+    return bool(reach < _FLOAT32_REACH and rounding < 0.05 * noise)
+
+
+def float32_is_enough(data: ScaledData, kernel: FlatKernel, noise: float, growth: float) -> bool:
+    """`float32_keeps` for these data, which must also be well within the range of float32."""
     signal, reach = data.signal(kernel), (kernel.weights * data.extent.radius).max()
     largest = max(signal + noise + data.known_noise.max(), data.variance)
     in_range = min(noise, data.variance) > 1e-12 and largest < 1e12
-    rounding = growth * float(np.finfo(np.float32).eps) * signal
-    return bool(in_range and reach < _FLOAT32_REACH and rounding < 0.05 * noise)
+    return bool(in_range and float32_keeps(reach, signal, noise, growth))

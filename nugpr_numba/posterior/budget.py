@@ -70,11 +70,11 @@ def without_spare_digits(settings: Settings, rows: int) -> Settings:
     return replace(settings, refinement_budget=enough) if is_capped else settings
 
 
-def wants_float32(system: KernelSystem, settings: Settings) -> bool:
-    return settings.prefers_float32(len(system) > _FLOAT32_ROWS)
+def wants_float32(rows: int, settings: Settings) -> bool:
+    return settings.prefers_float32(rows > _FLOAT32_ROWS)
 
 
 def product_dtype(system: KernelSystem, settings: Settings, eigenvalue: float) -> type:
     """Float32 serves if its round-off is small beside this eigenvalue of ``K + D``."""
     is_safe = float32_is_enough(system.data, system.kernel, eigenvalue, math.sqrt(len(system)))
-    return np.float32 if wants_float32(system, settings) and is_safe else np.float64
+    return np.float32 if wants_float32(len(system), settings) and is_safe else np.float64

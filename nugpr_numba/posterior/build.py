@@ -122,7 +122,7 @@ def _solve_within_budget(
     may_refine = budget.products > 0 and system.data.y.any()
     if budget.may_be_saved or not may_refine:
         # The local predictor takes float32 only where it is all that there is to compute.
-        is_wanted = wants_float32(system, settings)
+        is_wanted = wants_float32(len(system), settings)
         own_dtype = mixed.precision(backend, system) if is_wanted else np.float64
         sampled = partial(from_sample, team, system, landmarks, seed=seed, dtype=own_dtype)
         local = sampled(rows := first_rows(system, settings), progress=progress)

@@ -51,10 +51,20 @@ class Knots:
     def inverse_widths(self) -> np.ndarray:
         return 1.0 / np.where(self.widths > 0, self.widths, np.inf)
 
+    @cached_property
+    def spans(self) -> np.ndarray:
+        return self.knots[:, -1] - self.knots[:, 0]
+
     @property
     def straight_units(self) -> np.ndarray:
         """What `Design.straight` counts in, so that a long tail does not make it large."""
-        return np.maximum((self.knots[:, -1] - self.knots[:, 0]) / 5, 1.0)
+        return np.maximum(self.spans / 5, 1.0)
+
+    @cached_property
+    def straight_lines(self) -> np.ndarray:
+        """`Design.straight` at the start of each segment, and its slope: (columns, segments, 2)."""
+        starts = np.column_stack([self.knots[:, 0], self.knots])
+        return np.stack([starts, np.ones_like(starts)], 2) / self.straight_units[:, None, None]
 
     def design(self, inputs: Inputs) -> Design:
         values = ((inputs.numbers - self.centre) / self.unit).clip(-_FARTHEST, _FARTHEST)
@@ -66,4 +76,4 @@ class Knots:
         # one absurd cell cannot make an absurd prediction.
         low, high = self.knots[:, 0], self.knots[:, -1]
         straight = values.clip(2 * low - high, 2 * high - low) / self.straight_units
-        return Design(segments, offsets, straight, inputs.codes)
+        return Design(segments, offsets, straight, np.ascontiguousarray(inputs.codes, np.intp))

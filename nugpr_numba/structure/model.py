@@ -9,6 +9,7 @@ trend and the log of the noise are sums of one function for each column.
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Kernel, Matern
@@ -46,8 +47,13 @@ class Rows:
     trend: np.ndarray  # (rows, outputs)
     noise: np.ndarray  # (rows,)
     unmixed: np.ndarray  # The features before the mixing, which the chain rule needs
-    straight: np.ndarray  # As in `Design`
-    squashed: np.ndarray  # How far each log noise is from the usual one, from -1 to 1
+    squashing_slopes: np.ndarray  # Of the log noise in its sum, which the chain rule needs too
+    design: Design
+    positions: np.ndarray  # Of these rows in the design
+
+    @property
+    def straight(self) -> np.ndarray:
+        return self.design.straight.take(self.positions, axis=0)
 
 
 def _sums_before(values: np.ndarray) -> np.ndarray:
@@ -122,34 +128,38 @@ class Structure:
         return np.exp(self.parameters["log_slopes"] + self.parameters["log_scales"][:, None])
 
     @cached_property
-    def _tables(self) -> np.ndarray:
-        bends, slopes = self.parameters["bends"], self._slopes
-        tables = np.zeros((*slopes.shape, 2, 1 + bends.shape[2]))
+    def _lines(self) -> np.ndarray:
+        values, slopes = self.parameters, self._slopes
+        bends = values["bends"]
+        lines = np.zeros((*slopes.shape, 2, 1 + bends.shape[2]))
         heights = _sums_before(slopes[:, 1:-1] * self.knots.widths)
-        tables[:, :, 0, 0] = heights - heights[:, INNER_SEGMENTS // 2 + 1, None]
-        tables[:, :, 1, 0] = slopes
+        lines[:, :, 0, 0] = heights - heights[:, INNER_SEGMENTS // 2 + 1, None]
+        lines[:, :, 1, 0] = slopes
         bends = bends * (self.knots.widths > 0)[:, :, None]
-        tables[:, :, 0, 1:] = _sums_before(bends) - (bends * PASSED).sum(axis=1, keepdims=True)
-        tables[:, 1:-1, 1, 1:] = bends * self.knots.inverse_widths[:, :, None]
-        return tables
+        lines[:, :, 0, 1:] = _sums_before(bends) - (bends * PASSED).sum(axis=1, keepdims=True)
+        lines[:, 1:-1, 1, 1:] = bends * self.knots.inverse_widths[:, :, None]
+        lines[..., 1:] += self.knots.straight_lines[..., None] * values["linear"][:, None, None]
+        return lines
+
+    @property
+    def _tables(self) -> tuple[np.ndarray, ...]:
+        return self._lines, self.parameters["vectors"], self.parameters["effects"]
+
+    def _cells(self, design: Design, rows: np.ndarray) -> tuple[Any, ...]:
+        """What `lookup` needs to find these rows in the tables."""
+        cells = design.segments, design.offsets, design.codes
+        return self.knots.spans, self.level_starts, cells, rows
 
     def apply(self, design: Design, rows: np.ndarray | None = None) -> Rows:
-        from nugpr_numba.backends.cpu.lookup import read_tables  # It loads Numba.
+        from nugpr_numba.backends.cpu import lookup  # It loads Numba.
 
         rows = np.arange(len(design)) if rows is None else rows.astype(np.intp, copy=False)
-        values, numeric = self.parameters, len(self.knots.unit)
-        unmixed = np.empty((len(rows), self.width))
-        straight = design.straight.take(rows, axis=0)
-        sums = straight @ values["linear"]
-        read_tables(self._tables, design.segments, design.offsets, rows, unmixed, sums)
-        if len(self.level_starts):
-            levels = design.codes.take(rows, axis=0) + self.level_starts
-            unmixed[:, numeric:] = values["vectors"].take(levels, axis=0).reshape(len(rows), -1)
-            sums += values["effects"].take(levels.T, axis=0).sum(axis=0)
-        features, bias = self._mix(unmixed, values["mixing"]), values["bias"]
-        squashed = np.tanh(sums[:, -1] / _LOG_NOISE_REACH)
-        noise = np.exp(bias[-1] + _LOG_NOISE_REACH * squashed)
-        return Rows(features, bias[:-1] + sums[:, :-1], noise, unmixed, straight, squashed)
+        unmixed, sums = np.empty((len(rows), self.width)), np.empty((len(rows), self.outputs + 1))
+        lookup.read_tables(self._tables, *self._cells(design, rows), unmixed, sums)
+        trend, noise = np.empty((len(rows), self.outputs)), np.empty(len(rows))
+        lookup.finish_sums(sums, self.parameters["bias"], _LOG_NOISE_REACH, trend, noise)
+        features = self._mix(unmixed, self.parameters["mixing"])
+        return Rows(features, trend, noise, unmixed, sums[:, -1], design, rows)
 
     def _mix(self, features: np.ndarray, mixing: np.ndarray) -> np.ndarray:
         if len(self.mixed) == self.width:
@@ -158,57 +168,39 @@ class Structure:
         result[:, self.mixed] += features[:, self.mixed] @ mixing
         return result
 
-    def chain(
-        self,
-        design: Design,
-        rows: np.ndarray,
-        result: Rows,
-        of_features: np.ndarray,
-        of_sums: np.ndarray,
-    ) -> Parameters:
+    def chain(self, made: Rows, of_features: np.ndarray, of_sums: np.ndarray) -> Parameters:
         """From a loss's slopes in the features, and in the trend and log noise, to those in what
-        made them. The results of several batches add up, and `through_tables` finishes their sum.
+        made them. The results of several batches add up, and `through_lines` finishes their sum.
+
+        ``of_sums`` is overwritten.
         """
-        from nugpr_numba.backends.cpu.lookup import add_to_tables
+        from nugpr_numba.backends.cpu import lookup
 
-        values, numeric = self.parameters, len(self.knots.unit)
-        of_bias, of_sums = np.ones(len(rows)) @ of_sums, of_sums.copy()
-        of_sums[:, -1] *= 1 - result.squashed**2
-        of_unmixed, tables = self._mix(of_features, values["mixing"].T), np.zeros_like(self._tables)
-        add_to_tables(tables, design.segments, design.offsets, rows, of_unmixed, of_sums)
+        of_bias, of_tables = np.empty(self.outputs + 1), tuple(map(np.zeros_like, self._tables))
+        of_unmixed = self._mix(of_features, self.parameters["mixing"].T)
+        lookup.unfinish_sums(made.squashing_slopes, of_sums, of_bias)
+        cells = self._cells(made.design, made.positions)
+        lookup.add_to_tables(of_tables, *cells, of_unmixed, of_sums)
         mixed = slice(None) if len(self.mixed) == self.width else self.mixed
-        return {
-            "tables": tables,
-            "mixing": result.unmixed[:, mixed].T @ of_features[:, mixed],
+        slopes = dict(zip(("lines", "vectors", "effects"), of_tables, strict=True))
+        return slopes | {
             "bias": of_bias,
-            "linear": result.straight.T @ of_sums,
-        } | self._by_level(design, rows, of_unmixed[:, numeric:], of_sums)
+            "mixing": made.unmixed[:, mixed].T @ of_features[:, mixed],
+        }
 
-    def _by_level(
-        self, design: Design, rows: np.ndarray, of_vectors: np.ndarray, of_sums: np.ndarray
-    ) -> Parameters:
-        from nugpr_numba.backends.cpu.neighbourhoods import scatter_rows
-
-        slopes = {name: np.zeros(self.parameters[name].shape) for name in ("vectors", "effects")}
-        if len(self.level_starts):
-            levels = (design.codes.take(rows, axis=0) + self.level_starts).astype(np.int32)
-            of_vectors = np.ascontiguousarray(of_vectors).reshape(*levels.shape, VECTOR_LENGTH)
-            scatter_rows(levels, of_vectors, slopes["vectors"])
-            scatter_rows(levels, np.repeat(of_sums[:, None], levels.shape[1], 1), slopes["effects"])
-        return slopes
-
-    def through_tables(self, slopes: Parameters) -> Parameters:
-        """Replace the slopes in the tables by those in the parameters that the tables are of."""
-        tables, knots = slopes["tables"], self.knots
+    def through_lines(self, slopes: Parameters) -> Parameters:
+        """Replace the slopes in the lines by those in the parameters that the lines are made of."""
+        lines, knots = slopes["lines"], self.knots
         # The kernel sees only differences of features, so centring the warps adds no slope.
-        of_slopes, of_heights = tables[:, :, 1, 0].copy(), tables[:, :, 0, 1:]
-        of_slopes[:, 1:-1] += _sums_after(tables[:, :, 0, 0]) * knots.widths
+        of_slopes, of_heights = lines[:, :, 1, 0].copy(), lines[:, :, 0, 1:]
+        of_slopes[:, 1:-1] += _sums_after(lines[:, :, 0, 0]) * knots.widths
         of_log_slopes = of_slopes * self._slopes
         of_bends = _sums_after(of_heights) - PASSED * of_heights.sum(axis=1, keepdims=True)
-        of_bends += tables[:, 1:-1, 1, 1:] * knots.inverse_widths[:, :, None]
-        return {name: each for name, each in slopes.items() if name != "tables"} | {
+        of_bends += lines[:, 1:-1, 1, 1:] * knots.inverse_widths[:, :, None]
+        return {name: each for name, each in slopes.items() if name != "lines"} | {
             "log_slopes": of_log_slopes,
             "log_scales": of_log_slopes.sum(axis=1),
+            "linear": np.einsum("csp,cspe->ce", knots.straight_lines, lines[..., 1:]),
             "bends": of_bends * (knots.widths > 0)[:, :, None],
         }
 

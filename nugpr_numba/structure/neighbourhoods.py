@@ -82,11 +82,12 @@ def predict_sets(
     values: np.ndarray,
     noise: np.ndarray,
     sets: np.ndarray,
+    dtype: type = np.float64,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The GP's mean and variance at the last row of each set, given the others' values."""
     kernel, diagonal = structure.flat_kernel, noise + LEAST_NOISE * structure.signal
     parts = [
-        backend.neighbourhood_loss(kernel, features, diagonal, values, sets[some])
+        backend.neighbourhood_loss(kernel, features, diagonal, values, sets[some], dtype=dtype)
         for some in spans(len(sets), _SETS_AT_ONCE)
     ]
     return np.concatenate([p.mean for p in parts]), np.concatenate([p.variance for p in parts])

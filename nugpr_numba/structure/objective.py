@@ -13,6 +13,7 @@ from nugpr_numba.backends.neighbourhood_loss import SETS_A_TASK
 from nugpr_numba.likelihoods.base import Scored
 from nugpr_numba.likelihoods.families import Additive, Softmax
 from nugpr_numba.likelihoods.targets import Targets
+from nugpr_numba.linalg.precision import float32_keeps
 from nugpr_numba.posterior.patches import renumber
 from nugpr_numba.runtime.slicing import fixed_spans
 from nugpr_numba.structure.knots import Design
@@ -42,6 +43,7 @@ class Objective:
     targets: Targets
     latent: np.ndarray  # Where each row's stand-in is made. It follows the learning.
     threads: int = 1
+    prefers_float32: bool = False
 
     @cached_property
     def _side_by_side(self) -> np.ndarray:
@@ -61,6 +63,14 @@ class Objective:
         latent = targets.y if is_gaussian else self.latent.take(rows, axis=0)
         values, noise = targets.stand_ins(latent, made.noise)
         return values - made.trend - targets.offset[:, None], noise
+
+    def _dtype(self, structure: Structure, made: Rows, noise: np.ndarray, width: int) -> type:
+        """The precision for sets of so many of these rows."""
+        if not self.prefers_float32:
+            return np.float64
+        reach = np.abs(made.features).max() * structure.flat_kernel.weights.max()
+        is_safe = float32_keeps(reach, structure.signal, noise.min(), width)
+        return np.float32 if is_safe else np.float64
 
     def _map(self, work: Callable[[np.ndarray], Any], items: np.ndarray, size: int) -> list[Any]:
         """On the CPU each thread takes so many items all the way, look-ups and NumPy included."""
@@ -82,7 +92,9 @@ class Objective:
         def predict_some(backend: Backend, some: np.ndarray) -> tuple[np.ndarray, ...]:
             rows, index = renumber(some, len(self.design))
             made, last = structure.apply(self.design, rows), index[:, -1]
-            operands = (made.features, *self._stand_ins(rows, self._targets_of(rows), made), index)
+            values, noise = self._stand_ins(rows, self._targets_of(rows), made)
+            dtype = self._dtype(structure, made, noise, some.shape[1])
+            operands = (made.features, values, noise, index, dtype)
             mean, variance = predict_sets(backend, structure, *operands)
             base = made.trend[last] + self.targets.offset[some[:, -1], None]
             return base + mean, variance, made.noise[last]
@@ -115,7 +127,7 @@ class Objective:
         joined = (np.concatenate(each)[is_dense] for each in zip(*moments, strict=True))
         self.follow(sets[is_dense, -1], *joined)
         total = {name: reduce(add, (each[name] for each in gradients)) for name in gradients[0]}
-        return sum(losses), structure.through_tables(total)
+        return sum(losses), structure.through_lines(total)
 
     def _share(
         self, structure: Structure, total_weight: float, sets: np.ndarray
@@ -139,21 +151,23 @@ class Objective:
             )
 
         values, noise = self._stand_ins(rows, targets, made)
+        dtype = self._dtype(structure, made, noise, sets.shape[1])
         result = self.backend.neighbourhood_loss(
-            structure.flat_kernel, made.features, noise + floor, values, index, score
+            structure.flat_kernel, made.features, noise + floor, values, index, score, dtype
         )
         slopes = result.slopes
         assert slopes is not None
 
         # A row's trend and noise count once as a neighbour, and once where it is predicted.
-        of_sums = np.column_stack([-slopes.values, np.zeros(len(rows))])
+        of_sums = np.zeros((len(rows), structure.outputs + 1))
+        np.negative(slopes.values, out=of_sums[:, :-1])
         if isinstance(own.likelihood, Additive):
-            of_sums[:, -1] = slopes.diagonal * made.noise / targets.weights
+            np.divide(slopes.diagonal * made.noise, targets.weights, out=of_sums[:, -1])
         of_own_noise = scores[0].of_log_noise * made.noise[last] / own_noise
         np.add.at(
             of_sums, last, shares[:, None] * np.column_stack([scores[0].of_mean, of_own_noise])
         )
 
-        gradient = structure.chain(self.design, rows, made, slopes.features, of_sums)
+        gradient = structure.chain(made, slopes.features, of_sums)
         gradient |= {"log_variances": slopes.log_scales, "log_ratios": slopes.log_weights[1:]}
         return result.loss, gradient, (base + result.mean, result.variance, made.noise[last])

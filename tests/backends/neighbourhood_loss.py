@@ -8,6 +8,9 @@ from tests import reference
 from tests.strategies import random_kernel
 from tests.tolerances import assert_close
 
+# Of the moments and of the slopes. A set's condition number is up to some thousands.
+TOLERANCES = {np.float64: (1e-11, 1e-6), np.float32: (2e-4, 2e-4)}
+
 
 def dense_moments(kernel, features, diagonal, values, index):
     means, variances, points = [], [], np.hstack([features * each for each in kernel.weights])
@@ -19,7 +22,7 @@ def dense_moments(kernel, features, diagonal, values, index):
     return np.array(means), np.array(variances)
 
 
-def check(backend, seed, families, batch, width, columns, outputs):
+def check(backend, seed, families, batch, width, columns, outputs, dtype=np.float64):
     rng, rows = np.random.default_rng(seed), width + 5
     kernel = random_kernel(rng, [[family] for family in families], columns)
     index = np.array([rng.permutation(rows)[:width] for _ in range(batch)], np.int32)
@@ -43,12 +46,13 @@ def check(backend, seed, families, batch, width, columns, outputs):
 
     with backend.session():
         arguments = (kernel, *list(operands.values())[:3], index)
-        bare, result = (backend.neighbourhood_loss(*arguments, each) for each in (None, score))
+        bare, result = (backend.neighbourhood_loss(*arguments, s, dtype) for s in (None, score))
     mean, variance = dense(**operands)
+    of_moments, of_slopes = TOLERANCES[dtype]
     for each in (bare, result):
-        assert_close(each.mean, mean, 1e-11, 1.0)
-        assert_close(each.variance, variance, 1e-11, kernel.scales.sum())
-    assert_close(result.loss, score(mean, variance)[0], 1e-10, batch)
+        assert_close(each.mean, mean, of_moments, 1.0)
+        assert_close(each.variance, variance, of_moments, kernel.scales.sum())
+    assert_close(result.loss, score(mean, variance)[0], 10 * of_moments, batch)
 
     for name, operand in operands.items():
         direction = rng.normal(size=operand.shape)
@@ -57,4 +61,6 @@ def check(backend, seed, families, batch, width, columns, outputs):
             return score(*dense(**operands | {name: operand + step * direction}))[0]
 
         terms = getattr(result.slopes, name) * direction
-        assert_close(terms.sum(), reference.derivative(moved), 1e-6, np.abs(terms).sum() + batch)
+        assert_close(
+            terms.sum(), reference.derivative(moved), of_slopes, np.abs(terms).sum() + batch
+        )

@@ -15,6 +15,7 @@ from nugpr_numba.likelihoods.targets import Targets
 from nugpr_numba.structure.holdout import Holdout, random_rows
 from nugpr_numba.structure.neighbourhoods import Pool
 from nugpr_numba.structure.objective import Objective
+from nugpr_numba.tables.encoding import Inputs
 from tests.inputs.regimes import fewer_examples
 from tests.likelihoods import reference
 from tests.reference import derivative
@@ -45,6 +46,13 @@ def test_the_map_is_the_sum_of_its_ramps(seed):
         [made.trend, 5 * np.arctanh((np.log(made.noise) - values["bias"][-1]) / 5)]
     )
     assert_close(actual - actual[0], sums - sums[0], 1e-12)
+
+    # Far outside the data, only the line goes on, and only as far as `Design.straight` does.
+    beyond = [knots.design(Inputs(inputs.numbers + k * 1e3, inputs.codes)) for k in (-1, 1)]
+    low, high = (structure.apply(each).trend for each in beyond)
+    rise = (beyond[1].straight - beyond[0].straight) @ values["linear"]
+    rise += np.einsum("jk,jke->e", knots.widths > 0, values["bends"])
+    assert_close(high - low, rise[:, :-1], 1e-12, 1.0)
 
     quick, full = structure.flat_kernel, flatten(structure.kernel(), structure.width)
     assert_close(quick.weights, full.weights, 1e-12)
@@ -99,6 +107,32 @@ def test_a_batch_in_parts_has_the_mean_gradient_on_any_number_of_threads():
     mean = np.average([*map(gradient, halves)], 0, [weights[h[:, -1]].sum() for h in halves])
     assert_close(gradient(sets), mean, 1e-12)
     assert np.array_equal(gradient(sets, 2), gradient(sets))
+
+
+@fewer_examples(20)
+@given(seeds, st.floats(-20, 0), st.sampled_from([0.0, 15.0]))
+def test_float32_is_taken_only_where_it_keeps_the_answers(seed, log_noise, log_stretch):
+    rng = np.random.default_rng(seed)
+    inputs = random_inputs(rng, 200)
+    # Pairs of close rows need the noise to be told apart, and the digits of their features too.
+    inputs.numbers[100:] = inputs.numbers[:100] + 0.1 * rng.normal(size=3) / np.exp(log_stretch)
+    inputs.codes[100:] = inputs.codes[:100]
+    structure, design = random_structure(rng, 200, inputs=inputs)
+    values = structure.parameters
+    values["bias"][-1], values["log_scales"] = log_noise, values["log_scales"] + log_stretch
+    made = structure.apply(design)
+    K = structure.kernel()(made.features) + np.diag(made.noise + 1e-10)
+    y = made.trend + np.linalg.cholesky(K) @ rng.normal(size=(200, 1))
+    targets = Targets(LIKELIHOODS["gaussian"], y, np.ones(200), *np.zeros((2, 200)))
+    sets = Pool(made.features, np.arange(200), 1).sets(np.arange(200))
+    double, single = (Objective(CpuBackend(1), design, targets, y, 1, s) for s in (False, True))
+
+    mean, variance, noise = double.predict(structure, sets)
+    rough_mean, rough_variance, _ = single.predict(structure, sets)
+    assert_close(rough_mean, mean, 0.01, np.sqrt(variance + noise)[:, None])
+    assert_close(rough_variance, variance, 0.01, variance + noise)
+    if log_noise > -2 and not log_stretch:
+        assert not np.array_equal(rough_mean, mean)
 
 
 @given(seeds, st.integers(2, 60), st.integers(1, 3))

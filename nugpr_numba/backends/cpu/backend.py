@@ -382,6 +382,7 @@ class CpuBackend(HostBackend):
         values: np.ndarray,
         index: np.ndarray,
         score: Score | None = None,
+        dtype: Any = np.float64,
     ) -> NeighbourhoodLoss:
-        operands = (plain(features), diagonal, values, plain(index, np.int32))
-        return kriging.neighbourhood_loss(self._run, kernel, *operands, score)
+        operands = (plain(features), plain(diagonal), plain(values), plain(index, np.int32))
+        return kriging.neighbourhood_loss(self._run, kernel, *operands, score, dtype)

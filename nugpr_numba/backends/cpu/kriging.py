@@ -14,14 +14,20 @@ import numpy as np
 
 from nugpr_numba.backends.cpu.compiler import compiled, inlined, subroutine
 from nugpr_numba.backends.cpu.elementary import evaluate, sqrt
-from nugpr_numba.backends.cpu.simd import MAX_LANES, lanes, load, splat, store
+from nugpr_numba.backends.cpu.simd import (
+    MAX_LANES,
+    flush_subnormals,
+    lanes,
+    load,
+    restore_subnormals,
+    splat,
+    store,
+)
 from nugpr_numba.backends.cpu.strips import aligned
 from nugpr_numba.backends.neighbourhood_loss import SETS_A_TASK, NeighbourhoodLoss, Score
 from nugpr_numba.kernels.flat import FAMILY, SCALE, SHAPE, FlatKernel
 from nugpr_numba.kernels.formulas import Real
 from nugpr_numba.runtime.slicing import fixed_spans
-
-_MOST_LANES = MAX_LANES // 2  # Of float64
 
 
 @subroutine
@@ -46,6 +52,16 @@ def _scatter(packed: np.ndarray, index: np.ndarray, first: int, rows: np.ndarray
             target = rows[index[first + position % width, position // width]]
             for column in range(len(target)):
                 target[column] += packed[np.uintp(column * step + position)]
+
+
+@subroutine
+def _pack(sides: np.ndarray, first: int, packed: np.ndarray) -> None:
+    """Like `_gather`, for an array of (sets, slots, columns)."""
+    width, (count, slots, columns) = lanes(packed), sides.shape
+    for position in range(slots * width):
+        source = sides[min(first + position % width, count - 1), position // width]
+        for column in range(columns):
+            packed[np.uintp(column * slots * width + position)] = source[column]
 
 
 @subroutine
@@ -100,6 +116,7 @@ def solve_sets(
     table: np.ndarray,
     squared_weights: np.ndarray,
     features: np.ndarray,
+    diagonal: np.ndarray,
     values: np.ndarray,
     index: np.ndarray,
     packed: np.ndarray,
@@ -110,14 +127,15 @@ def solve_sets(
 ) -> None:
     """Solve each set's neighbours' covariance for the last row's covariances, and for each output.
 
-    The first column of ``values`` is the diagonal. A row of ``solved`` gets 1 + outputs solutions.
+    The ``diagonal`` is one column. A row of ``solved`` gets 1 + outputs solutions.
     Each has a spare last entry, which gets its dot product with the last row's covariances.
     """
-    width, slots, sides = lanes(matrix), index.shape[1], values.shape[1]
-    last, row_step = slots - 1, slots * width
+    width, slots, sides = lanes(matrix), index.shape[1], 1 + values.shape[1]
+    last, row_step, saved = slots - 1, slots * width, flush_subnormals()
     for first in range(0, len(index), width):
         _gather(features, index, first, packed)
-        _gather(values, index, first, packed_values)
+        _gather(diagonal, index, first, packed_values)
+        _gather(values, index, first, packed_values[row_step:])
 
         # Cholesky, row by row. The outputs ride along as rows after the last, which solves them.
         # The diagonal holds reciprocals, so that no later step divides.
@@ -160,6 +178,7 @@ def solve_sets(
                         load(matrix, at) - entry * load(matrix, slot * row_step + earlier),
                     )
         _unpack(matrix[last * row_step :], first, solved)
+    restore_subnormals(saved)
 
 
 @inlined
@@ -216,7 +235,6 @@ def contract_sets(
     features: np.ndarray,
     index: np.ndarray,
     sides: np.ndarray,
-    own_index: np.ndarray,
     packed: np.ndarray,
     packed_sides: np.ndarray,
     squares: np.ndarray,
@@ -229,15 +247,15 @@ def contract_sets(
 ) -> None:
     """The derivatives of ``left^T K right`` in each set, bar the diagonal's.
 
-    ``sides`` has a row of (left, right) for each slot of each set, and ``own_index`` counts those.
+    ``sides`` has (left, right) for each slot of each set.
     Those in the features are added to ``of_features``. A set's row of ``of_terms`` gets, term by
     term, those in the log of each weight and then in the log of the scale.
     """
     width, columns = lanes(packed), features.shape[1]
-    step, zero = index.shape[1] * width, splat(packed, 0.0)
+    step, zero, saved = index.shape[1] * width, splat(packed, 0.0), flush_subnormals()
     for first in range(0, len(index), width):
         _gather(features, index, first, packed)
-        _gather(sides, own_index, first, packed_sides)
+        _pack(sides, first, packed_sides)
         for at in range(0, columns * step, width):
             store(sums, at, zero)
         _find_pulls(table, squared_weights, packed, packed_sides, step, squares, pulls, by_term)
@@ -253,11 +271,14 @@ def contract_sets(
                 store(by_term, (term * (columns + 1) + column) * width, of_weight)
         _scatter(sums, index, first, of_features)
         _unpack(by_term, first, of_terms)
+    restore_subnormals(saved)
 
 
-def _buffers(*sizes: int) -> list[np.ndarray]:
-    ends = [_MOST_LANES * end for end in accumulate(sizes, initial=0)]
-    whole = aligned((ends[-1],), np.dtype(np.float64))
+def _buffers(dtype: Any, *sizes: int) -> list[np.ndarray]:
+    """Room for so many vectors each. Their type is the one that the loops then compute in."""
+    most_lanes = MAX_LANES * 4 // np.dtype(dtype).itemsize
+    ends = [most_lanes * end for end in accumulate(sizes, initial=0)]
+    whole = aligned((ends[-1],), np.dtype(dtype))
     return [whole[start:end] for start, end in pairwise(ends)]
 
 
@@ -269,27 +290,26 @@ def neighbourhood_loss(
     values: np.ndarray,
     index: np.ndarray,
     score: Score | None,
+    dtype: Any,
 ) -> NeighbourhoodLoss:
     """See `Backend.neighbourhood_loss`. ``run`` maps a function over tasks, on threads."""
     (batch, slots), sides = index.shape, 1 + values.shape[1]
-    stacked, tasks = np.column_stack([diagonal, values]), fixed_spans(batch, SETS_A_TASK)
+    by_row, tasks = (diagonal.reshape(-1, 1), values), fixed_spans(batch, SETS_A_TASK)
     solved, (terms, columns) = np.empty((batch, sides * slots)), kernel.weights.shape
-    shared = (kernel.table, np.square(kernel.weights, order="C"), features)
+    shared = (kernel.table, np.square(kernel.weights).astype(dtype, order="C"), features)
 
     def solve(sets: slice) -> None:
-        buffers = _buffers(slots * columns, slots * sides, slots * terms, (slots + sides) * slots)
-        solve_sets(*shared, stacked, index[sets], *buffers, solved[sets])
+        sizes = slots * columns, slots * sides, slots * terms, (slots + sides) * slots
+        solve_sets(*shared, *by_row, index[sets], *_buffers(dtype, *sizes), solved[sets])
 
-    def contract(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        pairs = np.stack([left, right], axis=-1).reshape(-1, 2)
-        own_index = np.arange(index.size, dtype=np.int32).reshape(index.shape)
+    def contract(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         of_terms, packed = np.empty((batch, terms * (columns + 1))), slots * columns
 
         def differentiate(sets: slice) -> np.ndarray:
             pulls = terms * slots * (slots - 1) // 2
             sizes = (packed, 2 * slots, terms * slots, pulls, slots, packed, of_terms.shape[1])
-            operands, out = (index[sets], pairs, own_index[sets]), np.zeros(features.shape)
-            contract_sets(*shared, *operands, *_buffers(*sizes), out, of_terms[sets])
+            operands, out = (index[sets], pairs[sets]), np.zeros(features.shape)
+            contract_sets(*shared, *operands, *_buffers(dtype, *sizes), out, of_terms[sets])
             return out
 
         of_features = reduce(add, run(differentiate, tasks))

@@ -320,6 +320,7 @@ class CudaBackend:
         values: np.ndarray,
         index: np.ndarray,
         score: Score | None = None,
+        dtype: Any = np.float64,
     ) -> NeighbourhoodLoss:
         points = kernel.embed(features, np.zeros(features.shape[1]))
         operands = [self.to_device(each, np.float64) for each in (points, diagonal, values)]

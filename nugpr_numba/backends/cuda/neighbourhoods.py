@@ -142,8 +142,9 @@ class Neighbourhoods:
             arguments = *described, points, values, sets[part], *factorised, solutions[part]
             launch(kriging_jit.solve_sets, (len(stack),), kriging_jit.BLOCK, *arguments)
 
-        def contract(left: np.ndarray, right: np.ndarray) -> tuple[Array, Array, Array]:
-            sides, pulls = xp.asarray(np.stack([left, right])), xp.empty((batch, width, width))
+        def contract(pairs: np.ndarray) -> tuple[Array, Array, Array]:
+            sides = xp.asarray(np.ascontiguousarray(np.moveaxis(pairs, -1, 0)))
+            pulls = xp.empty((batch, width, width))
             by_slot = xp.empty((batch, width, points.shape[1]))
             by_set = xp.empty((batch, len(kernel.scales)))
             arguments = *described, points, sets, sides, pulls, by_slot, by_set
