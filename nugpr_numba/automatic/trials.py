@@ -10,7 +10,7 @@ from nugpr_numba.automatic.fallback import Fallback
 from nugpr_numba.automatic.predictor import Latent, Predictor, condition, fit_line
 from nugpr_numba.likelihoods.targets import Targets
 from nugpr_numba.posterior.budget import affords_refinement, wants_float32, without_spare_digits
-from nugpr_numba.posterior.build import would_refine
+from nugpr_numba.posterior.build import is_near_exact, would_refine
 from nugpr_numba.problem.settings import Settings
 from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.structure.holdout import FAR_WEIGHT, Holdout
@@ -58,6 +58,7 @@ class Trial:
     candidate: Candidate
     predictor: Predictor
     judged: Latent  # At the near rows, and then at the far ones
+    is_to_be_refined: bool = False  # Once it is given all the rows
 
 
 def averaged(learned: Trial, plain: Trial) -> Trial:
@@ -137,7 +138,11 @@ class Judge:
         near = trial.judged.variance[: len(self.holdout.near)]
         faint = _FAINT_SHARE * float(np.median(near)) if len(near) else 0.0
         structure = trial.candidate.structure.without_terms_under(faint)
-        return self.trial(replace(trial.candidate, structure=structure), "auto")
+        candidate = replace(trial.candidate, structure=structure)
+        if len(near) and is_near_exact(team, solution, settings.seed):
+            # The errors that are already known will do to calibrate it, which spares a solve.
+            return replace(trial, candidate=candidate, is_to_be_refined=True)
+        return self.trial(candidate, "auto")
 
     def trial_with_line(self, candidate: Candidate) -> Trial:
         """Offer the candidate a line for the gaps, which it keeps if that helps."""
@@ -214,7 +219,8 @@ class Judge:
         new, old = (self.weights @ np.log(v) + np.sum(self.squares(plain) / v) for v in variances)
         if not new < old:
             return plain
-        return Trial(replace(plain.candidate, structure=own.at(values)), plain.predictor, judged)
+        candidate = replace(plain.candidate, structure=own.at(values))
+        return replace(plain, candidate=candidate, judged=judged)
 
     def _ramp(self, learned: Trial, plain: Trial) -> np.ndarray | None:
         """The plain model is for deep gaps, unless the deepest rows held aside speak against it."""
@@ -241,4 +247,5 @@ class Judge:
         if predictor.engine.solution.refinement.method == "refined":  # It is then a warm start.
             made = trial.candidate.made(self.design, rest)
             return predictor.extended(self.team, made, trial.candidate.targets[rest], self.progress)
-        return self._conditioned(trial.candidate, everyone, predictor.engine.settings.posterior)
+        posterior = "auto" if trial.is_to_be_refined else predictor.engine.settings.posterior
+        return self._conditioned(trial.candidate, everyone, posterior)

@@ -186,6 +186,14 @@ def would_refine(team: Team, solution: Solution, settings: Settings) -> bool:
     return not _neighbours_instead(system, budget, outlook)
 
 
+def is_near_exact(team: Team, solution: Solution, seed: int) -> bool:
+    """Whether refining this local predictor would leave its errors much the same size."""
+    system, local, here = solution.system, solution.posterior, LocalTeam(team.backend, team.threads)
+    return isinstance(local, LocalPosterior) and (
+        Outlook.of(here, system, local, probe_points(here, system, seed)).is_near_exact
+    )
+
+
 def _unrefined(preconditioner: Preconditioner) -> LocalPosterior:
     parts = preconditioner.root, preconditioner.y_coefficients
     return unrefined(

@@ -92,17 +92,28 @@ class Outlook:
         own, rest = self.of_features[self._choice], self.of_remainder[self._choice]
         return float(np.mean(own / (own + rest + 1e-300)))
 
-    def neighbours_to_rival(self, tolerance: float) -> int | None:
-        """The fewest, if any, whose error in the function is within 1% of a refinement's.
+    def _fall(self) -> tuple[float, float]:
+        """How far the variance with the usual neighbours is above the exact one, and the ratio by
+        which each doubling of them shrinks that excess. Three counts reveal the ratio.
 
-        The squared distance from the exact mean is the variance less the exact one. Each doubling
-        of the neighbours shrinks that excess by much the same ratio, which three counts reveal.
-        ``tolerance`` is the distance that refinement would be asked for.
+        The excess is also the squared distance from the exact mean.
         """
         few, usual, many = self._variances.mean(axis=1)
         gain = abs(usual - many)
         ratio = min(gain / max(few - usual, 1e-300), _SLOWEST_FALL)
-        excess = gain / (1.0 - ratio)
+        return gain / (1.0 - ratio), ratio
+
+    @property
+    def is_near_exact(self) -> bool:
+        """Whether the exact GP would predict a new y with an error that is within 1% of ours."""
+        return bool(self._fall()[0] < _WORTHWHILE * self._variances[1].mean())
+
+    def neighbours_to_rival(self, tolerance: float) -> int | None:
+        """The fewest, if any, whose error in the function is within 1% of a refinement's.
+
+        ``tolerance`` is the distance that refinement would be asked for.
+        """
+        (excess, ratio), usual = self._fall(), self._variances[1].mean()
         allowed = _WORTHWHILE * (usual - excess - self.noise) + _LEFT_BY_REFINEMENT * tolerance**2
         counts = np.arange(USUAL_NEIGHBOURS, _MOST_RIVAL_NEIGHBOURS + 1, 8)
         enough = counts[excess * ratio ** np.log2(counts / USUAL_NEIGHBOURS) < allowed]

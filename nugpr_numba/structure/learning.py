@@ -26,6 +26,7 @@ _PATIENCE = 3
 _WOBBLE, _LONG_WOBBLE = 0.01, 0.03
 _USES_OF_A_SET = 2  # The search for neighbours costs more than the step that uses them.
 _MOST_JUDGED = 3000
+_FEWEST_TO_LEVEL_OFF = 1000  # Fewer near rows cannot show that the gains have ended.
 
 
 def _loss_of(
@@ -50,16 +51,17 @@ def _loss_of(
 
 def _survey(
     objective: Objective, structure: Structure, holdout: Holdout, rows: np.ndarray
-) -> tuple[Pool, float]:
-    """The learning ``rows`` as this structure places them, and its loss on the rows held aside."""
+) -> tuple[Pool, float, float]:
+    """The learning ``rows`` as this structure places them, and its loss on the near and far rows."""
     places = places_of(structure, objective.features(structure))
-    whole, loss = Pool(places, rows, objective.threads), 0.0
-    for held, weight in ((holdout.near[:_MOST_JUDGED], 1.0), (holdout.far, FAR_WEIGHT)):
-        if len(held):
-            loss += weight * _loss_of(
-                objective, held, *objective.predict(structure, whole.sets(held))
-            )
-    return whole, loss
+    whole = Pool(places, rows, objective.threads)
+
+    def loss_on(held: np.ndarray) -> float:
+        if not len(held):
+            return 0.0
+        return _loss_of(objective, held, *objective.predict(structure, whole.sets(held)))
+
+    return whole, loss_on(holdout.near[:_MOST_JUDGED]), loss_on(holdout.far)
 
 
 def _at_unit_temperature(structure: Structure) -> Structure:
@@ -78,6 +80,14 @@ def _round_count(objective: Objective, holdout: Holdout) -> int:
     return _LONG_ROUNDS if is_slow and len(holdout.learning) >= _MANY_ROWS else _ROUNDS
 
 
+def _has_levelled_off(objective: Objective, holdout: Holdout, near_losses: list[float]) -> bool:
+    """Whether the latest rounds together gained next to nothing. Stand-ins would still be moving."""
+    if objective.targets.likelihood.name != "gaussian" or len(holdout.near) < _FEWEST_TO_LEVEL_OFF:
+        return False
+    earlier, latest = near_losses[:-_PATIENCE], near_losses[-_PATIENCE:]
+    return bool(earlier) and min(latest) > min(earlier) - _WOBBLE
+
+
 def _rounds(
     objective: Objective, start: Structure, holdout: Holdout, rng: np.random.Generator
 ) -> Iterator[tuple[Structure, float]]:
@@ -88,9 +98,12 @@ def _rounds(
     # The log noise of real values has further to go than their trend. A temperature is one number.
     stride = 2.5 if isinstance(likelihood, Additive) else float(not isinstance(likelihood, Softmax))
     adam = Adam(start.parameters, len(rows), stride)
-    whole, loss = _survey(objective, start, holdout, rows)
-    yield start, loss
-    for round_ in range(rounds := _round_count(objective, holdout)):
+    whole, near, far = _survey(objective, start, holdout, rows)
+    yield start, near + FAR_WEIGHT * far
+    rounds, near_losses, reached = _round_count(objective, holdout), [near], 0
+    while reached < rounds:
+        # Once the gains have ended, one round takes the rate all the way down.
+        leap = rounds - reached if _has_levelled_off(objective, holdout, near_losses) else 1
         total = np.zeros(len(adam.point))
         count = max(steps * batch // _USES_OF_A_SET, batch)
         sets, is_dense = training_sets(whole, count, rng)
@@ -98,14 +111,16 @@ def _rounds(
         for step, some in enumerate(order[: steps * batch].reshape(steps, batch)):
             current = start.at(adam.unpack(adam.point))
             gradient = objective.gradient(current, sets[some], is_dense[some])[1]
-            done = (round_ * steps + step) / (rounds * steps)
+            done = (reached * steps + leap * step) / (rounds * steps)
             adam.step(gradient, RATE * (1 + math.cos(math.pi * done)) / 2)
             # The mean of the later steps has less of the batches' noise than the last step has.
             total = total + adam.point * (step >= steps // 2)
         structure = start.at(adam.unpack(total / (steps - steps // 2)))
         # In their last order, rows that the new search sorts together lie together in memory.
-        whole, loss = _survey(objective, structure, holdout, whole.spread(len(rows)))
-        yield structure, loss
+        whole, near, far = _survey(objective, structure, holdout, whole.spread(len(rows)))
+        near_losses.append(near)
+        reached += leap
+        yield structure, near + FAR_WEIGHT * far
 
 
 def learn(
@@ -120,7 +135,9 @@ def learn(
     rounds = _round_count(starts[0][0], holdout)
     wobble = _LONG_WOBBLE if rounds == _LONG_ROUNDS else _WOBBLE
     for round_ in range(surveys := rounds + 1):
-        reached = {at: next(run) for at, run in runs.items()}
+        reached = {at: step for at, run in runs.items() if (step := next(run, None))}
+        if not reached:
+            break
         scores = {at: loss - _HEAD_START * (at > 0) for at, (_, loss) in reached.items()}
         leader = min(scores, key=scores.__getitem__)
         structure, loss = reached[leader][0], scores[leader]
