@@ -241,7 +241,7 @@ class Judge:
 
     def on_all_rows(self, trial: Trial) -> Predictor:
         predictor, everyone = trial.predictor, np.arange(len(self.design))
-        rest = np.setdiff1d(everyone, self.holdout.learning)
+        rest = np.delete(everyone, self.holdout.learning)
         if not len(rest):
             return predictor
         if predictor.engine.solution.refinement.method == "refined":  # It is then a warm start.

@@ -7,6 +7,7 @@ import numpy as np
 
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.posterior.system import KernelSystem
+from nugpr_numba.runtime.slicing import fixed_spans
 from nugpr_numba.teams.caching import Remembers
 
 LANDMARKS = 384
@@ -15,6 +16,8 @@ _LANDMARKS_A_FEATURE = 3
 # Twice the low rank must cut what is left of the kernel to this share. With no refinement, only the
 # features reach across a gap, so they are worth more.
 _WORTH_DOUBLING, _WORTH_DOUBLING_UNREFINED = 1 / 3, 1 / 2
+# The covariances of many points are used while they are still in the CPU's cache, and then dropped.
+_MOST_POINTS_WHOLE, _POINTS_IN_CACHE = 16_384, 1024
 
 
 def _spread_rows(
@@ -98,7 +101,17 @@ class Landmarks(Remembers):
     ) -> Array:
         operands = points, self.points(backend, system), self.on_device(backend, "basis")
         points, own, basis = (each.astype(dtype, copy=False) for each in operands)
-        return backend.matmul(backend.covariance(system.kernel, points, own), basis)
+        if backend.has_own_memory or len(points) <= _MOST_POINTS_WHOLE:
+            return backend.matmul(backend.covariance(system.kernel, points, own), basis)
+        features = np.empty((len(points), self.rank), dtype)
+
+        def fill(worker: Backend, some: slice) -> None:
+            features[some] = worker.matmul(
+                worker.covariance(system.kernel, points[some], own), basis
+            )
+
+        list(backend.side_by_side(fill, fixed_spans(len(points), _POINTS_IN_CACHE)))
+        return features
 
     def project(
         self, backend: Backend, system: KernelSystem, points: Array, vectors: Array

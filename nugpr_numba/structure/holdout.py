@@ -47,8 +47,9 @@ class Holdout:
             block_of[rows] = at
         members = (np.flatnonzero(block_of == at) for at in range(len(blocks)))
         far = np.concatenate([near[:0], *(rng.permutation(m)[:_MOST_ROWS_A_GAP] for m in members)])
-        learning = np.setdiff1d(np.flatnonzero(block_of < 0), near)
-        return cls(learning, near[block_of[near] < 0], far, block_of[far])
+        is_learning = block_of < 0
+        is_learning[near] = False
+        return cls(np.flatnonzero(is_learning), near[block_of[near] < 0], far, block_of[far])
 
 
 def random_rows(count: int, rng: np.random.Generator) -> np.ndarray:

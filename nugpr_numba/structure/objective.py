@@ -46,13 +46,13 @@ class Objective:
     prefers_float32: bool = False
 
     @cached_property
-    def _side_by_side(self) -> np.ndarray:
+    def _packed_targets(self) -> np.ndarray:
         targets = self.targets
         return np.column_stack([targets.y, targets.weights, targets.known_noise, targets.offset])
 
     def _targets_of(self, rows: np.ndarray) -> Targets:
         """Rows from all over the table each wait for memory, so all of a row is read at once."""
-        found = self._side_by_side.take(rows, axis=0)
+        found = self._packed_targets.take(rows, axis=0)
         return Targets(self.targets.likelihood, found[:, :-3], *found[:, -3:].T)
 
     def _stand_ins(
