@@ -52,7 +52,7 @@ def _loss_of(
 def _survey(
     objective: Objective, structure: Structure, holdout: Holdout, rows: np.ndarray
 ) -> tuple[Pool, float, float]:
-    """The learning ``rows`` as this structure places them, and its loss on the near and far rows."""
+    """The learning ``rows`` as this structure places them, and its near and its far loss."""
     places = places_of(structure, objective.features(structure))
     whole = Pool(places, rows, objective.threads)
 
@@ -81,7 +81,7 @@ def _round_count(objective: Objective, holdout: Holdout) -> int:
 
 
 def _has_levelled_off(objective: Objective, holdout: Holdout, near_losses: list[float]) -> bool:
-    """Whether the latest rounds together gained next to nothing. Stand-ins would still be moving."""
+    """Whether the latest rounds together gained next to nothing. Stand-ins never rest so soon."""
     if objective.targets.likelihood.name != "gaussian" or len(holdout.near) < _FEWEST_TO_LEVEL_OFF:
         return False
     earlier, latest = near_losses[:-_PATIENCE], near_losses[-_PATIENCE:]

@@ -100,6 +100,7 @@ def test_dear_refinement_is_left_out_only_where_it_gains_little(
     assert (excess_variance(local, case) > 0.04) == (method == "refined")
     is_due = build.would_refine(TEAM, local._model.solution, gp._model.settings)
     assert is_due == (method == "refined")
+    assert build.is_near_exact(TEAM, local._model.solution, 0) == (method == "local")
 
 
 @pytest.mark.parametrize(
