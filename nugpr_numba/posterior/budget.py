@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nugpr_numba.linalg.precision import float32_is_enough
-from nugpr_numba.posterior.refinement import DEAR_PRODUCTS, product_cost
+from nugpr_numba.posterior.refinement import DEAR_PRODUCTS, LOOSEST_SHARE, product_cost
 from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.problem.settings import REFINEMENT_BUDGET, Settings
 from nugpr_numba.teams.team import Team
@@ -48,7 +48,7 @@ class Budget:
 
         def worthwhile(products: float) -> float:
             share = min(max(50.0 / products**2, 5e-4), 0.06)
-            of_prediction = min(max(10.0 * share, _NEGLIGIBLE), 0.25) * std
+            of_prediction = min(max(10.0 * share, _NEGLIGIBLE), LOOSEST_SHARE) * std
             return min(share * math.sqrt(system.data.variance), of_prediction)
 
         on_cpus = worthwhile(self.products_on_cpus)

@@ -155,12 +155,12 @@ def _solve_within_budget(
     start = None if earlier is None else _warm_start(team, system, earlier)
     plan = Plan(budget.products, budget.tolerance(system, outlook.variance), dtype)
     with backend.annotate("refine"):
-        monitor = Monitor.of(here, system, local, probes)
+        monitor = Monitor.of(here, system, local, probes, outlook.variance, seed)
         return refine(team, local, preconditioner, monitor, plan, start, progress)
 
 
 def _near_rows_hide_far_ones(system: KernelSystem) -> bool:
-    """Whether they do so in a gap too, which the probes do not show.
+    """Whether they do so in a gap too, which the outlook does not show.
 
     That takes the roughest kernel, and enough columns that matter for near rows to lie all around.
     """

@@ -12,9 +12,11 @@ from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.teams.team import LocalTeam
 
 _PROBES = 192
+_CHORDS, _MOST_GAP_PROBES = 512, 64
+_GAP_DOUBT = 2.0  # In a gap, the predictive variance is at least this many times the usual one.
 USUAL_NEIGHBOURS = 64
 _NEIGHBOUR_COUNTS = (USUAL_NEIGHBOURS // 2, USUAL_NEIGHBOURS, 2 * USUAL_NEIGHBOURS)
-# The probes do not show a map's gaps, where more neighbours still help. They cost little there,
+# The outlook does not show a map's gaps, where more neighbours still help. They cost little there,
 # since near points share most of theirs.
 _MAP_NEIGHBOURS = 71
 _MOST_RIVAL_NEIGHBOURS = 160  # With more, a usual test set costs about as much as refinement.
@@ -31,6 +33,24 @@ def probe_points(team: LocalTeam, system: KernelSystem, seed: int) -> np.ndarray
     nearest = system.nearest(X[rows], 8, team.threads)
     one, other = rng.permuted(nearest, axis=1)[:, [0, -1]].T
     return X[rows] + 0.7 * (X[one] - X[other])
+
+
+def _gap_probes(
+    team: LocalTeam, system: KernelSystem, posterior: LocalPosterior, variance: float, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points in the gaps between the rows, if there are any, and their predictive stds.
+
+    They are the loneliest of some points on lines between two rows. ``variance`` is the usual one.
+    """
+    X, rng = system.data.X, np.random.default_rng(seed)
+    one, other = X[rng.integers(len(X), size=(2, _CHORDS))]
+    points = one + rng.random((_CHORDS, 1)) * (other - one)
+    nearest = system.search.places[system.nearest(points, 1, team.threads)[:, 0]]
+    distances = np.linalg.norm(system.space.place(points) - nearest, axis=1)
+    points = points[np.argsort(-distances, kind="stable")[:_MOST_GAP_PROBES]]
+    variances = posterior.moments(team, system, True, points)[1] + np.median(system.diagonal)
+    is_gap = variances > _GAP_DOUBT * variance
+    return points[is_gap], np.sqrt(variances[is_gap])
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,18 +148,38 @@ class Monitor:
     system: KernelSystem
     # Each part holds a patch's probes, its filters, the training rows that they read, and its h.
     parts: list[tuple[Array, Array, Array, Array]]
+    order: np.ndarray  # Where each probe is among the means. Those in gaps come last.
+    gap_stds: np.ndarray
 
     @classmethod
     def of(
-        cls, team: LocalTeam, system: KernelSystem, posterior: LocalPosterior, probes: np.ndarray
+        cls,
+        team: LocalTeam,
+        system: KernelSystem,
+        posterior: LocalPosterior,
+        probes: np.ndarray,
+        variance: float,
+        seed: int,
     ) -> "Monitor":
-        parts = []
-        for _, patch in posterior.around(team, system, probes):
+        """``variance`` is the predictive one at the probes. More are added in any gaps."""
+        in_gaps, gap_stds = _gap_probes(team, system, posterior, variance, seed)
+        parts, covered = [], []
+        for own, patch in posterior.around(team, system, np.concatenate([probes, in_gaps])):
+            covered.append(own)
             innovations, queries = Innovations.of(patch), patch.points[patch.index[:, -1]]
             weights = team.backend.xp.ascontiguousarray(innovations.filter[:, :, :-1])
             rows = patch.rows[patch.index[:, :-1]].astype(np.int32)
             parts.append((queries, weights, rows, innovations.filtered(patch.features)))
-        return cls(team, system, parts)
+        return cls(team, system, parts, np.argsort(np.concatenate(covered)), gap_stds)
+
+    def sizes(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each output, the RMS of a change in the means: among the rows, and in the gaps.
+
+        The second is in units of the predictive std there.
+        """
+        usual, in_gaps = np.split(change[self.order], [len(change) - len(self.gap_stds)])
+        squares = np.sum((in_gaps / self.gap_stds[:, None]) ** 2, axis=0)
+        return np.sqrt(np.mean(usual**2, axis=0)), np.sqrt(squares / max(len(in_gaps), 1))
 
     def mean(self, alpha: Array, residual: Array, coefficients: Array) -> Array:
         backend, system, means = self.team.backend, self.system, []

@@ -24,9 +24,11 @@ from nugpr_numba.runtime.progress import Progress
 from nugpr_numba.teams.team import Team
 
 DEAR_PRODUCTS = 100  # If the budget pays for fewer, only the probes say when to stop.
+# A mean that is this share of the predictive std from the exact one adds 3% to its error.
+LOOSEST_SHARE = 0.25
 _SPOT_CHECKS = 256
 _MOST_PRODUCTS = 120
-# At most this many steps are taken only to shrink the residual. With no noise it may hardly shrink.
+# At most this many steps are taken only for the residual or the gaps. With no noise they may stall.
 _MOST_EXTRA_STEPS = 20
 
 
@@ -41,11 +43,11 @@ class Plan:
     tolerance: float  # It bounds the RMS distance from the exact GP's mean, in the kernel's units.
     dtype: Any
 
-    def is_met(self, steps: int, distance: float, shrinkage: float) -> bool:
+    def is_met(self, steps: int, distance: float, in_gaps: float, shrinkage: float) -> bool:
         """The probes can miss a sparse region, so cheap steps must also shrink the residual."""
         wanted = max((DEAR_PRODUCTS / self.products) ** 2, 1e-3)
-        is_large = steps < _MOST_EXTRA_STEPS and shrinkage > wanted
-        return steps > 0 and not (distance >= self.tolerance or is_large)
+        is_early = steps < _MOST_EXTRA_STEPS and (shrinkage > wanted or in_gaps > LOOSEST_SHARE)
+        return steps > 0 and not (distance >= self.tolerance or is_early)
 
 
 def blend(vectors: Operands, columns: Operands) -> tuple[Operands, Operands]:
@@ -84,17 +86,19 @@ class _Look:
     energy: np.ndarray
 
 
-def _distance_left(looks: list[_Look]) -> float:
-    """Estimate how far the mean at the probes still is from the exact one.
+def _distances_left(monitor: Monitor, looks: list[_Look]) -> tuple[float, float]:
+    """Estimate how far the mean at the probes still is from the exact one, as `Monitor.sizes`.
 
     The second half of the steps moved the mean by some amount and left some share of the residual.
-    If the rest of the way is like that, the moves to come form a geometric series.
+    If the rest of the way is like that, the moves to come form a geometric series. In a gap the
+    mean settles more slowly than the residual, so at least as much again is to come.
     """
     last = looks[-1]
     half = next(look for look in reversed(looks) if look.step <= last.step // 2)
-    movement = np.sqrt(np.mean((last.mean - half.mean) ** 2, axis=0))
+    usual, in_gaps = monitor.sizes(last.mean - half.mean)
     left = np.minimum(np.sqrt(last.energy / half.energy), 0.99)
-    return float((movement * left / (1.0 - left)).max())
+    to_come = left / (1.0 - left)
+    return float((usual * to_come).max()), float((in_gaps * np.maximum(to_come, 1.0)).max())
 
 
 def _next_look(backend: Backend, step: int) -> int:
@@ -159,9 +163,11 @@ def refine(
         looks.append(_Look(step, *backend.fetch(monitor.mean(*average.vectors), average.energy)))
         if first_energy is None:  # From a cold start, the first residual is y.
             first_energy = looks[0].energy
-        distance, left = _distance_left(looks), _shrinkage(looks[-1].energy, first_energy)
+        distance, in_gaps = _distances_left(monitor, looks)
         progress.step("refining", distance=distance)
-        if is_spent or plan.is_met(step, distance, left):
+        if is_spent or plan.is_met(
+            step, distance, in_gaps, _shrinkage(looks[-1].energy, first_energy)
+        ):
             break
 
     residual = average.residual

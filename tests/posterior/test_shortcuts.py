@@ -8,7 +8,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 from nugpr_numba import NuGPR
-from nugpr_numba.posterior import budget, build, unrefined
+from nugpr_numba.posterior import budget, build, probes, unrefined
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.preconditioner import build_preconditioner
 from nugpr_numba.posterior.system import KernelSystem
@@ -118,6 +118,27 @@ def test_dear_refinement_is_kept_where_a_gap_needs_it(monkeypatch, kernel, colum
     gp = fixed(kernel, "refined").set_params(refinement_budget=None).fit(case.X, case.y)
     assert gp.refinement_.method == "refined"
     assert excess_variance(gp, case) < min(0.02, excess_variance(case.fit("local"), case) / 2)
+
+
+@pytest.mark.parametrize("has_hole", [True, False])
+def test_refinement_goes_on_until_the_mean_in_a_hole_has_settled(monkeypatch, has_hole):
+    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 30 * ROWS**2 / 2)
+    kernel, rng = Matern(1.0, nu=2.5) + WhiteKernel(1e-4), np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (ROWS + 500, 5))
+    X = X[np.argsort(-np.linalg.norm(X, axis=1))] if has_hole else X
+    y = np.linalg.cholesky(kernel(X[:ROWS])) @ rng.normal(size=ROWS)
+    case = Case(kernel, X[:ROWS], y, None, X[ROWS:])
+
+    def fit():
+        return fixed(kernel, "refined").set_params(refinement_budget=None).fit(case.X, case.y)
+
+    gp = fit()
+    monkeypatch.setattr(probes, "_GAP_DOUBT", np.inf)
+    blind = fit()
+    if has_hole:
+        assert excess_variance(gp, case) < 0.01 < excess_variance(blind, case) / 2
+    else:
+        assert gp.refinement_.iterations == blind.refinement_.iterations
 
 
 @share_of_examples(0.2)
