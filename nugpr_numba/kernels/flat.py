@@ -12,13 +12,13 @@ from nugpr_numba.kernels.formulas import DOT_PRODUCT, PERIODIC, RATIONAL_QUADRAT
 
 # These are the columns of `FlatKernel.table`.
 FAMILY, ENDS_TERM, SHAPE, SCALE = range(4)
-_FARTHEST = 1e150  # Points are clipped to this, so that a squared distance cannot overflow.
+FARTHEST = 1e150  # Points are clipped to this, so that a squared distance cannot overflow.
 
 
 def embed(X: Any, origins: Any, weights: Any) -> Any:
     """Do what `FlatKernel.embed` does, for arrays that are all on the same device."""
     points = (X[:, None, :] - origins) * weights
-    return points.clip(-_FARTHEST, _FARTHEST).reshape(len(X), weights.size)
+    return points.clip(-FARTHEST, FARTHEST).reshape(len(X), weights.size)
 
 
 @dataclass(frozen=True, eq=False)

@@ -124,10 +124,12 @@ def _solve_within_budget(
         # The local predictor takes float32 only where it is all that there is to compute.
         is_wanted = wants_float32(len(system), settings)
         own_dtype = mixed.precision(backend, system) if is_wanted else np.float64
-        sampled = partial(from_sample, team, system, landmarks, seed=seed, dtype=own_dtype)
+        may_rival = may_refine and _near_rows_hide_far_ones(system)
+        # Under such a kernel, time that is spent on neighbours buys more than on features.
+        own = Landmarks.few(backend, system) if may_rival and landmarks.gain_little else landmarks
+        sampled = partial(from_sample, team, system, own, seed=seed, dtype=own_dtype)
         local = sampled(rows := first_rows(system, settings), progress=progress)
         outlook = Outlook.of(here, system, local, probes)
-        may_rival = may_refine and _near_rows_hide_far_ones(system)
         rival = _neighbours_instead(system, budget, outlook) if may_rival else None
         if rival or not may_refine:
             if rows < min(wanted := enough_rows(rows, outlook), len(system)):

@@ -19,7 +19,8 @@ _NEIGHBOUR_COUNTS = (USUAL_NEIGHBOURS // 2, USUAL_NEIGHBOURS, 2 * USUAL_NEIGHBOU
 # The outlook does not show a map's gaps, where more neighbours still help. They cost little there,
 # since near points share most of theirs.
 _MAP_NEIGHBOURS = 71
-_MOST_RIVAL_NEIGHBOURS = 160  # With more, a usual test set costs about as much as refinement.
+# Fewer than these lose too much in gaps. With more, a usual test set costs as much as refinement.
+_RIVAL_NEIGHBOURS = np.arange(80, 161, 8)
 _WORTHWHILE = 0.02  # Twice the neighbours must remove this share of the predictive variance.
 # Refinement stops on a cautious estimate. So it leaves about this share of its squared tolerance.
 _LEFT_BY_REFINEMENT = 1 / 3
@@ -135,8 +136,8 @@ class Outlook:
         """
         (excess, ratio), usual = self._fall(), self._variances[1].mean()
         allowed = _WORTHWHILE * (usual - excess - self.noise) + _LEFT_BY_REFINEMENT * tolerance**2
-        counts = np.arange(USUAL_NEIGHBOURS, _MOST_RIVAL_NEIGHBOURS + 1, 8)
-        enough = counts[excess * ratio ** np.log2(counts / USUAL_NEIGHBOURS) < allowed]
+        doublings = np.log2(_RIVAL_NEIGHBOURS / USUAL_NEIGHBOURS)
+        enough = _RIVAL_NEIGHBOURS[excess * ratio**doublings < allowed]
         return int(enough[0]) if len(enough) else None
 
 

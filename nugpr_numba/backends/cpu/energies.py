@@ -34,6 +34,7 @@ from nugpr_numba.backends.cpu.small import (
     solve_leading,
 )
 from nugpr_numba.backends.cpu.strips import add_slopes
+from nugpr_numba.kernels.flat import FARTHEST
 
 # The rows of a block's vectors. `_contract` reads the first two.
 SOLVED, OTHER, _TARGET, _SCALES = range(4)
@@ -213,3 +214,14 @@ def contract_coupled(
         gather_points(points, rows, scratch[0], scratch[1])
         _contract(table, len(rows), extra, scratch, inverses[at], solutions[at], amounts[at], out)
     restore_subnormals(saved)
+
+
+@compiled
+def embed(X: np.ndarray, origins: np.ndarray, weights: np.ndarray, points: np.ndarray) -> None:
+    """`FlatKernel.embed`, which in NumPy would hold up the threads for a tenth of an evaluation."""
+    for row in range(len(X)):
+        for factor in range(len(weights)):
+            own = points[row, factor * X.shape[1] :]
+            for column in range(X.shape[1]):
+                point = (X[row, column] - origins[factor, column]) * weights[factor, column]
+                own[column] = min(max(point, -FARTHEST), FARTHEST)

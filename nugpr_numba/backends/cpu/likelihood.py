@@ -115,7 +115,10 @@ class BlockLikelihood:
         dtype: DTypeLike,
         coupling: np.ndarray | None,
     ) -> Energy | None:
-        points = np.ascontiguousarray(kernel.embed(self._X, centre), dtype)
+        points = np.empty((len(self._X), kernel.weights.size), dtype)
+        energies.embed(
+            self._X, kernel.origins(centre), np.ascontiguousarray(kernel.weights), points
+        )
         operands = points, (self._known_noise + shared_noise).astype(dtype), self._y.astype(dtype)
 
         def add(some: slice, *rest: Any) -> None:
