@@ -13,6 +13,7 @@ NOISE_FLOOR = 1e-10
 # What a failed factorisation is tried again with, as shares of the same variance.
 JITTER_LADDER = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
 _FLOAT32_REACH = 1e3  # In lengthscales from the centre
+FLOAT32_VARIANCE = 1e12  # Variances within this factor of one neither overflow nor underflow.
 
 
 def top_up(noise: float, floor: float, is_smooth: bool = False) -> float:
@@ -33,5 +34,5 @@ def float32_is_enough(data: ScaledData, kernel: FlatKernel, noise: float, growth
     """`float32_keeps` for these data, which must also be well within the range of float32."""
     signal, reach = data.signal(kernel), (kernel.weights * data.extent.radius).max()
     largest = max(signal + noise + data.known_noise.max(), data.variance)
-    in_range = min(noise, data.variance) > 1e-12 and largest < 1e12
+    in_range = min(noise, data.variance) > 1 / FLOAT32_VARIANCE and largest < FLOAT32_VARIANCE
     return bool(in_range and float32_keeps(reach, signal, noise, growth))

@@ -81,7 +81,10 @@ def _round_count(objective: Objective, holdout: Holdout) -> int:
 
 
 def _has_levelled_off(objective: Objective, holdout: Holdout, near_losses: list[float]) -> bool:
-    """Whether the latest rounds together gained next to nothing. Stand-ins never rest so soon."""
+    """Whether the latest rounds together gained next to nothing.
+
+    Only for a Gaussian y. Other likelihoods may gain again, since their stand-ins still move.
+    """
     if objective.targets.likelihood.name != "gaussian" or len(holdout.near) < _FEWEST_TO_LEVEL_OFF:
         return False
     earlier, latest = near_losses[:-_PATIENCE], near_losses[-_PATIENCE:]

@@ -13,12 +13,12 @@ from nugpr_numba.backends.neighbourhood_loss import SETS_A_TASK
 from nugpr_numba.likelihoods.base import Scored
 from nugpr_numba.likelihoods.families import Additive, Softmax
 from nugpr_numba.likelihoods.targets import Targets
-from nugpr_numba.linalg.precision import float32_keeps
+from nugpr_numba.linalg.precision import FLOAT32_VARIANCE, float32_keeps
 from nugpr_numba.posterior.patches import renumber
 from nugpr_numba.runtime.slicing import fixed_spans
 from nugpr_numba.structure.knots import Design
 from nugpr_numba.structure.model import Parameters, Rows, Structure
-from nugpr_numba.structure.neighbourhoods import LEAST_NOISE, predict_sets
+from nugpr_numba.structure.neighbourhoods import LEAST_NOISE, NEIGHBOURS, predict_sets
 
 _AT_ONCE, _PREDICTED_AT_ONCE = 4096, 4 * SETS_A_TASK
 _FEW_REPEATS = 8  # With so many rows for each slot of the sets
@@ -64,12 +64,14 @@ class Objective:
         values, noise = targets.stand_ins(latent, made.noise)
         return values - made.trend - targets.offset[:, None], noise
 
-    def _dtype(self, structure: Structure, made: Rows, noise: np.ndarray, width: int) -> type:
-        """The precision for sets of so many of these rows."""
-        if not self.prefers_float32:
+    def _dtype(
+        self, structure: Structure, made: Rows, values: np.ndarray, noise: np.ndarray
+    ) -> type:
+        """The precision for sets of these rows, given their stand-ins."""
+        if not (self.prefers_float32 and np.vdot(values, values) < FLOAT32_VARIANCE):
             return np.float64
         reach = np.abs(made.features).max() * structure.flat_kernel.weights.max()
-        is_safe = float32_keeps(reach, structure.signal, noise.min(), width)
+        is_safe = float32_keeps(reach, structure.signal, noise.min(), NEIGHBOURS + 1)
         return np.float32 if is_safe else np.float64
 
     def _map(self, work: Callable[[np.ndarray], Any], items: np.ndarray, size: int) -> list[Any]:
@@ -93,7 +95,7 @@ class Objective:
             rows, index = renumber(some, len(self.design))
             made, last = structure.apply(self.design, rows), index[:, -1]
             values, noise = self._stand_ins(rows, self._targets_of(rows), made)
-            dtype = self._dtype(structure, made, noise, some.shape[1])
+            dtype = self._dtype(structure, made, values, noise)
             operands = (made.features, values, noise, index, dtype)
             mean, variance = predict_sets(backend, structure, *operands)
             base = made.trend[last] + self.targets.offset[some[:, -1], None]
@@ -151,7 +153,7 @@ class Objective:
             )
 
         values, noise = self._stand_ins(rows, targets, made)
-        dtype = self._dtype(structure, made, noise, sets.shape[1])
+        dtype = self._dtype(structure, made, values, noise)
         result = self.backend.neighbourhood_loss(
             structure.flat_kernel, made.features, noise + floor, values, index, score, dtype
         )

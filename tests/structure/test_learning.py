@@ -1,4 +1,4 @@
-"""The learning ends early only once its gains have ended, and always ends on its smallest steps."""
+"""The learning ends early only once its gains have ended, and then on its smallest steps."""
 
 import numpy as np
 import pytest

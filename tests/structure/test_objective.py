@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from nugpr_numba.automatic.start import with_one_lengthscale, with_range_of
@@ -110,8 +110,10 @@ def test_a_batch_in_parts_has_the_mean_gradient_on_any_number_of_threads():
 
 
 @fewer_examples(20)
-@given(seeds, st.floats(-20, 0), st.sampled_from([0.0, 15.0]))
-def test_float32_is_taken_only_where_it_keeps_the_answers(seed, log_noise, log_stretch):
+@given(seeds, st.floats(-20, 0), st.sampled_from([0.0, 15.0]), st.booleans())
+@example(0, -1.0, 0.0, False)
+@example(0, -1.0, 0.0, True)
+def test_float32_is_taken_only_where_it_keeps_the_answers(seed, log_noise, log_stretch, is_wild):
     rng = np.random.default_rng(seed)
     inputs = random_inputs(rng, 200)
     # Pairs of close rows need the noise to be told apart, and the digits of their features too.
@@ -123,6 +125,7 @@ def test_float32_is_taken_only_where_it_keeps_the_answers(seed, log_noise, log_s
     made = structure.apply(design)
     K = structure.kernel()(made.features) + np.diag(made.noise + 1e-10)
     y = made.trend + np.linalg.cholesky(K) @ rng.normal(size=(200, 1))
+    y[0] += 1e40 * is_wild
     targets = Targets(LIKELIHOODS["gaussian"], y, np.ones(200), *np.zeros((2, 200)))
     sets = Pool(made.features, np.arange(200), 1).sets(np.arange(200))
     double, single = (Objective(CpuBackend(1), design, targets, y, 1, s) for s in (False, True))
@@ -131,7 +134,7 @@ def test_float32_is_taken_only_where_it_keeps_the_answers(seed, log_noise, log_s
     rough_mean, rough_variance, _ = single.predict(structure, sets)
     assert_close(rough_mean, mean, 0.01, np.sqrt(variance + noise)[:, None])
     assert_close(rough_variance, variance, 0.01, variance + noise)
-    if log_noise > -2 and not log_stretch:
+    if log_noise > -2 and not (log_stretch or is_wild):
         assert not np.array_equal(rough_mean, mean)
 
 
