@@ -221,7 +221,7 @@ def _start_up() -> Case:
 
 def _dask_prediction() -> Case:
     one, two = (
-        Run("dask-prediction", label, "dask-prediction", {"workers": workers})
+        Run("dask-prediction", label, "dask-prediction", {"workers": workers}, repeats=_REPEATS)
         for workers, label in _WORKERS
     )
     return Case("dask-prediction", (one, two), (_faster(two, one, 1.6),))
