@@ -91,8 +91,12 @@ class RealCalibration:
             shape = _shape(offsets[count:])
             x = scores * np.exp(-log_scale)
             standard = shape.standard(x)
-            shares = np.exp((parts := shape.log_parts(standard)) - (top := parts.max(axis=0)))
-            density = top + np.log(total := shares.sum(axis=0))
+            parts = shape.log_parts(standard)
+            # This is `logsumexp`, spelled out because the shares need the same exponentials.
+            top = parts.max(axis=0)
+            shares = np.exp(parts - top)
+            total = shares.sum(axis=0)
+            density = top + np.log(total)
             shares *= weights / total
             # The slope of the loss in x, part by part
             pulls = shares * standard / shape.stds[:, None]

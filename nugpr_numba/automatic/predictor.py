@@ -39,8 +39,9 @@ def _outputs(values: np.ndarray, line: np.ndarray | None, made: Rows) -> np.ndar
 
 def fit_line(made: Rows, targets: Targets) -> np.ndarray:
     """The intercept and slopes of a ridge regression of what the trend leaves of y."""
-    centre = np.average(made.straight, 0, targets.weights)
-    X, y = made.straight - centre, (targets.y - made.trend)[:, 0]
+    straight = made.straight
+    centre = np.average(straight, 0, targets.weights)
+    X, y = straight - centre, (targets.y - made.trend)[:, 0]
     weighted = X.T * targets.weights
     slopes = np.linalg.solve(weighted @ X + _RIDGE_ROWS * np.eye(X.shape[1]), weighted @ y)
     return np.append(np.average(y, weights=targets.weights) - centre @ slopes, slopes)

@@ -74,11 +74,10 @@ class NeighbourhoodLoss:
         if score is None:
             return cls(mean, variance)
         loss, of_mean, of_variance = score(mean, variance)
-        sides, by_row = (
-            np.empty((*index.shape, 2)),
-            (np.zeros(rows), np.zeros((rows, mean.shape[1]))),
-        )
-        of_prior = find_sides(index, solutions, of_mean, of_variance, sides, *by_row)
+        sides = np.empty((*index.shape, 2))
+        of_diagonal, of_values = np.zeros(rows), np.zeros((rows, mean.shape[1]))
+        of_prior = find_sides(index, solutions, of_mean, of_variance, sides, of_diagonal, of_values)
         of_features, of_weights, of_scales = contract(sides)
-        slopes = Slopes(of_features, *by_row, of_weights, of_scales + kernel.scales * of_prior)
+        of_scales = of_scales + kernel.scales * of_prior
+        slopes = Slopes(of_features, of_diagonal, of_values, of_weights, of_scales)
         return cls(mean, variance, loss, slopes)

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -120,13 +120,15 @@ def _solve_within_budget(
     budget = Budget.of(team, len(system), settings, dtype)
     probes, outlook = probe_points(here, system, seed), None
     may_refine = budget.products > 0 and system.data.y.any()
+    # They are made only once, so that refinement finds the features that the probes have kept.
+    few_landmarks = cache(partial(Landmarks.few, backend, system))
     if budget.may_be_saved or not may_refine:
         # The local predictor takes float32 only where it is all that there is to compute.
         is_wanted = wants_float32(len(system), settings)
         own_dtype = mixed.precision(backend, system) if is_wanted else np.float64
         may_rival = may_refine and _near_rows_hide_far_ones(system)
         # Under such a kernel, time that is spent on neighbours buys more than on features.
-        own = Landmarks.few(backend, system) if may_rival and landmarks.gain_little else landmarks
+        own = few_landmarks() if may_rival and landmarks.gain_little else landmarks
         sampled = partial(from_sample, team, system, own, seed=seed, dtype=own_dtype)
         local = sampled(rows := first_rows(system, settings), progress=progress)
         outlook = Outlook.of(here, system, local, probes)
@@ -142,7 +144,7 @@ def _solve_within_budget(
     is_widest = outlook is not None and outlook.far_rows_tell and tried == np.float32
     if is_widest and landmarks.gain_little:
         # Refinement will carry the long range, and so many neighbours do the features' other work.
-        landmarks = Landmarks.few(backend, system)
+        landmarks = few_landmarks()
     build = partial(build_preconditioner, team, system, landmarks, seed, progress)
     preconditioner = build(tried, is_widest)
     local = _unrefined(preconditioner)
@@ -176,24 +178,26 @@ def _neighbours_instead(system: KernelSystem, budget: Budget, outlook: Outlook) 
     return outlook.neighbours_to_rival(budget.tolerance(system, outlook.variance))
 
 
+def _outlook(team: Team, system: KernelSystem, local: LocalPosterior, seed: int) -> Outlook:
+    here = LocalTeam(team.backend, team.threads)
+    return Outlook.of(here, system, local, probe_points(here, system, seed))
+
+
 def would_refine(team: Team, solution: Solution, settings: Settings) -> bool:
     """Whether a fit with these settings would refine what this one has left unrefined."""
-    system, local, here = solution.system, solution.posterior, LocalTeam(team.backend, team.threads)
+    system, local = solution.system, solution.posterior
     budget = Budget.of(team, len(system), settings, np.float64)
     if not (isinstance(local, LocalPosterior) and budget.may_be_saved):
         return budget.products > 0
     if not _near_rows_hide_far_ones(system):
         return True
-    outlook = Outlook.of(here, system, local, probe_points(here, system, settings.seed))
-    return not _neighbours_instead(system, budget, outlook)
+    return not _neighbours_instead(system, budget, _outlook(team, system, local, settings.seed))
 
 
 def is_near_exact(team: Team, solution: Solution, seed: int) -> bool:
     """Whether refining this local predictor would leave its errors much the same size."""
-    system, local, here = solution.system, solution.posterior, LocalTeam(team.backend, team.threads)
-    return isinstance(local, LocalPosterior) and (
-        Outlook.of(here, system, local, probe_points(here, system, seed)).is_near_exact
-    )
+    system, local = solution.system, solution.posterior
+    return isinstance(local, LocalPosterior) and _outlook(team, system, local, seed).is_near_exact
 
 
 def _unrefined(preconditioner: Preconditioner) -> LocalPosterior:

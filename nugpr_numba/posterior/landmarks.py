@@ -101,14 +101,16 @@ class Landmarks(Remembers):
     ) -> Array:
         operands = points, self.points(backend, system), self.on_device(backend, "basis")
         points, own, basis = (each.astype(dtype, copy=False) for each in operands)
+
+        def of_rows(worker: Backend, some: slice) -> Array:
+            return worker.matmul(worker.covariance(system.kernel, points[some], own), basis)
+
         if backend.has_own_memory or len(points) <= _MOST_POINTS_WHOLE:
-            return backend.matmul(backend.covariance(system.kernel, points, own), basis)
+            return of_rows(backend, slice(None))
         features = np.empty((len(points), self.rank), dtype)
 
         def fill(worker: Backend, some: slice) -> None:
-            features[some] = worker.matmul(
-                worker.covariance(system.kernel, points[some], own), basis
-            )
+            features[some] = of_rows(worker, some)
 
         list(backend.side_by_side(fill, fixed_spans(len(points), _POINTS_IN_CACHE)))
         return features
