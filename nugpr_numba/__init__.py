@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from nugpr_numba.estimators.nugpr import NuGPR as NuGPR
     from nugpr_numba.tables.files import read_table as read_table
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Each public name is imported when it is first used, so that ``nugpr --help`` answers at once.
 _HOMES = {
