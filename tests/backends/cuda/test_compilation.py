@@ -2,6 +2,8 @@
 
 # ruff: noqa: E402
 import pkgutil
+import subprocess
+import sys
 from importlib import import_module, metadata
 
 import pytest
@@ -78,6 +80,24 @@ def test_the_docs_give_the_figures_of_the_linked_code(pytestconfig):
     if f"nvJitLink {linker} and numba-cuda {compiler}" not in page:
         pytest.skip("the docs' figures are of other versions")
     assert resources_table() in page
+
+
+def test_a_kernel_compiles_under_a_numpy_without_row_stack(pytestconfig):
+    """NumPy 2.5 has removed that name. An older NumPy is made to look the same."""
+    script = """
+import numpy as np
+vars(np).pop("row_stack", None)
+np.__all__ = [name for name in np.__all__ if name != "row_stack"]
+from nugpr_numba.backends.cuda.jit.common import cuda
+import numba
+
+def clear(array):
+    array[0] = 0
+
+assert cuda.compile_ptx(clear, (numba.float32[::1],), cc=(9, 0))[0]
+assert not hasattr(np, "row_stack")
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=pytestconfig.rootpath, check=True)
 
 
 def test_a_process_that_can_write_no_cache_still_gets_its_kernels(monkeypatch):

@@ -3,12 +3,13 @@
 import zlib
 from collections.abc import Callable
 from functools import cache, partial
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 import numba.cuda
+import numpy as np
 
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.kernels import flat, formulas
@@ -20,6 +21,28 @@ uint32: Any = numba.uint32
 
 WARP = 32
 THREADS = 256  # Every block of every CUDA kernel has this many.
+
+
+def _import_array_support() -> None:
+    """numba-cuda 0.30.4 overloads ``np.row_stack``, which NumPy 2.5 has removed.
+
+    Left alone, it would import that overload at its first compilation, and fail. NumPy is lent the
+    name only for this import, so that other libraries do not take it for an older version.
+    """
+    if hasattr(np, "row_stack"):
+        return
+
+    def row_stack(arrays: Any) -> np.ndarray:
+        return np.vstack(arrays)
+
+    vars(np)["row_stack"] = row_stack
+    try:
+        import_module("numba.cuda.np.arrayobj")
+    finally:
+        del vars(np)["row_stack"]
+
+
+_import_array_support()
 
 
 @cache
