@@ -21,9 +21,9 @@ __version__ = "0.3.0"
 # Each public name is imported when it is first used, so that ``nugpr --help`` answers at once.
 _HOMES = {
     "errors": """AllNoiseWarning BoundWarning ClusterError ClusterSplitWarning DeviceError
-        JitterWarning MemoryLimitError ModelFileError NotConvergedWarning NotPositiveDefiniteError
-        NuGPRError NuGPRWarning OutlierWarning PoorClustersWarning UnsupportedKernelError
-        UpdateWarning""",
+        DeviceWarning JitterWarning MemoryLimitError ModelFileError NotConvergedWarning
+        NotPositiveDefiniteError NuGPRError NuGPRWarning OutlierWarning PoorClustersWarning
+        UnsupportedKernelError UpdateWarning""",
     "estimators.auto_classifier": "AutoGPClassifier",
     "estimators.auto_regressor": "AutoGPRegressor",
     "estimators.loading": "load",

@@ -79,6 +79,10 @@ class JitterWarning(NuGPRWarning):
     """The covariance needed more jitter than round-off explains."""
 
 
+class DeviceWarning(NuGPRWarning):
+    """A GPU and its packages are there but do not work, so the CPU is used."""
+
+
 def warn(category: type[NuGPRWarning], message: str) -> None:
     """Warn, and point at the line outside this package that made the call."""
     frame, level = inspect.currentframe(), 1

@@ -78,8 +78,11 @@ def falls_back_to_cpu(method: _Method) -> _Method:
 
 
 def _has_room(backend: Backend) -> bool:
-    with backend.session():
-        return backend.free_bytes() >= LEAST_FREE_BYTES
+    try:
+        with backend.session():
+            return backend.free_bytes() >= LEAST_FREE_BYTES
+    except MemoryLimitError:  # Even asking takes memory, for a context.
+        return False
 
 
 def select_backend(device: str, n_jobs: int | None, size: Size | None = None) -> Backend:
@@ -89,7 +92,7 @@ def select_backend(device: str, n_jobs: int | None, size: Size | None = None) ->
     """
     attempt = _attempt.get() or _Attempt(allows_gpu=True)
     if device == "cuda" or (device == "auto" and attempt.allows_gpu):
-        from nugpr_numba.backends.cuda import load_backend
+        from nugpr_numba.backends.cuda import load_backend, warn_once_of_fault
 
         try:
             backend = load_backend()
@@ -99,6 +102,7 @@ def select_backend(device: str, n_jobs: int | None, size: Size | None = None) ->
         except DeviceError:
             if device == "cuda":
                 raise
+            warn_once_of_fault()
     if size is not None and size.is_small:
         return SmallBackend(thread_count(n_jobs), size.is_brief)
     from nugpr_numba.backends.cpu import CpuBackend

@@ -10,12 +10,36 @@ import numpy as np
 
 from nugpr_numba.backends.cuda.libraries import Libraries
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.errors import MemoryLimitError
+from nugpr_numba.errors import MemoryLimitError, NuGPRError
 
 # CuPy's pool may keep this much between calls, so that a loop of small predictions does not
 # allocate at every turn. Even that is given back when a model is deleted.
 KEPT_BYTES = 64 << 20
 _MOST_PINNED_BYTES = 16 << 20  # Beside a larger copy, the wait for it is nothing.
+
+# The driver, the runtime and the libraries allocate outside CuPy's pool. CuPy, Numba and cuda.core
+# wrap their statuses in many classes, and all of those quote the status by its name.
+_OUT_OF_MEMORY = (
+    "CUDA_ERROR_OUT_OF_MEMORY",
+    "cudaErrorMemoryAllocation",
+    "CUBLAS_STATUS_ALLOC_FAILED",
+    "CUSOLVER_STATUS_ALLOC_FAILED",
+)
+# A library with no room for a new handle reports one of these, which have other causes too.
+_NO_HANDLE = (
+    "CUBLAS_STATUS_NOT_INITIALIZED",
+    "CUSOLVER_STATUS_NOT_INITIALIZED",
+    "CUSOLVER_STATUS_INTERNAL_ERROR",
+)
+_ROOM_FOR_HANDLES = 512 << 20
+
+
+def _quotes(error: Exception, statuses: tuple[str, ...]) -> bool:
+    return any(status in str(error) for status in statuses)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or _quotes(error, _OUT_OF_MEMORY)
 
 
 class DeviceMemory:
@@ -35,14 +59,26 @@ class DeviceMemory:
             # The current device belongs to the thread, and the caller may have chosen another.
             with self._xp.cuda.Device(0):
                 yield
-        except self._xp.cuda.memory.OutOfMemoryError as error:
+        except Exception as error:
+            if not self._means_full(error):
+                raise
             raise MemoryLimitError(
-                f'The GPU is full: {error} Free some of it, or pass device="cpu".'
+                f'The GPU is full ({error}). Free some of it, or pass device="cpu".'
             ) from error
         finally:
             with self._lock:
                 self._sessions -= 1
             self.release(KEPT_BYTES)
+
+    def _means_full(self, error: Exception) -> bool:
+        if isinstance(error, NuGPRError):  # An inner session or a guard has already explained it.
+            return False
+        if _quotes(error, _NO_HANDLE):
+            with self._xp.cuda.Device(0):
+                unclaimed, _ = self._xp.cuda.runtime.memGetInfo()
+            return bool(unclaimed < _ROOM_FOR_HANDLES)
+        is_from_pool = isinstance(error, self._xp.cuda.memory.OutOfMemoryError)
+        return is_from_pool or _quotes(error, _OUT_OF_MEMORY)
 
     def release(self, kept_bytes: int = 0) -> None:
         """Empty the pools, unless work is going on that will use them again."""

@@ -10,6 +10,9 @@ from profiling.gpu.mock.tables import as_int, write, write_int
 _ITEMSIZES = {"S": 4, "D": 8}
 _CUDA_R_32F = 0
 _WORKSPACE = 1 << 16
+ALLOC_FAILED = 3  # This is CUBLAS_STATUS_ALLOC_FAILED.
+
+status = 0  # What every GEMM returns
 
 
 def _gemm(turn_a: int, turn_b: int, m: int, n: int, k: int, *strides: int) -> float:
@@ -39,7 +42,7 @@ _OPERATIONS: dict[str, Callable[..., float]] = {
 }
 
 
-def _run(routine: str, precision: str, _handle: int, *arguments: int) -> None:
+def _run(routine: str, precision: str, _handle: int, *arguments: int) -> int:
     ledger.launch("library", routine)
     itemsize = _ITEMSIZES.get(precision, 8)
     if routine.endswith("Ex"):
@@ -47,6 +50,7 @@ def _run(routine: str, precision: str, _handle: int, *arguments: int) -> None:
     ledger.compute(itemsize, _OPERATIONS[routine](*arguments))
     if routine == "syevd":  # Its iteration is steered from the host.
         ledger.wait()
+    return status if routine.startswith("gemm") else 0
 
 
 def _eigen_workspace(*arguments: int) -> None:
@@ -54,7 +58,7 @@ def _eigen_workspace(*arguments: int) -> None:
     write(arguments[-1], 0)
 
 
-def find(name: str) -> Callable[..., None]:
+def find(name: str) -> Callable[..., int | None]:
     name = re.sub(r"^cublas|^cusolverDn|_v2$", "", name)
     if name.startswith("Create"):
         return lambda handle: write(handle, 1)

@@ -3,6 +3,7 @@
 import gc
 import warnings
 from functools import partial
+from unittest import mock
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
@@ -12,6 +13,7 @@ from nugpr_numba.backends import select_backend
 from nugpr_numba.backends.cuda import forget_device, load_backend
 from nugpr_numba.datasets import make_1d
 from nugpr_numba.errors import DeviceError, MemoryLimitError
+from profiling.gpu.mock import algebra
 from profiling.gpu.mock.driver import device
 from profiling.gpu.mock.ledger import ledger
 from profiling.gpu.mock.replay import replay
@@ -123,6 +125,12 @@ def gpu_that_fills_up(on):
         del backend.covariance
 
 
+def library_without_memory(on):
+    """cuBLAS itself returns the status, so that the error is the one that CuPy makes of it."""
+    with mock.patch.object(algebra, "status", algebra.ALLOC_FAILED):
+        return with_memory(1 << 30, lambda: dense_fit(on).device_)
+
+
 def factorisations(count, width):
     """The library calls that factorise so many equal blocks, and the waits that it takes."""
     backend, before = load_backend(), ledger.launches.copy()
@@ -143,6 +151,7 @@ def run_all(paper_tape, question_tape):
         "just enough": with_memory(2.02 * FACTOR_BYTES, lambda: dense_fit("cuda").device_),
         "nearly full": with_memory(100 << 20, lambda: (chosen("auto"), chosen("cuda"))),
         "fills up": (gpu_that_fills_up("auto"), gpu_that_fills_up("cuda")),
+        "cuBLAS is full": (library_without_memory("auto"), library_without_memory("cuda")),
         "full at first": first_use_of_a_full_gpu(),
         "batches": [factorisations(16, 512), factorisations(5, 1600)],
     }

@@ -20,7 +20,6 @@ require_toolchain(compiler=False)
 
 from nugpr_numba.backends.cuda import backend as backend_module
 from nugpr_numba.backends.cuda import cholesky, covariances
-from nugpr_numba.backends.cuda.probe import prove
 from nugpr_numba.backends.cuda.properties import Properties
 from nugpr_numba.problem.settings import REFINEMENT_BUDGET
 
@@ -142,21 +141,28 @@ def test_an_infinite_pivot_is_refused(backend):
         backend.inverse_cholesky(trial.put(np.diag([1.0, np.inf, 1.0]), writable=True))
 
 
-def test_the_self_test_passes(backend):
-    prove(backend)
-
-
-@pytest.mark.parametrize("method", ["column_dots", "matmul"])
-def test_the_self_test_notices_a_wrong_result(backend, monkeypatch, method):
-    right = getattr(backend, method)
-    monkeypatch.setattr(backend, method, lambda *operands: right(*operands) + 1)
-    with pytest.raises(RuntimeError, match="gave a wrong result"):
-        prove(backend)
-
-
 def test_a_full_gpu_is_our_memory_error(backend):
     with pytest.raises(MemoryLimitError, match='pass device="cpu"'), backend.session():
         raise backend.xp.cuda.memory.OutOfMemoryError(2**40, 0)
+
+
+@pytest.mark.parametrize(
+    ("status", "free_bytes", "expected"),
+    [
+        ("CUBLAS_STATUS_ALLOC_FAILED", 1 << 30, MemoryLimitError),
+        ("CUSOLVER_STATUS_ALLOC_FAILED", 1 << 30, MemoryLimitError),
+        ("cudaErrorMemoryAllocation: out of memory", 1 << 30, MemoryLimitError),
+        ("Call to cuModuleLoadData results in CUDA_ERROR_OUT_OF_MEMORY", 1 << 30, MemoryLimitError),
+        ("CUSOLVER_STATUS_INTERNAL_ERROR", 1 << 20, MemoryLimitError),
+        ("CUSOLVER_STATUS_INTERNAL_ERROR", 1 << 30, RuntimeError),
+        ("CUBLAS_STATUS_EXECUTION_FAILED", 1 << 20, RuntimeError),
+    ],
+)
+def test_only_a_librarys_lack_of_memory_is_our_memory_error(gpu, status, free_bytes, expected):
+    gpu.free_bytes = free_bytes
+    with pytest.raises(expected) as raised, gpu.backend.session(), gpu.backend.session():
+        raise RuntimeError(status)
+    assert status in str(raised.value) and str(raised.value).count("The GPU is full") <= 1
 
 
 def test_a_range_does_nothing_without_nvtx(backend, monkeypatch):

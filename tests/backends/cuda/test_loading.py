@@ -4,6 +4,7 @@ import gc
 import os
 import subprocess
 import sys
+import warnings
 import weakref
 from types import SimpleNamespace
 from unittest import mock
@@ -14,7 +15,7 @@ import pytest
 from nugpr_numba import NuGPR
 from nugpr_numba.backends import cuda, select_backend
 from nugpr_numba.backends.cuda import load_backend
-from nugpr_numba.errors import DeviceError
+from nugpr_numba.errors import DeviceError, DeviceWarning
 from tests.backends.cuda.requirements import require_toolchain
 
 X = np.linspace(0, 1, 20)[:, None]
@@ -44,6 +45,22 @@ def driver(monkeypatch):
     driver = SimpleNamespace(cuInit=mock.Mock(return_value=0), cuDeviceGetCount=count_devices)
     monkeypatch.setattr(cuda, "_load_driver", lambda: driver)
     return driver
+
+
+@pytest.fixture
+def unproven_gpu(gpu, driver, monkeypatch):
+    """The emulated GPU, found and tested as a real one would be."""
+    monkeypatch.setattr(f"{cuda.__name__}.libraries.load_libraries", lambda: gpu.libraries)
+    monkeypatch.setattr(cuda, "load_backend", load_backend)  # The emulated GPU had replaced it.
+    return gpu
+
+
+@pytest.fixture
+def self_test(unproven_gpu, monkeypatch):
+    """It passes, unless it is given a ``side_effect``."""
+    prove = mock.Mock()
+    monkeypatch.setattr(f"{cuda.__name__}.probe.prove", prove)
+    return prove
 
 
 def refusal():
@@ -109,19 +126,72 @@ def test_the_real_cupy_without_a_working_gpu_is_refused(driver):
 
     if cupy.cuda.is_available():
         pytest.skip("this machine has a GPU")
-    assert 'pip install ".[gpu]"' in refusal()
+    with pytest.warns(DeviceWarning):
+        assert 'pip install ".[gpu]"' in refusal()
 
 
-def test_a_gpu_is_taken_once_it_has_passed_the_self_test(gpu, driver, monkeypatch):
-    monkeypatch.setattr(f"{cuda.__name__}.libraries.load_libraries", lambda: gpu.libraries)
-    monkeypatch.setattr(cuda, "load_backend", load_backend)  # The emulated GPU had replaced it.
+def test_a_gpu_is_taken_once_it_has_passed_the_self_test(unproven_gpu, monkeypatch):
+    monkeypatch.setattr(f"{cuda.__name__}.covariances.FEWEST_FUSED_ROWS", 40)
     backend = select_backend("auto", 1)
+    launches = unproven_gpu.launches.total()
     assert backend.name == "cuda" and select_backend("cuda", 1) is backend
-    assert gpu.launches["column_dots"] == 1
+    assert unproven_gpu.launches.total() == launches > 0
 
     cuda.forget_device()
     monkeypatch.setattr(type(backend), "matmul", lambda self, left, right: left)
-    assert "self-test (WrongResult: a matrix product gave a wrong result)" in refusal()
+    with pytest.warns(DeviceWarning):
+        assert "self-test (WrongResult: a matrix product in float32, a matrix" in refusal()
+
+
+class DynamicLibNotFoundError(RuntimeError):
+    """This is what cuda.pathfinder raises."""
+
+
+@pytest.mark.parametrize(
+    ("fault", "advice"),
+    [
+        (AttributeError("module 'numpy' has no attribute 'row_stack'"), f"numpy {np.__version__}"),
+        (ImportError("cuda.core requires cuda-bindings >= 13.5.0"), "cannot be imported"),
+        (DynamicLibNotFoundError('Failure finding "libnvvm.so"'), "Set CUDA_HOME"),
+    ],
+    ids=["compiler", "import", "libNVVM"],
+)
+def test_a_broken_gpu_is_tested_once_and_warned_of_once(self_test, fault, advice):
+    self_test.side_effect = fault
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        messages = [refusal(), refusal()]
+    assert [each.category for each in caught] == [DeviceWarning] and self_test.call_count == 1
+    for message in (*messages, str(caught[0].message)):
+        assert str(fault) in message and advice in message and "nvidia-smi" not in message
+
+
+def test_cuda_gives_the_traceback_of_a_remembered_failure_and_no_warning(self_test):
+    self_test.side_effect = AttributeError("row_stack")
+    for _ in range(2):
+        with pytest.raises(DeviceError) as raised:
+            select_backend("cuda", 1)
+        assert "in _start_backend" in raised.value.__notes__[0]
+
+
+@pytest.mark.filterwarnings("ignore::nugpr_numba.errors.DeviceWarning")
+def test_a_failed_self_test_does_not_keep_its_caller_alive(self_test):
+    self_test.side_effect = AttributeError
+
+    def choose(data):
+        select_backend("auto", 1)
+        return weakref.ref(data)
+
+    data = choose(np.zeros(1))
+    gc.collect()
+    assert data() is None and self_test.called
+
+
+@pytest.mark.parametrize("fault", [MemoryError(), RuntimeError("[2] CUDA_ERROR_OUT_OF_MEMORY")])
+def test_a_gpu_that_was_only_full_is_tested_again(self_test, fault):
+    self_test.side_effect = fault
+    assert "too full" in refusal()
+    self_test.side_effect = None
+    assert select_backend("auto", 1).name == "cuda"
 
 
 @pytest.mark.gpu

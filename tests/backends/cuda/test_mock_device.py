@@ -86,6 +86,12 @@ def test_auto_takes_the_cpu_when_the_gpu_is_full(runs):
     assert runs["fills up"][1].startswith("MemoryLimitError")
 
 
+def test_auto_takes_the_cpu_when_cublas_cannot_allocate(runs):
+    on_auto, on_cuda = runs["cuBLAS is full"]
+    assert on_auto == "cpu"
+    assert on_cuda.startswith("MemoryLimitError: The GPU is full (CUBLAS_STATUS_ALLOC_FAILED)")
+
+
 def test_a_gpu_that_was_full_at_its_self_test_is_taken_later(runs):
     assert runs["full at first"] == ("cpu", "cuda")
 
