@@ -56,9 +56,8 @@ def product(
     """``k(left, right) @ vectors`` for a few vectors, with no covariance ever stored."""
     (table, columns), count = launch.describe(kernel, left.dtype), vectors.shape[1]
     is_fused = _is_fused(kernel, left, right, vectors)
-    bands = ceil_div(
-        len(left), WARP * product_jit.owned_points(left.itemsize) if is_fused else TILE
-    )
+    owned = product_jit.owned_points(columns, count, left.itemsize)
+    bands = ceil_div(len(left), WARP * owned if is_fused else TILE)
     shares = min(
         ceil_div(_BLOCKS_A_MULTIPROCESSOR * multiprocessors, bands),
         ceil_div(len(right), THREADS),  # No block gets fewer points than this.

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from importlib import import_module, metadata
 
+import numpy as np
 import pytest
 
 from tests.backends.cuda.requirements import require_toolchain
@@ -16,8 +17,9 @@ from numba.cuda.core import caching
 from numba.cuda.dispatcher import CUDADispatcher
 
 from nugpr_numba.backends.cuda import jit as kernels
-from nugpr_numba.backends.cuda.jit import common
+from nugpr_numba.backends.cuda.jit import common, product
 from nugpr_numba.backends.cuda.jit.common import THREADS
+from nugpr_numba.kernels.formulas import PERIODIC, RBF
 from profiling.gpu.instructions import resources
 from tests.backends.cuda.figures import resources_table
 from tests.backends.cuda.harness.assembler import (
@@ -25,6 +27,7 @@ from tests.backends.cuda.harness.assembler import (
     MIXED,
     USUAL,
     architecture_name,
+    fused_product,
     launched_kernels,
     ptx_of,
     stray_float64_operations,
@@ -34,6 +37,7 @@ from tests.backends.cuda.harness.assembler import (
 # for two blocks of each CUDA kernel, as it is linked and launched.
 MOST_REGISTERS = 65_536 // (2 * THREADS)
 MOST_SHARED_BYTES = 32 * 1024
+MOST_SHARED_BYTES_SINCE_AMPERE = 48 * 1024  # Those have 100 kB or more.
 # This one leaves room for a single block, which is enough for Turing's two float64 units. Capping
 # its registers makes it spill on other architectures.
 EXCEPTIONS = {("gradient_contraction", "float64", "sm_75"): 136}
@@ -64,6 +68,34 @@ def test_kernels_fit_the_multiprocessor_without_spills(architecture):
         most = EXCEPTIONS.get((name, precision, architecture_name(architecture)), MOST_REGISTERS)
         assert used.registers <= most, (name, precision)
         assert used.shared_bytes <= MOST_SHARED_BYTES, (name, precision)
+
+
+def fullest_product(vectors, dtype):
+    """The widest product that keeps as many points as the narrowest, of the dearest family."""
+    itemsize = np.dtype(dtype).itemsize
+    columns = max(
+        width
+        for width in range(1, product.MOST_COLUMNS + 1)
+        if product.owned_points(width, vectors, itemsize) == product.owned_points(1, 1, itemsize)
+    )
+    return PERIODIC, columns, vectors, dtype
+
+
+@pytest.mark.parametrize(
+    ("family", "columns", "vectors", "dtype"),
+    [
+        (RBF, product.MOST_COLUMNS, product.MOST_VECTORS, "float32"),
+        (PERIODIC, product.MOST_COLUMNS, 2, "float64"),
+        fullest_product(2, "float32"),
+        fullest_product(1, "float64"),
+    ],
+)
+def test_wide_products_fit_the_multiprocessor_without_spills(family, columns, vectors, dtype):
+    kernel = fused_product(family, columns, vectors, dtype)
+    for architecture in (USUAL, (9, 0, "a")):
+        used = resources(kernel, architecture)
+        assert used.registers <= MOST_REGISTERS and used.local_bytes == 0
+        assert used.shared_bytes <= MOST_SHARED_BYTES_SINCE_AMPERE
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES, ids=architecture_name)

@@ -39,6 +39,7 @@ PRODUCTS = {
     "matern12": (MATERN12, 1, 3, np.float32),
     "rbf_widest": (RBF, product.MOST_COLUMNS, product.MOST_VECTORS, np.float32),
     "periodic": (PERIODIC, 2, 1, np.float32),
+    "periodic_wide": (PERIODIC, product.MOST_COLUMNS, 2, np.float64),
     "rational": (RATIONAL_QUADRATIC, 5, 2, np.float64),
     "dot": (DOT_PRODUCT, 3, 1, np.float64),
 }

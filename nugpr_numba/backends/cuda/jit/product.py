@@ -30,6 +30,9 @@ MOST_COLUMNS, MOST_VECTORS = 16, 4  # Any more would not fit in a thread's regis
 # The weights of a posterior are large and cancel, so sums are kept in float64. That is slow on most
 # GPUs, so this many products are first added in the precision of the points.
 RUN = 16
+# Two blocks fit on a multiprocessor if a thread takes 128 registers. Its own points may take this
+# many, by the size of a float. The staged point and the formula need the rest.
+MOST_HELD_REGISTERS = {4: 80, 8: 52}
 
 # `fused_product_for` sets these in its copy of the CUDA kernel.
 FAMILY = COLUMNS = VECTORS = OWNED = STRIDE = 0
@@ -93,9 +96,14 @@ def fused_product(table: Array, left: Array, right: Array, vectors: Array, out: 
                 out[uint32(cuda.blockIdx.y), row, vector] = total * table[0, SCALE]
 
 
-def owned_points(itemsize: int) -> int:
-    """How many points a thread keeps. A float64 takes two registers."""
-    return 16 // itemsize
+def owned_points(columns: int, vectors: int, itemsize: int) -> int:
+    """How many points a thread keeps: four in float32 and two in float64, or half if they are wide.
+
+    A point takes registers for its columns, its runs and its sums. A float64 takes two.
+    """
+    points = 16 // itemsize
+    registers = (columns + vectors) * (itemsize // 4) + 2 * vectors
+    return points if points * registers <= MOST_HELD_REGISTERS[itemsize] else points // 2
 
 
 @cache
@@ -104,7 +112,7 @@ def fused_product_for(family: int, columns: int, vectors: int, itemsize: int) ->
         "FAMILY": family,
         "COLUMNS": columns,
         "VECTORS": vectors,
-        "OWNED": owned_points(itemsize),
+        "OWNED": owned_points(columns, vectors, itemsize),
         "STRIDE": -(-(columns + vectors) // 4) * 4,  # Each staged point starts on 16 bytes.
     }
     return kernel(rebound(fused_product, **constants), repr(constants))

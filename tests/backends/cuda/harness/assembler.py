@@ -4,7 +4,10 @@ import re
 from functools import cache
 from unittest import mock
 
+import numpy as np
+
 from nugpr_numba.backends.cuda import covariances
+from nugpr_numba.kernels.flat import FlatKernel
 from profiling.gpu.nsight_commands import describe_kernel
 from profiling.gpu.nsight_kernels import launch_every_kernel
 from tests.backends.cuda.harness.gpu import EmulatedGpu
@@ -38,6 +41,19 @@ def launched_kernels():
     kernels = {describe_kernel(kernel.entry_name): kernel for kernel in gpu.compiled}
     assert len(kernels) == len(gpu.compiled)
     return dict(sorted(kernels.items()))
+
+
+def fused_product(family, columns, vectors, dtype):
+    """One variant of that CUDA kernel, as a product of this shape launches it."""
+    one = np.ones(1)
+    kernel = FlatKernel(np.array([family]), np.array([True]), np.ones((1, columns)), one, one)
+    small_products_fused = mock.patch.object(covariances, "FEWEST_FUSED_ROWS", 1)
+    with EmulatedGpu().plugged_in() as gpu, small_products_fused:
+        points = gpu.backend.to_device(np.ones((1, columns)), dtype)
+        weights = gpu.backend.to_device(np.ones((1, vectors)))
+        gpu.backend.kernel_product(kernel, points, points, weights)
+    (compiled,) = gpu.compiled
+    return compiled
 
 
 def ptx_of(kernel, architecture=USUAL):
