@@ -1,5 +1,6 @@
 """The part of the backend interface that is the same wherever the arrays are NumPy's."""
 
+import sys
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -26,6 +27,7 @@ class HostBackend:
     has_own_memory = False
     has_slow_float64 = False
     factor_copies = 1
+    widest_factor = sys.maxsize
 
     def __init__(self, threads: int) -> None:
         self.threads = threads

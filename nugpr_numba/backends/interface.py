@@ -79,6 +79,8 @@ class Backend(Protocol):
     has_slow_float64: bool
     # How many arrays of a matrix's size are held while it is factorised, the matrix included.
     factor_copies: int
+    # The most rows of a matrix that it can factorise, however much memory there is.
+    widest_factor: int
 
     # Housekeeping
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from nugpr_numba.backends.interface import Array, Backend
-from nugpr_numba.errors import NotConvergedWarning, warn
+from nugpr_numba.errors import MemoryLimitError, NotConvergedWarning, warn
 from nugpr_numba.linalg import cg
 from nugpr_numba.posterior.landmarks import Landmarks
 from nugpr_numba.posterior.preconditioner import Preconditioner, build_preconditioner
@@ -142,6 +142,11 @@ class DensePosterior(_Exact):
 
 def require_room_for_factor(backend: Backend, rows: int, copies: int = 1) -> None:
     purpose, remedy, size = f"A dense factor of {rows:,} rows", "Lower dense_limit.", 8.0 * rows**2
+    if rows > backend.widest_factor:
+        raise MemoryLimitError(
+            f"{purpose} is too large for a GPU, which factorises at most "
+            f'{backend.widest_factor:,}. Lower dense_limit, or pass device="cpu".'
+        )
     memory.require(size * copies * backend.factor_copies, purpose, remedy, backend.free_bytes)
     if backend.has_own_memory:  # The model keeps its factor on the host.
         memory.require(size, purpose, remedy)

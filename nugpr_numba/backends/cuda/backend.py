@@ -15,7 +15,7 @@ from nugpr_numba.backends.columnwise import Formula, Operands
 from nugpr_numba.backends.cuda import blocks as stacked
 from nugpr_numba.backends.cuda import covariances
 from nugpr_numba.backends.cuda.blocks import GroupedLayout, StackedBlocks
-from nugpr_numba.backends.cuda.cholesky import Factoriser
+from nugpr_numba.backends.cuda.cholesky import WIDEST, Factoriser
 from nugpr_numba.backends.cuda.jit import gradients as gradient_jit
 from nugpr_numba.backends.cuda.jit import vectors as vector_jit
 from nugpr_numba.backends.cuda.jit.columnwise import columnwise_for
@@ -58,6 +58,7 @@ class CudaBackend:
     check_interval = CHECK_INTERVAL
     has_own_memory = True
     factor_copies = 2
+    widest_factor = WIDEST
 
     def __init__(self, libraries: Libraries) -> None:
         self.xp = libraries.cupy

@@ -5,6 +5,7 @@ stalls the device to raise for the whole batch. And CuPy's triangular solve copi
 both libraries are called directly, and the status of each matrix stays on the device.
 """
 
+import math
 import threading
 from typing import Any
 
@@ -15,6 +16,7 @@ from nugpr_numba.backends.cuda.jit.tiles import BLOCK
 from nugpr_numba.backends.cuda.launch import Launcher, ceil_div
 from nugpr_numba.backends.cuda.libraries import Libraries
 from nugpr_numba.backends.interface import Array
+from nugpr_numba.errors import MemoryLimitError
 
 # The libraries read by columns, so their upper triangle is the lower one of a C-ordered array.
 _UPPER = 1
@@ -23,6 +25,8 @@ STREAMS = 4
 # The batched routines are made for small matrices. They take stacks up to the first width, and a
 # lone matrix up to the second.
 WIDEST_IN_A_BATCH, WIDEST_ALONE = 1024, 256
+# CuPy binds only cuSOLVER's 32-bit potrf, which is not made for more entries than an int can count.
+WIDEST = math.isqrt(2**31 - 1)
 
 
 def _routine(library: Any, name: str, stack: Array) -> Any:
@@ -44,6 +48,11 @@ class Factoriser:
         sees for itself whether the result is finite may turn ``checks`` off.
         """
         xp, (count, width, _) = self._xp, stack.shape
+        if width > WIDEST:
+            raise MemoryLimitError(
+                f"A block of {width:,} rows is too large for a GPU, which factorises at most "
+                f'{WIDEST:,}. Use smaller clusters, or pass device="cpu".'
+            )
         rows = xp.empty((count, tail, width), stack.dtype)
         addresses, status = xp.empty((2, count), np.int64), xp.empty(count, np.int32)
         grid = count, ceil_div(tail, factor_jit.LINES)

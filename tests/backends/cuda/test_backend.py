@@ -136,6 +136,13 @@ def test_a_failure_on_any_stream_is_reported(backend, row):
         invert_blocks(trial, LARGE, spoiled_row=row)
 
 
+def test_a_matrix_beyond_the_32_bit_routines_never_reaches_them(gpu):
+    assert cholesky.WIDEST**2 < 2**31 <= (cholesky.WIDEST + 1) ** 2
+    stack = mock.Mock(shape=(1, 46_341, 46_341))
+    with pytest.raises(MemoryLimitError, match=r"46,341 rows.*at most 46,340"):
+        gpu.backend._factoriser.inverse_rows(stack, 1)
+
+
 def test_an_infinite_pivot_is_refused(backend):
     with trial_on(backend, 0) as trial, pytest.raises(NotPositiveDefiniteError):
         backend.inverse_cholesky(trial.put(np.diag([1.0, np.inf, 1.0]), writable=True))
