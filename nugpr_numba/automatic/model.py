@@ -15,6 +15,7 @@ from nugpr_numba.automatic.distributions import Counts, RealValues
 from nugpr_numba.automatic.fallback import Fallback
 from nugpr_numba.automatic.predictor import Latent, Predictor
 from nugpr_numba.automatic.surroundings import Surroundings
+from nugpr_numba.backends import Size
 from nugpr_numba.runtime.slicing import spans
 from nugpr_numba.structure.model import Rows
 from nugpr_numba.structure.neighbourhoods import places_of
@@ -45,6 +46,9 @@ class AutoModel:
     def is_plain(self) -> bool:
         """Whether the plain model was kept. Only a learned structure has a second kernel term."""
         return len(self.predictor.structure.smoothness) == 1
+
+    def size(self, queries: int, is_joint: bool = False) -> Size:
+        return self.predictor.engine.size(queries, is_joint).for_compiled_code()
 
     def _made(self, cells: np.ndarray) -> Rows:
         structure = self.predictor.structure

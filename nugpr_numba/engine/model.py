@@ -42,9 +42,9 @@ def require_room_to_fit(rows: int, columns: int, outputs: int, settings: Setting
         memory.require(needed + _BYTES_A_COLUMN_PAIR * columns**2, purpose, remedy)
 
 
-def dense_size(rows: int, columns: int, pairs: int, settings: Settings) -> Size | None:
-    """Describe work on these training rows, unless they are too many for a dense factor."""
-    return Size(rows, columns, pairs) if rows <= settings.dense_limit else None
+def work_size(rows: int, columns: int, pairs: int, settings: Settings) -> Size:
+    """Describe work on these training rows. NumPy alone can serve only a dense factor."""
+    return Size(rows, columns, pairs, suits_numpy=rows <= settings.dense_limit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,11 +119,12 @@ class Model(Remembers):
             return f"The standard deviation of y grew {growth:.3g} times, and the noise's with it"
         return ""
 
-    def size(self, queries: int, is_joint: bool = False) -> Size | None:
+    def size(self, queries: int, is_joint: bool = False) -> Size:
         """Describe the work of predicting so many rows, or ``is_joint``, their covariance too."""
         rows, columns = self.raw.X.shape
-        pairs = max(rows, queries) ** 2 if is_joint else rows * queries
-        return dense_size(rows, columns, pairs, self.settings)
+        solves = self.solution.refinement.method == "exact"  # Even one std then takes CG.
+        pairs = max(rows, queries) ** 2 if is_joint or solves else rows * queries
+        return work_size(rows, columns, pairs, self.settings)
 
     @property
     def outputs(self) -> int:

@@ -100,7 +100,7 @@ class AutoGPClassifier(ClassifierMixin, AutoEstimator):
     @falls_back_to_cpu
     def predict_log_proba(self, X: Any) -> np.ndarray:
         cells = self._cells(X)
-        with self._team() as team:
+        with self._team(size=self._model.size(len(cells))) as team:
             return self._model.log_probabilities(team, cells)
 
     def predict_proba(self, X: Any) -> np.ndarray:

@@ -164,7 +164,7 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
             distribution = self._distribution(X, exposure)
             return distribution.mean, distribution.std
         cells, spans = self._queries(X, exposure)
-        with self._team() as team:
+        with self._team(size=self._model.size(len(cells))) as team:
             return self._model.mean(team, cells, spans)
 
     def predict_interval(
@@ -188,7 +188,7 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
     ) -> np.ndarray:
         """Joint draws of new observations, of shape (rows, n_samples)."""
         queries, count = self._queries(X, exposure), check_count("n_samples", n_samples, 1)
-        with self._team() as team:
+        with self._team(size=self._model.size(len(queries[0]), is_joint=True)) as team:
             return self._model.samples(team, *queries, count, draw_seed(random_state))
 
     def log_density(self, X: Any, y: ArrayLike, exposure: ArrayLike | None = None) -> np.ndarray:
@@ -207,5 +207,5 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
     @falls_back_to_cpu
     def _distribution(self, X: Any, exposure: Any) -> RealValues | Counts:
         cells, spans = self._queries(X, exposure)
-        with self._team() as team:
+        with self._team(size=self._model.size(len(cells))) as team:
             return self._model.distribution(self._model.latent(team, cells), spans)

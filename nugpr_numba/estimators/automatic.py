@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from nugpr_numba.automatic.building import build_model
 from nugpr_numba.automatic.model import AutoModel
 from nugpr_numba.automatic.summary import summarise
-from nugpr_numba.backends import falls_back_to_cpu
+from nugpr_numba.backends import Size, falls_back_to_cpu
 from nugpr_numba.estimators.base import TeamEstimator
 from nugpr_numba.estimators.nugpr import NuGPR
 from nugpr_numba.estimators.validation import check_weights
@@ -55,7 +55,8 @@ class AutoEstimator(TeamEstimator):
         """If this fails, the estimator is as it was."""
         settings, scratch = self._settings(), copy.copy(self)
         columns = assign_roles(frame, self.categorical, self.coordinates)
-        with self._team(is_fitting=True) as team, Progress(self.verbose) as progress:
+        size = Size(len(targets), len(columns), len(targets) ** 2, suits_numpy=False)
+        with self._team(is_fitting=True, size=size) as team, Progress(self.verbose) as progress:
             operands = (columns, frame.has_names, targets, drops_wild_values)
             scratch._adopt(build_model(team, settings, *operands, progress))
         scratch.__dict__.update(attributes, device_=team.backend.name, metadata_={})

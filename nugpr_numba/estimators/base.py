@@ -21,8 +21,13 @@ class TeamEstimator(BaseEstimator):
 
     @contextmanager
     def _team(self, is_fitting: bool = False, size: Size | None = None) -> Iterator[Team]:
-        """A fit insists on its device and its cluster. A fitted model runs wherever it can."""
+        """A fit insists on its device and its cluster. A fitted model runs wherever it can.
+
+        Only ``device="auto"`` keeps small work off the GPU, and then does not even start CUDA.
+        """
         device = check_device(self.device)
+        if device == "auto" and size is not None and not size.repays_gpu:
+            device = "cpu"
         if not is_fitting and device == "cuda":
             device = "auto"
         threads = check_threads(self.n_jobs)

@@ -13,7 +13,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba.backends import falls_back_to_cpu
-from nugpr_numba.engine.model import Model, dense_size, require_room_to_fit
+from nugpr_numba.engine.model import Model, require_room_to_fit, work_size
 from nugpr_numba.engine.outliers import warn_of_outliers
 from nugpr_numba.engine.prior import Prior
 from nugpr_numba.estimators import validation
@@ -206,7 +206,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         X, y = (rows.X.copy(), rows.y.copy()) if self.copy_X_train else (rows.X, rows.y)
         options = (settings.normalize_y, rows.weights, rows.alpha(settings.alpha))
         raw = RawData.of(X, y, rows.noise_variance.copy(), *options)
-        size = dense_size(len(rows.X), rows.X.shape[1], len(rows.X) ** 2, settings)
+        size = work_size(len(rows.X), rows.X.shape[1], len(rows.X) ** 2, settings)
         with self._team(is_fitting=True, size=size) as team, Progress(self.verbose) as progress:
             model = Model.learn(team, raw, settings, request, progress)
             warn_of_outliers(team, model, rows.numbers)
@@ -237,7 +237,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
                 "the new rows, in the units of y squared."
             )
         count = len(old.raw.X) + len(rows.X)
-        size = dense_size(count, rows.X.shape[1], count**2, old.settings)
+        size = work_size(count, rows.X.shape[1], count**2, old.settings)
         with self._team(is_fitting=True, size=size) as team, Progress(self.verbose) as progress:
             model = old.extended(team, rows.X, rows.y, rows.noise_variance, progress, rows.weights)
             warn_of_outliers(team, model, rows.numbers)
@@ -291,7 +291,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         if self._fitted().items is not None:
             raise ValueError("X holds items that are not rows of numbers, which have no gradient.")
         model, inputs = self._model, validation.check_X(self, X, reset=False)
-        with self._team() as team:
+        with self._team(size=model.size(len(inputs)).for_compiled_code()) as team:
             return self._shaped(model.gradients(team, inputs, return_std, include_noise))
 
     @falls_back_to_cpu

@@ -62,6 +62,7 @@ def test_the_likelihood_declines_what_it_cannot_compute(lengthscale, noise):
         (Size(1000, 8, 1000), CpuBackend),
         (Size(100, 8, 10**6), CpuBackend),
         (Size(100, 1000, 100**2), CpuBackend),
+        (Size(100, 8, 100**2, suits_numpy=False), CpuBackend),
         (None, CpuBackend),
     ],
 )

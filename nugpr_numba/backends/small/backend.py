@@ -20,19 +20,31 @@ from nugpr_numba.kernels.flat import FlatKernel
 # Up to about these sizes, NumPy is done before compiled code has made up for its slower start.
 _MOST_ROWS, _MOST_PAIRS, _MOST_GAPS = 256, 2**17, 2**21
 _UNTHREADED_PRODUCTS = 2**16  # BLAS does this many multiplications on one thread anyway.
+# One core evaluates this many kernel values in about the time that the host needs to queue the
+# launches of one prediction, so no GPU could finish sooner.
+_MOST_PAIRS_WITHOUT_GPU = 2**20
 
 
 class Size(NamedTuple):
-    """How much work a call on a dense model is."""
+    """How much work a call is."""
 
     rows: int  # The training rows
     columns: int
     pairs: int  # The entries of the largest covariance matrix that it needs
+    suits_numpy: bool = True  # Whether it needs only what `SmallBackend` does itself
+
+    def for_compiled_code(self) -> "Size":
+        return self._replace(suits_numpy=False)
+
+    @property
+    def repays_gpu(self) -> bool:
+        return self.pairs > _MOST_PAIRS_WITHOUT_GPU
 
     @property
     def is_small(self) -> bool:
         is_narrow = self.pairs * self.columns <= _MOST_GAPS
-        return self.rows <= _MOST_ROWS and self.pairs <= _MOST_PAIRS and is_narrow
+        is_short = self.rows <= _MOST_ROWS and self.pairs <= _MOST_PAIRS
+        return self.suits_numpy and is_short and is_narrow
 
     @property
     def is_brief(self) -> bool:

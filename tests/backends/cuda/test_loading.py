@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from nugpr_numba import NuGPR
-from nugpr_numba.backends import cuda, select_backend
+from nugpr_numba.backends import Size, cuda, select_backend
 from nugpr_numba.backends.cuda import load_backend
 from nugpr_numba.errors import DeviceError, DeviceWarning
 from tests.backends.cuda.requirements import require_toolchain
@@ -31,7 +31,9 @@ def forget_the_outcome():
 
 @pytest.fixture
 def no_driver(monkeypatch):
+    """Here even a small fit looks for a GPU."""
     monkeypatch.setattr(cuda, "DRIVER_LIBRARY", "no-such-driver")
+    monkeypatch.setattr(Size, "repays_gpu", True)
 
 
 @pytest.fixture
@@ -196,4 +198,7 @@ def test_a_gpu_that_was_only_full_is_tested_again(self_test, fault):
 
 @pytest.mark.gpu
 def test_auto_takes_the_gpu():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(size=(2000, 1))
+    y = np.sin(6 * X[:, 0]) + 0.1 * rng.normal(size=len(X))
     assert NuGPR("rbf").fit(X, y).device_ == "cuda"
