@@ -4,7 +4,6 @@ The samples of a released format are what users have on disk, so they are never 
 """
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteK
 
 from nugpr_numba import NuGPR
 from nugpr_numba.storage.archive import FORMAT_VERSION
-
-FOLDER = Path(__file__).parent
+from tests.models.records import FOLDER, answers
 
 
 def table(rows, columns):
@@ -45,14 +43,6 @@ def kriged():
     X, y = table(150, 2)
     model = NuGPR("matern32", trend="quadratic", alpha=0.05, dense_limit=0)
     return model.fit(X, y + X[:, 0] ** 2, sample_weight=np.linspace(0.0, 2.0, 150))
-
-
-def answers(model, X):
-    """What a sample must go on giving, as plain lists."""
-    names = getattr(model, "feature_names_in_", None)
-    mean, std = model.predict(X if names is None else pd.DataFrame(X, columns=names), True)
-    arrays = {"X": X, "mean": mean, "std": std, "loo": model.predict_loo()[:4]}
-    return {name: np.asarray(array).tolist() for name, array in arrays.items()}
 
 
 def main():

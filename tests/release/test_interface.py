@@ -5,6 +5,8 @@ import os
 import re
 import subprocess
 import sys
+from functools import cache
+from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
 
@@ -39,6 +41,53 @@ SIGNATURES = {
     "plotting.plot_prediction": lambda model, X=None, y=None, *, level=0.95, include_noise=True, output=0, ax=None: 0,  # noqa: E501
 }  # fmt: skip
 
+SIGNATURES_0_2_0 = {
+    "NuGPR": lambda kernel="auto", *, trend=None, alpha=None, optimizer="lbfgs", n_restarts_optimizer=0, max_iter=None, cluster_size=None, n_clusters=None, posterior="auto", dense_limit=3000, refinement_budget=None, normalize_y=True, copy_X_train=True, n_targets=None, device="auto", dtype="auto", n_jobs=None, random_state=0, verbose=None, client=None: 0,  # noqa: E501
+    "NuGPR.quick": lambda **overrides: 0,
+    "NuGPR.fit": lambda self, X, y, clusters=None, representatives=None, noise_variance=None, sample_weight=None: 0,  # noqa: E501
+    "NuGPR.update": lambda self, X, y, noise_variance=None, sample_weight=None: 0,
+    "NuGPR.predict_interval": lambda self, X, coverage=0.95, include_noise=True: 0,
+    "NuGPR.predict_quantiles": lambda self, X, quantiles, include_noise=True: 0,
+    "NuGPR.log_marginal_likelihood": lambda self, theta=None, eval_gradient=False, covariance="auto", *, clone_kernel=True: 0,  # noqa: E501
+    "NuGPR.score": lambda self, X, y, sample_weight=None: 0,
+    "AutoGPRegressor": lambda likelihood="auto", *, categorical="auto", coordinates="auto", device="auto", n_jobs=None, random_state=0, verbose=None, client=None: 0,  # noqa: E501
+    "AutoGPRegressor.fit": lambda self, X, y, sample_weight=None, noise_variance=None, exposure=None: 0,  # noqa: E501
+    "AutoGPRegressor.predict": lambda self, X, return_std=False, exposure=None: 0,
+    "AutoGPRegressor.predict_interval": lambda self, X, coverage=0.95, exposure=None: 0,
+    "AutoGPRegressor.predict_quantiles": lambda self, X, quantiles, exposure=None: 0,
+    "AutoGPRegressor.sample_y": lambda self, X, n_samples=1, random_state=0, exposure=None: 0,
+    "AutoGPRegressor.log_density": lambda self, X, y, exposure=None: 0,
+    "AutoGPRegressor.score": lambda self, X, y, sample_weight=None: 0,
+    "AutoGPRegressor.summary": lambda self: 0,
+    "AutoGPRegressor.save": lambda self, path: 0,
+    "AutoGPRegressor.load": lambda path: 0,
+    "AutoGPClassifier": lambda *, categorical="auto", coordinates="auto", device="auto", n_jobs=None, random_state=0, verbose=None, client=None: 0,  # noqa: E501
+    "AutoGPClassifier.fit": lambda self, X, y, sample_weight=None: 0,
+    "AutoGPClassifier.predict": lambda self, X: 0,
+    "AutoGPClassifier.predict_proba": lambda self, X: 0,
+    "AutoGPClassifier.predict_log_proba": lambda self, X: 0,
+    "AutoGPClassifier.score": lambda self, X, y, sample_weight=None: 0,
+    "AutoGPClassifier.summary": lambda self: 0,
+    "AutoGPClassifier.save": lambda self, path: 0,
+    "AutoGPClassifier.load": lambda path: 0,
+    "load": lambda path: 0,
+    "read_table": lambda path, *, sheet=None, delimiter=None, encoding=None, decimal=None, dates=None, header_row=None, skip_rows=(), empty=(), categorical=(), numeric=(): 0,  # noqa: E501
+    "plotting.plot_calibration": lambda model, X, y, *, exposure=None, ax=None: 0,
+    "plotting.plot_effect": lambda model, column, X=None, *, level=0.95, ax=None: 0,
+    "plotting.plot_map": lambda model, X=None, *, show="mean", ax=None: 0,
+}  # fmt: skip
+
+# A release lists only what it added or extended.
+RELEASES = {"0.1.0": SIGNATURES, "0.2.0": SIGNATURES_0_2_0}
+
+# What ``import *`` gave, besides the errors.
+EXPORTS = {
+    "nugpr_numba": "AutoGPClassifier AutoGPRegressor NuGPR load read_table",
+    "nugpr_numba.datasets": "Dataset make_1d make_3d",
+    "nugpr_numba.plotting": """plot_calibration plot_covariance plot_effect plot_history plot_map
+        plot_prediction""",
+}
+
 # What an ``except`` clause or a warning filter may have relied on.
 BASES = {
     "NuGPRError": (Exception,),
@@ -54,6 +103,7 @@ BASES = {
     "ClusterSplitWarning": (NuGPRWarning,),
     "JitterWarning": (NuGPRWarning,),
     "NotConvergedWarning": (NuGPRWarning, ConvergenceWarning),
+    "OutlierWarning": (NuGPRWarning,),
     "PoorClustersWarning": (NuGPRWarning,),
     "UpdateWarning": (NuGPRWarning,),
 }
@@ -72,6 +122,14 @@ FLAGS = {
     "profiling.nsight_workload": "--rows",
     "profiling.paper": f"--only --quick --sizes --epochs {_RUNNER_FLAGS}",
 }
+FLAGS_0_2_0 = {
+    "profiling.benchmark": "--release",
+    "profiling.gpu.census": "--rows --smooth-rows",
+    "profiling.gpu.nsight_workload": "--rows",
+    "profiling.gpu.report": "--out --peer-python --device --epochs --rows",
+    "profiling.paper": "--peer-epochs --release",
+    "profiling.tables": "--data --only --contestants",
+}
 
 
 def run(module, *arguments, cwd=CHECKOUT):
@@ -82,15 +140,41 @@ def run(module, *arguments, cwd=CHECKOUT):
     return done.stdout
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_released_call_still_binds_the_same_arguments(name):
-    released = inspect.signature(SIGNATURES[name]).parameters
+@cache
+def help_of(module):
+    return run(module, "--help")
+
+
+@pytest.mark.parametrize(
+    ("release", "name"), [(release, name) for release in RELEASES for name in RELEASES[release]]
+)
+def test_a_released_call_still_binds_the_same_arguments(release, name):
+    released = inspect.signature(RELEASES[release][name]).parameters
     today = inspect.signature(attrgetter(name)(nugpr_numba)).parameters
     for position, old in enumerate(released.values()):
         assert (today[old.name].kind, today[old.name].default) == (old.kind, old.default)
         assert old.kind != old.POSITIONAL_OR_KEYWORD or list(today)[position] == old.name
     added = [new for new in today.values() if new.name not in released]
     assert all(new.default is not new.empty for new in added)
+
+
+@pytest.mark.parametrize("module", EXPORTS)
+def test_a_released_name_is_still_exported(module):
+    assert set(EXPORTS[module].split()) <= set(import_module(module).__all__)
+
+
+def test_the_presets_still_have_their_settings():
+    quick = {"optimizer": "quick", "posterior": "quick", "dense_limit": 1000}
+    paper = {
+        "optimizer": "algorithm1",
+        "max_iter": 50,
+        "n_clusters": 10,
+        "normalize_y": False,
+        "dtype": "float32",
+    }
+    assert NuGPR.quick().get_params().items() >= quick.items()
+    assert NuGPR.paper().get_params().items() >= paper.items()
+    assert NuGPR.paper(cluster_size=20).n_clusters is None
 
 
 @pytest.mark.parametrize("name", BASES)
@@ -109,14 +193,30 @@ def test_a_fit_still_has_the_released_attributes():
     assert (likelihood.covariance, likelihood.n_rows) == ("exact", 200)
 
 
-@pytest.mark.parametrize("module", FLAGS)
-def test_a_released_command_still_takes_its_flags(module):
-    assert set(FLAGS[module].split()) <= set(re.findall(r"--[a-z-]+", run(module, "--help")))
+# Two epochs are too few to converge, and the record is all that matters here.
+@pytest.mark.filterwarnings("ignore::nugpr_numba.NuGPRWarning")
+def test_algorithm_1_still_records_its_cg_counts_as_a_list_of_integers():
+    data = datasets.make_1d(60)
+    epoch = NuGPR.paper(max_iter=2).fit(data.X, data.y).history_[0]
+    assert set(epoch) >= {"stage", "loss", "hyperparameters", "cg_iterations"}
+    assert isinstance(epoch["cg_iterations"], list)
+    assert {type(count) for count in epoch["cg_iterations"]} == {int}
 
 
-def test_the_released_nsight_command_prints_commands_that_exist():
-    modules = set(re.findall(r"-m (profiling\S+)", run("profiling.nsight_commands")))
-    assert modules and all("--rows" in run(module, "--help") for module in modules)
+@pytest.mark.parametrize(("module", "flags"), [*FLAGS.items(), *FLAGS_0_2_0.items()])
+def test_a_released_command_still_takes_its_flags(module, flags):
+    assert set(flags.split()) <= set(re.findall(r"--[a-z-]+", help_of(module)))
+
+
+def test_the_released_workloads_can_still_be_named():
+    named = set(re.findall(r"\w+", help_of("profiling.gpu.nsight_workload").split("\n\n")[0]))
+    assert named >= {"paper", "default", "kernels"}
+
+
+@pytest.mark.parametrize("command", ["profiling.nsight_commands", "profiling.gpu.nsight_commands"])
+def test_the_released_nsight_command_prints_commands_that_exist(command):
+    modules = set(re.findall(r"-m (profiling\S+)", run(command)))
+    assert modules and all("--rows" in help_of(module) for module in modules)
 
 
 def test_the_released_accuracy_command_still_measures(tmp_path):
