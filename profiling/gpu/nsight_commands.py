@@ -9,8 +9,6 @@ import shlex
 import sys
 from collections import defaultdict
 from dataclasses import dataclass
-from itertools import dropwhile
-from pathlib import Path
 
 # What Nsight Compute shows as Duration, Compute (SM) Throughput and Memory Throughput.
 METRICS = (
@@ -18,8 +16,13 @@ METRICS = (
     "sm__throughput.avg.pct_of_peak_sustained_elapsed",
     "gpu__compute_memory_throughput.avg.pct_of_peak_sustained_elapsed",
 )
-# The package's name is only in a kernel's mangled name. This leaves out CuPy's and cuBLAS's.
-_NCU = "ncu --profile-from-start off --kernel-name-base mangled --kernel-name regex:nugpr_numba"
+_NCU_OPTIONS = (
+    "--profile-from-start off "
+    # By default ncu locks the GPU's clocks, which is not ours to do on a shared machine.
+    "--clock-control none "
+    # The package's name is only in a kernel's mangled name. This leaves out CuPy's and cuBLAS's.
+    "--kernel-name-base mangled --kernel-name regex:nugpr_numba"
+)
 
 
 @dataclass(frozen=True, order=True)
@@ -45,13 +48,13 @@ def timeline_command(workload: str) -> list[str]:
 
 def details_command() -> list[str]:
     options = "--set full --import-source yes --force-overwrite --export nugpr-kernels"
-    return [*_NCU.split(), *options.split(), *_workload("kernels")]
+    return ["ncu", *_NCU_OPTIONS.split(), *options.split(), *_workload("kernels")]
 
 
-def throughput_command(log: Path, rows: int) -> list[str]:
-    options = f"--metrics {','.join(METRICS)} --csv --print-units base --print-kernel-base mangled"
-    workload = [*_workload("kernels"), "--rows", str(rows)]
-    return [*_NCU.split(), *options.split(), "--log-file", str(log), *workload]
+def throughput_options() -> list[str]:
+    """With these, ncu prints the table that `read_throughputs` reads."""
+    table = "--csv --print-units base --print-metric-name name --print-kernel-base mangled"
+    return [*_NCU_OPTIONS.split(), "--metrics", ",".join(METRICS), *table.split()]
 
 
 def describe_kernel(mangled: str) -> tuple[str, str]:
@@ -66,12 +69,13 @@ def describe_kernel(mangled: str) -> tuple[str, str]:
 
 
 def read_throughputs(log: str) -> list[Throughput]:
-    """From the log of `throughput_command`, in which ncu's own messages begin with ``==``."""
-    lines = dropwhile(lambda line: not line.startswith('"ID"'), log.splitlines())
+    """The table's lines begin with a quote, unlike ncu's messages and the program's own output."""
+    lines = (line for line in log.splitlines() if line.startswith('"'))
     launches: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
-    for row in csv.DictReader(line for line in lines if not line.startswith("==")):
-        value = row["Metric Value"].replace(",", "").replace("n/a", "nan")
-        launches[row["ID"], row["Kernel Name"]][row["Metric Name"]] = float(value)
+    for row in csv.DictReader(lines):
+        if row.get("Metric Name") in METRICS:  # Other rows hold advice.
+            value = row["Metric Value"].replace(",", "").replace("n/a", "nan")
+            launches[row["ID"], row["Kernel Name"]][row["Metric Name"]] = float(value)
     return sorted(
         Throughput(*describe_kernel(mangled), *(values[metric] for metric in METRICS))
         for (_, mangled), values in launches.items()

@@ -12,8 +12,7 @@ from nugpr_numba.backends.interface import Backend
 from nugpr_numba.datasets import make_3d
 from nugpr_numba.errors import DeviceError
 from profiling.gpu.nsight_kernels import launch_every_kernel
-
-PAPER_ROWS = 16_000
+from profiling.gpu.verdict.settings import PAPER_ROWS
 
 
 def _paper(backend: Backend, rows: int) -> None:

@@ -1,195 +1,113 @@
-"""For whoever has a GPU: check its answers, time it beside the CPU, and profile each CUDA kernel.
+"""A GPU's whole verdict in under eight minutes: its answers, its speed, and its share of peak.
 
-It writes one Markdown file, which says which parts were left out and why. It ends by printing a
-verdict of a few lines, to paste into a bug report.
+It runs from a checkout, with nothing to install or download. Each step writes its result to a
+folder as it ends, and a step that fails does not stop the rest. The exit status is 0 if every step
+passed, 1 if one failed or timed out, and 3 if none did but something was skipped.
 """
 
 import argparse
-import math
+import os
 import shutil
+import signal
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from importlib import metadata
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from nugpr_numba.backends.cuda import load_backend
-from nugpr_numba.datasets import make_3d
-from nugpr_numba.errors import DeviceError
-from profiling.gpu.nsight_commands import read_throughputs, throughput_command
-from profiling.gpu.nsight_workload import PAPER_ROWS
-from profiling.gpu.starts import CHECKOUT, time_starts
-from profiling.gpu.timing import run, time_contestant
-from profiling.harness.cases import PAPER_EPOCHS
-from profiling.harness.report import number, table
-from profiling.harness.runner import machine
-from profiling.harness.runs import FAILED, Problem
+from profiling.gpu.verdict import default_fit, machine, paper, sanitizer, tests, throughput
+from profiling.gpu.verdict.folder import Folder
+from profiling.gpu.verdict.jobs import Phase
+from profiling.gpu.verdict.schedule import USUAL_SECONDS, Schedule
+from profiling.gpu.verdict.settings import Settings
+from profiling.gpu.verdict.steps import Finding, Outcomes, Step, skipped
 
-GPU_TESTS = CHECKOUT / "tests" / "backends" / "cuda"
-_PACKAGES = ("nugpr_numba", "numba-cuda", "cupy-cuda12x", "cupy-cuda13x", "nvtx")
-_FIGURES = {"seconds": "seconds", "device_mb": "GPU MB", "rmse": "RMSE", "coverage": "coverage"}
-_QUOTED_LINES = 200
-# Round-off can lead training along another path, and a GPU refines further. Both move predictions
-# by a small share of their std, and a wrong result moves them by far more.
-_LARGEST_DISTANCE = 0.25
-
-
-@dataclass(frozen=True)
-class Finding:
-    text: str
-    failed: bool = False
-    gist: str = ""  # This goes into the verdict. It is the first line of the text by default.
-
-    def summary(self, title: str) -> str:
-        gist = self.gist or self.text.strip("`\n").splitlines()[0]
-        return f"{title}: {'FAILED. ' * self.failed}{gist}"
+# The most valuable come first, since the last are the ones that a slow machine has no time for.
+STEPS: dict[str, Callable[[Settings], Step]] = {
+    "self-test": machine.self_test_step,
+    "kernels": tests.kernels_step,
+    "fits": tests.fits_step,
+    "sanitizer": sanitizer.step,
+    "paper": paper.kin40k_step,
+    "ncu": throughput.step,
+    "default-fit": default_fit.medium_step,
+    "default-fit-large": default_fit.large_step,
+    "paper-synthetic": paper.synthetic_step,
+}
+_REHEARSAL_EPOCHS = 2
+_REHEARSAL_SECONDS = 3600
 
 
-def _quote(output: str) -> str:
-    return "\n".join(["```", *output.strip().splitlines()[-_QUOTED_LINES:], "```"])
+def plan(settings: Settings, only: Sequence[str] | None) -> list[Step]:
+    steps = [machine.step(settings)]
+    for name, make_step in STEPS.items():
+        if only is not None and name not in only:
+            steps.append(skipped(name, "--only leaves it out"))
+        elif name == "paper-synthetic" and settings.data is not None and only is None:
+            continue  # These sets make up for a missing Kin40k.
+        else:
+            steps.append(make_step(settings))
+    return steps
 
 
-def _has(python: str, module: str) -> bool:
-    code = f"from importlib.util import find_spec; raise SystemExit(not find_spec({module!r}))"
-    return run([python, "-c", code])[0] == 0
+def run(steps: Sequence[Step], folder: Folder, settings: Settings, seconds: float) -> None:
+    has_no_gpu = False
+
+    def on_end(step: Step, outcomes: Outcomes, finding: Finding) -> None:
+        nonlocal has_no_gpu
+        has_no_gpu |= machine.has_no_gpu(outcomes)
+        folder.add(step, outcomes, finding)
+
+    schedule = Schedule(steps, on_end, seconds, settings.cores, settings.scratch)
+    for phase in Phase:
+        schedule.run(phase)
+        if has_no_gpu:
+            schedule.abandon("there is no GPU")
 
 
-def describe_machine() -> Finding:
-    versions = []
-    for package in _PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            versions.append(f"{package} {metadata.version(package)}")
-    text = ", ".join([machine(), *versions])
-    if shutil.which("nvidia-smi"):
-        query = "--query-gpu=name,compute_cap,memory.total,driver_version"
-        text += "; " + "; ".join(
-            run(["nvidia-smi", query, "--format=csv,noheader"])[1].splitlines()
-        )
-    return Finding(text)
-
-
-def run_tests(folder: Path) -> Finding:
-    if not (_has(sys.executable, "pytest") and _has(sys.executable, "hypothesis")):
-        return Finding('Left out: they need pytest and Hypothesis, from pip install ".[dev]".')
-    status, output = run(
-        [sys.executable, "-m", "pytest", "-m", "gpu", "-q", "--tb=short", str(folder)]
-    )
-    return Finding(_quote(output), status != 0, output.strip().rpartition("\n")[2])
-
-
-def compare_starts(devices: Sequence[str], rows: int) -> Finding:
-    """The last of the devices is the one whose answers are trusted."""
-    try:
-        starts = {device: time_starts(device, rows) for device in devices}
-    except RuntimeError as error:
-        return Finding(_quote(str(error)), True, str(error).strip().rpartition("\n")[2])
-    lines = [
-        [device, *map(number, (each.cold, each.cached, each.warm, each.rmse))]
-        for device, each in starts.items()
-    ]
-    gist = "; ".join(
-        "{} {} s cold, {} s cached, {} s warm, RMSE {}".format(*each) for each in lines
-    )
-    text = (
-        f"{table(['device', 'cold', 'cached', 'warm', 'RMSE'], lines)}\n\n"
-        f"Seconds for a default fit of {rows:,} rows and a prediction with std: with nothing "
-        "compiled, in a new process that finds the compiled code on disk, and in a process that "
-        "has made the fit before."
-    )
-    if len(devices) == 1:
-        return Finding(text, gist=gist)
-    distance = starts[devices[0]].distance(starts[devices[-1]])
-    agreement = f"The predictions differ by {distance:.2g} of their std."
-    return Finding(f"{text} {agreement}", not distance < _LARGEST_DISTANCE, f"{gist}. {agreement}")
-
-
-def compare_times(device: str, rows: int, epochs: int, peer_python: str) -> Finding:
-    runs: dict[str, tuple[str, dict[str, int]]] = {
-        "NuGPR()": ("nugpr", {}),
-        f"Algorithm 1, {epochs} epochs": ("algorithm1", {"epochs": epochs}),
-    }
-    notes = [
-        f"On {device}: {rows:,} rows of the paper's 3-D set, whose noise is 0.4. Seconds are the "
-        "fit plus the prediction with std, after a warm-up. GPU MB is what the memory pool claimed."
-    ]
-    if _has(peer_python, "gpytorch"):
-        runs[f"GPyTorch exact, {epochs} epochs"] = "gpytorch", {"epochs": epochs}
-    else:
-        notes.append("Left out: GPyTorch is not installed. Pass --peer-python one that has it.")
-
-    problem, lines, failed = Problem(**vars(make_3d(rows))), [], False
-    for label, (entry, settings) in runs.items():
-        python = peer_python if entry == "gpytorch" else sys.executable
-        result = time_contestant(python, entry, problem, device=device, **settings)
-        lines.append([label, *(number(result.get(name, math.nan)) for name in _FIGURES)])
-        if result["status"] == FAILED:
-            notes.append(f"{label} failed:\n\n{_quote(result['error'])}")
-            failed = True
-    text = "\n\n".join([table(["contestant", *_FIGURES.values()], lines), *notes])
-    return Finding(text, failed, "; ".join(f"{line[0]} {line[1] or 'no'} s" for line in lines))
-
-
-def profile_kernels(rows: int) -> Finding:
-    if shutil.which("ncu") is None:
-        return Finding("Left out: ncu, from NVIDIA Nsight Compute, is not on the PATH.")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "ncu.csv")
-        status, output = run(throughput_command(path, rows))
-        log = path.read_text() if path.exists() else ""
-    if "ERR_NVGPUCTRPERM" in log + output:
-        advice = "Left out: the driver keeps its counters from this user. ncu says how to get them:"
-        return Finding(f"{advice}\n\n{_quote(log + output)}")
-    try:
-        launches = read_throughputs(log)
-    except (KeyError, ValueError, AttributeError):  # Another version's table: quote it as it is.
-        launches = []
-    if status or not launches:
-        return Finding(f"ncu gave no figures:\n\n{_quote(log + output)}", failed=True)
-    lines = []
-    # They come sorted by time, so this keeps the longest launch of each.
-    longest = {(each.kernel, each.precision): each for each in launches}
-    for each in longest.values():
-        figures = each.nanoseconds / 1e3, each.compute_percent, each.memory_percent
-        lines.append([each.kernel, each.precision, *map(number, figures)])
-    header = ["kernel", "precision", "microseconds", "% of peak compute", "% of peak memory"]
-    gist = "; ".join(
-        f"{a} in {b} at {c}% of peak compute" for a, b, _, c, _ in lines if a == "fused_product"
-    )
-    paper = "The paper's covariance kernel reaches 85% of compute and 77% of memory."
-    return Finding(f"{table(header, lines)}\n\nAn RBF kernel on {rows:,} rows. {paper}", gist=gist)
-
-
-def _findings(options: argparse.Namespace) -> Iterator[tuple[str, Finding]]:
-    yield "Machine", describe_machine()
-    on_gpu = options.device == "cuda"
-    if on_gpu:
-        try:
-            load_backend()
-        except DeviceError as error:
-            yield "GPU", Finding(f"{_quote(str(error))}\n\nAll the rest is left out.", failed=True)
-            return
-    needs_gpu = Finding("Left out: this run is on the CPU.")
-    yield "Tests on the GPU", run_tests(GPU_TESTS) if on_gpu else needs_gpu
-    yield "Cold and warm", compare_starts(["cuda", "cpu"] if on_gpu else ["cpu"], options.rows)
-    yield "Times", compare_times(options.device, options.rows, options.epochs, options.peer_python)
-    yield "Share of peak throughput", profile_kernels(options.rows) if on_gpu else needs_gpu
+def _subject(settings: Settings) -> str:
+    if settings.is_rehearsal:
+        return "rehearsed on an emulator (no figure here is a GPU's)"
+    return f"on the {settings.label(settings.device)}"
 
 
 def _executable(name: str) -> str:
-    if (path := shutil.which(name)) is None:
+    path = shutil.which(name)
+    if path is None:
         raise argparse.ArgumentTypeError(f"{name} is not a program")
     return str(Path(path).absolute())  # Not resolved, which would leave a virtual environment.
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def _data_folder(name: str) -> Path:
+    if not Path(name, "kin40k.npz").is_file():
+        raise argparse.ArgumentTypeError(f"{name} holds no kin40k.npz")
+    return Path(name).absolute()
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m profiling.gpu.report", description=__doc__)
     add = parser.add_argument
-    add("--out", type=Path, default=Path("results/gpu-report.md"), help="default: %(default)s")
-    add("--device", choices=("cuda", "cpu"), default="cuda", help="cpu tries the command out")
-    add("--rows", type=int, default=PAPER_ROWS, help="default: %(default)s")
-    add("--epochs", type=int, default=PAPER_EPOCHS, help="default: %(default)s")
+    add(
+        "--output",
+        type=Path,
+        default=Path("results/gpu-report"),
+        metavar="DIR",
+        help="default: %(default)s",
+    )
+    add("--out", type=Path, metavar="FILE", help="also write the Markdown report here")
+    add(
+        "--data", type=_data_folder, metavar="DIR", help="holds kin40k.npz (default: generate data)"
+    )
+    add("--only", nargs="+", choices=STEPS, metavar="STEP", help=f"of {', '.join(STEPS)}")
+    add("--rehearse", action="store_true", help="on the emulated GPU, at small sizes")
+    add("--device", choices=("cuda", "cpu"), default="cuda", help="cpu skips what needs a GPU")
+    add("--rows", type=int, help="of every timed step (default: 16,000, 36,000 and 1,000,000)")
+    add("--epochs", type=int, help=f"of the paper's experiment (default: {Settings.epochs})")
+    add(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help=f"of the whole run; each step's limit is in proportion (default: {USUAL_SECONDS})",
+    )
     add(
         "--peer-python",
         type=_executable,
@@ -198,30 +116,49 @@ def main(argv: Sequence[str] | None = None) -> int:
         help="of an environment with GPyTorch, whose CUDA packages may conflict with ours",
     )
     options = parser.parse_args(argv)
-    if options.rows < 10 or options.epochs < 1:
-        parser.error("--rows must be at least 10, and --epochs at least 1")
+    if options.epochs is None:
+        options.epochs = _REHEARSAL_EPOCHS if options.rehearse else Settings.epochs
+    if options.time_limit is None:
+        options.time_limit = _REHEARSAL_SECONDS if options.rehearse else USUAL_SECONDS
 
-    options.out.parent.mkdir(parents=True, exist_ok=True)
-    failed, verdict = False, []
-    with options.out.open("w", encoding="utf-8") as report:
-        print("# nugpr_numba GPU report\n", file=report)
-        for title, finding in _findings(options):
-            failed |= finding.failed
-            verdict.append(finding.summary(title))
-            # Flushed, so that a crash in a later part leaves the earlier ones.
-            for stream in (report, sys.stdout):
-                print(f"## {title}\n\n{finding.text}\n", file=stream, flush=True)
-        verdict.insert(0, f"nugpr_numba on {options.device}: {'FAILED' if failed else 'passed'}")
-        print(f"Written to {options.out}\n")
-        for stream in (report, sys.stdout):
-            print(
-                "## Verdict, to paste into a bug report\n",
-                _quote("\n".join(verdict)),
-                sep="\n",
-                file=stream,
-            )
-    return int(failed)
+    if options.rows is not None and options.rows < 10:
+        parser.error("--rows must be at least 10")
+    if options.epochs < 1:
+        parser.error("--epochs must be at least 1")
+    if not 0 < options.time_limit < float("inf"):
+        parser.error("--time-limit must be a positive number")
+    if options.rehearse and options.device == "cpu":
+        parser.error("--rehearse emulates a GPU, so it cannot go with --device cpu")
+    if options.output.exists() and not options.output.is_dir():
+        parser.error("--output must be a folder")
+    if sys.platform != "linux":
+        parser.error("the report needs Linux")
+    return options
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = _parse(argv)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        settings = Settings(
+            scratch=Path(scratch),
+            device=options.device,
+            is_rehearsal=options.rehearse,
+            rows=options.rows,
+            epochs=options.epochs,
+            data=options.data,
+            peer_python=options.peer_python,
+            cores=len(os.sched_getaffinity(0)),
+        )
+        steps = plan(settings, options.only)
+        folder = Folder(options.output, _subject(settings), steps, options.out)
+        print(f"# nugpr_numba {_subject(settings)}\n", flush=True)
+        run(steps, folder, settings, options.time_limit)
+    print(f"Written to {options.output}\n\n{folder.summary()}")
+    return folder.exit_status
 
 
 if __name__ == "__main__":
+    # The jobs are in process groups of their own, so they must be killed on the way out.
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
     sys.exit(main())

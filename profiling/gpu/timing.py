@@ -1,32 +1,27 @@
-"""The benchmark's contestants on a chosen device, each measured in a process of its own."""
+"""The paper's two contestants on a chosen device. A process measures one of them."""
 
-import json
+import argparse
+import gc
 import pickle
-import subprocess
 import sys
-import tempfile
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from profiling.gpu.starts import CHECKOUT
+from profiling.gpu.verdict import records
 from profiling.harness.contestants import Algorithm1, Contestant, Ours, Prediction
 from profiling.harness.peers import CONTESTANTS, GPyTorchExact
-from profiling.harness.runs import FAILED, FINISHED, Problem, Result
+from profiling.harness.runs import Problem, Result
 from profiling.harness.worker import Job, measure
 
-
-def run(command: Sequence[str]) -> tuple[int, str]:
-    """The exit status of a command run in the checkout, and all that it printed."""
-    done = subprocess.run(
-        command, cwd=CHECKOUT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-    )
-    return done.returncode, done.stdout
+# A warm-up on fewer rows would choose other CUDA kernels, and leave their loading to be timed.
+_ALL_ROWS = sys.maxsize
 
 
 class OursOnDevice(Ours):
@@ -46,34 +41,47 @@ class OursOnDevice(Ours):
             return work()
 
     def fit(self, problem: Problem, brief: bool = False) -> None:
+        gc.collect()  # An earlier model may still hold its arrays.
+        self.peak_bytes = 0
         self._watched(partial(super().fit, problem, brief))
 
     def predict(self, X: np.ndarray) -> Prediction:
         return self._watched(partial(super().predict, X))
 
     def details(self) -> Result:
-        if self.model.device_ != "cuda":
-            return super().details()
-        return {**super().details(), "device_mb": self.peak_bytes / 1e6}
+        details = {**super().details(), "device": self.model.device_}
+        if self.model.device_ == "cuda":
+            details["device_mb"] = self.peak_bytes / 1e6
+        return details
 
 
 class Algorithm1OnDevice(OursOnDevice, Algorithm1):
+    warm_up_rows = _ALL_ROWS
+
     def __init__(self, epochs: int, device: str) -> None:
         Algorithm1.__init__(self, epochs)
         self.settings["device"] = device
 
 
 class GPyTorchOnDevice(GPyTorchExact):
+    warm_up_rows = _ALL_ROWS
+
     def __init__(self, epochs: int, device: str) -> None:
         super().__init__(epochs)
         self.device = device
 
     def fit(self, problem: Problem, brief: bool = False) -> None:
+        if self.device == "cuda":
+            gc.collect()  # An earlier model may still hold its arrays.
+            self.torch.cuda.empty_cache()
+            self.torch.cuda.reset_peak_memory_stats()
         # A default device would be simpler, but slows each call of PyTorch's, which is unfair.
         X, y = (self.torch.tensor(array, device=self.device) for array in (problem.X, problem.y))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "To copy construct from a tensor")
             super().fit(replace(problem, X=X, y=y), brief)
+        if self.device == "cuda":
+            self.torch.cuda.synchronize()  # The last epoch is only queued.
 
     def kernel(self, X: Any, likelihood: Any) -> Any:
         likelihood.to(self.device)
@@ -86,30 +94,46 @@ class GPyTorchOnDevice(GPyTorchExact):
             return answer.mean.cpu().numpy(), answer.stddev.cpu().numpy()
 
     def details(self) -> Result:
-        if self.device != "cuda":
-            return super().details()
-        return {**super().details(), "device_mb": self.torch.cuda.max_memory_reserved() / 1e6}
+        details = {**super().details(), "device": self.model.train_targets.device.type}
+        if self.device == "cuda":
+            details["device_mb"] = self.torch.cuda.max_memory_reserved() / 1e6
+        return details
 
 
 ON_DEVICE: dict[str, type[Contestant]] = {
-    "nugpr": OursOnDevice,
     "algorithm1": Algorithm1OnDevice,
     "gpytorch": GPyTorchOnDevice,
 }
 
 
-def time_contestant(python: str, entry: str, problem: Problem, **settings: Any) -> Result:
-    """In a new process of the interpreter ``python``, which may be of another environment."""
-    with tempfile.TemporaryDirectory() as folder:
-        job_path, result_path = Path(folder, "job.pickle"), Path(folder, "result.json")
-        job_path.write_bytes(pickle.dumps(Job(entry, settings, problem)))
-        _, output = run([python, "-m", "profiling.gpu.timing", str(job_path), str(result_path)])
-        if not result_path.exists():
-            return {"status": FAILED, "error": output}
-        return {"status": FINISHED, **json.loads(result_path.read_text())}
+def _what_gpytorch_lacks(device: str) -> str:
+    if find_spec("gpytorch") is None:
+        return "GPyTorch is not installed"
+    import torch
+
+    if device == "cuda" and not torch.cuda.is_available():
+        return "PyTorch cannot use the GPU"
+    return ""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("contestant", choices=ON_DEVICE)
+    parser.add_argument("device", choices=("cuda", "cpu"))
+    parser.add_argument("problems", nargs="+", type=Path, help="each is a pickled Problem")
+    parser.add_argument("--epochs", type=int, required=True)
+    options = parser.parse_args()
+    missing = _what_gpytorch_lacks(options.device) if options.contestant == "gpytorch" else ""
+    if missing:
+        records.write({"missing": missing})
+        return
+    CONTESTANTS.update(ON_DEVICE)  # This process measures nothing else.
+    settings = {"epochs": options.epochs, "device": options.device}
+    for path in options.problems:
+        problem = pickle.loads(path.read_bytes())
+        result = measure(Job(options.contestant, settings, problem))
+        records.write({"problem": path.stem, **result})
 
 
 if __name__ == "__main__":
-    CONTESTANTS.update(ON_DEVICE)  # This process measures nothing else.
-    job_path, result_path = map(Path, sys.argv[1:])
-    result_path.write_text(json.dumps(measure(pickle.loads(job_path.read_bytes()))))
+    main()

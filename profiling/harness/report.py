@@ -4,9 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 from profiling.harness.cases import Case, Check
+from profiling.harness.markdown import number, table
 from profiling.harness.runs import FAILED, PEERS, STOPPED, Result, Run
 
 OUR_COLOUR, PEER_COLOUR = "#1f5fa8", "#d9730d"
@@ -18,17 +17,6 @@ _COLUMNS = {
     "nll": "NLL",
     "coverage": "coverage",
 }
-
-
-def number(value: float) -> str:
-    """Format a number to four significant digits, but write a large one in full."""
-    if math.isnan(value):
-        return ""
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
 def targets_table(cases: Sequence[Case], results: dict[str, Result]) -> str:
@@ -54,6 +42,8 @@ def runs_table(runs: Iterable[Run], results: dict[str, Result]) -> str:
 
 def plot_runs(runs: Iterable[Run], results: dict[str, Result], path: Path, title: str) -> None:
     """Plot the time, memory and RMSE of each run that fitted a data set."""
+    from matplotlib.figure import Figure  # The tables need no Matplotlib.
+
     shown = [
         (run, result)
         for run, result in _measured(runs, results)
@@ -85,6 +75,8 @@ def plot_runs(runs: Iterable[Run], results: dict[str, Result], path: Path, title
 
 def plot_error_against_time(runs: Iterable[Run], results: dict[str, Result], path: Path) -> None:
     """Draw a panel for each data set on which a peer finished. Lower left is best."""
+    from matplotlib.figure import Figure
+
     panels: dict[str, list[tuple[Run, Result]]] = {}
     for run, result in _measured(runs, results):
         if "rmse" in result and run.entry != "release":
@@ -95,8 +87,8 @@ def plot_error_against_time(runs: Iterable[Run], results: dict[str, Result], pat
     columns = math.ceil(math.sqrt(len(panels)))
     rows = -(-len(panels) // columns)
     figure = Figure(figsize=(5.5 * columns, 3.4 * rows), layout="constrained")
-    for number, (name, own) in enumerate(panels.items(), start=1):
-        ax = figure.add_subplot(rows, columns, number, xscale="log", title=name)
+    for place, (name, own) in enumerate(panels.items(), start=1):
+        ax = figure.add_subplot(rows, columns, place, xscale="log", title=name)
         for run, result in own:
             point = result["seconds"], result["rmse"]
             colour = PEER_COLOUR if run.entry in PEERS else OUR_COLOUR

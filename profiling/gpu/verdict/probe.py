@@ -1,0 +1,64 @@
+"""The jobs of the step ``machine``: what is installed, and whether the GPU passes its self-test."""
+
+import argparse
+import ctypes
+import shutil
+import subprocess
+from contextlib import suppress
+from importlib import metadata
+
+import nugpr_numba
+from nugpr_numba.backends import select_backend
+from profiling.gpu.verdict import records
+from profiling.harness.runner import machine
+
+_PACKAGES = "numba-cuda cupy-cuda12x cupy-cuda13x cuda-bindings cuda-core nvidia-nvvm nvtx"
+
+
+def _count_gpus() -> int:
+    """The driver is asked directly, so that a fault of the package cannot hide a GPU."""
+    try:
+        driver = ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return 0
+    count = ctypes.c_int(0)
+    if driver.cuInit(0) == 0:
+        driver.cuDeviceGetCount(ctypes.byref(count))
+    return count.value
+
+
+def _name_gpus() -> list[str]:
+    if shutil.which("nvidia-smi") is None:
+        return []
+    query = "--query-gpu=name,compute_cap,memory.total,driver_version"
+    command = ["nvidia-smi", query, "--format=csv,noheader"]
+    return subprocess.run(command, capture_output=True, text=True).stdout.splitlines()
+
+
+def _describe() -> str:
+    # A checkout that is not installed has no metadata.
+    parts = [machine(), f"nugpr_numba {nugpr_numba.__version__}"]
+    for package in _PACKAGES.split():
+        with suppress(metadata.PackageNotFoundError):
+            parts.append(f"{package} {metadata.version(package)}")
+    return "; ".join([*_name_gpus(), ", ".join(parts)])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=("describe", "find-gpu", "self-test"))
+    task = parser.parse_args().task
+    if task == "describe":
+        records.write({"description": _describe()})
+    elif task == "self-test":
+        select_backend("cuda", None)
+    elif _count_gpus() == 0:
+        records.write({"has_gpu": False})
+        try:
+            select_backend("cuda", None)
+        except nugpr_numba.DeviceError as error:  # It says what to install.
+            raise SystemExit(str(error)) from None
+
+
+if __name__ == "__main__":
+    main()
