@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from profiling.gpu import nsight_commands, report
-from profiling.gpu.verdict import default_fit, paper, sanitizer, tests, throughput
+from profiling.gpu.verdict import default_fit, machine, paper, sanitizer, tests, throughput
 from profiling.gpu.verdict.folder import Folder
 from profiling.gpu.verdict.jobs import Outcome, Phase
 from profiling.gpu.verdict.settings import Settings
-from profiling.gpu.verdict.steps import Status
+from profiling.gpu.verdict.steps import Status, skipped
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the report needs Linux")
 
@@ -70,6 +70,7 @@ def test_on_the_cpu_it_measures_and_says_what_it_skipped(tmp_path, monkeypatch, 
     output, copy = tmp_path / "folder", tmp_path / "copy.md"
     flags = f"--device cpu --rows 100 --epochs 2 --time-limit 3000 --output {output} --out {copy}"
     monkeypatch.setattr(Settings, "caches", lambda *_: {})  # Compiling would take a minute.
+    monkeypatch.setattr(machine, "step", lambda _: skipped("machine", "the next test runs it"))
     assert report.main([*flags.split(), "--only", "kernels", "paper", "default-fit"]) == 3
     text = copy.read_text()
     assert text == (output / "report.md").read_text()
@@ -228,14 +229,21 @@ def test_the_papers_experiment_needs_both_contestants_on_the_gpu(settings, ours,
 
 
 @pytest.mark.parametrize(
-    ("error", "device", "status"),
-    [(0.01, "cuda", PASSED), (1, "cuda", FAILED), (np.nan, "cuda", FAILED), (0, "cpu", FAILED)],
+    ("error", "changes", "status"),
+    [
+        (0.01, {}, PASSED),
+        (1, {}, FAILED),
+        (np.nan, {}, FAILED),
+        (0, {"device": "cpu"}, FAILED),
+        (0, {"rmse": 0.45}, FAILED),
+    ],
 )
-def test_a_default_fit_must_run_on_the_gpu_and_agree_with_the_cpu(settings, error, device, status):
+def test_a_default_fit_must_run_on_the_gpu_and_agree_with_the_cpu(settings, error, changes, status):
     step, outcomes = default_fit.medium_step(settings), {}
-    for job, mean, ran_on in zip(step.jobs[1:], (error, 0), (device, "cpu"), strict=True):
+    on_cpu = {"device": "cpu", "rmse": 0.4, "posterior": "local"}
+    on_gpu = on_cpu | {"device": "cuda"} | changes
+    for job, mean, fit in zip(step.jobs[1:], (error, 0), (on_gpu, on_cpu), strict=True):
         np.save(job.command[-1], [np.full(5, mean), np.ones(5)])
-        fit = {"device": ran_on, "rmse": 0.4, "posterior": "local"}
         outcomes[job.name] = Outcome(0, records=[fit | {"seconds": each} for each in (9, 3, 2)])
     finding = judged(step, outcomes)
     assert finding.status is status and "GPU 9 s cold, 2 s warm" in finding.gist

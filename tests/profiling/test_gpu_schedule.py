@@ -79,8 +79,8 @@ def test_the_deadline_holds_whatever_the_jobs_limits(tmp_path):
     began = time.monotonic()
     folder = run(steps, tmp_path, seconds=0.5)
     assert time.monotonic() - began < 5
-    assert statuses(folder) == [Status.TIMED_OUT, Status.SKIPPED]
-    assert "lack of time" in folder.findings["last"].gist
+    assert statuses(folder) == [Status.SKIPPED] * 2 and folder.exit_status == 3
+    assert all("lack of time" in each.gist for each in folder.findings.values())
     assert schedule.USUAL_SECONDS <= 8 * 60 - 10
 
 

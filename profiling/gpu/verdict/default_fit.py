@@ -14,10 +14,11 @@ from profiling.gpu.verdict.steps import Finding, Outcomes, Status, Step, combine
 from profiling.harness.markdown import number, table
 
 _STARTS = "profiling.gpu.starts"
-_SECONDS = 90
-# Round-off can lead training along another path, and a GPU refines further. Both move predictions
-# by a small share of their std, and a wrong result moves them by far more.
-_LARGEST_DISTANCE = 0.25
+_SECONDS = 110  # Most of a cold fit is compiling, which takes the CPU longer than the GPU.
+# A GPU refines further, and round-off can lead training along another path. Given an H100's budget,
+# the CPU moves its own predictions for the robot arm by 0.17 of their std, and lowers its RMSE.
+_LARGEST_DISTANCE = 0.5
+_LARGEST_RMSE_RATIO = 1.05
 _LEGEND = (
     "NuGPR() on {rows:,} generated rows, and a prediction with std. Cold includes the imports, and "
     "starts from empty caches. Warm is the quickest repeat in the same process."
@@ -74,6 +75,9 @@ def _judge(
     findings += mishaps(outcomes, map(settings.label, predictions))
     if len(lines) == 2:
         findings.append(_compare(np.load(predictions["cuda"]), np.load(predictions["cpu"])))
+        on_gpu, on_cpu = (outcomes[settings.label(each)].records[0] for each in ("cuda", "cpu"))
+        if not on_gpu["rmse"] <= _LARGEST_RMSE_RATIO * on_cpu["rmse"]:
+            findings.append(Finding(Status.FAILED, "the RMSE is too far above the CPU's"))
     else:
         findings.append(Finding(Status.SKIPPED, "there are not two devices' answers to compare"))
     return combined(findings)

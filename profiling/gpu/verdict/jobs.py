@@ -36,22 +36,23 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    exit_status: int | None = None  # None if the job was not started, or was killed at its limit.
-    timed_out: bool = False
+    exit_status: int | None = None  # None if the job was killed, or was never started.
+    timed_out: bool = False  # It passed its own time limit.
     seconds: float = 0.0
     output: str = ""
     records: Sequence[Record] = ()
 
     @property
-    def was_started(self) -> bool:
-        return self.timed_out or self.exit_status is not None
+    def lacked_time(self) -> bool:
+        """The run's time was up before the job's own, which is no fault of the job."""
+        return self.exit_status is None and not self.timed_out
 
     @property
     def ending(self) -> str:
         if self.timed_out:
             return f"timed out after {self.seconds:.0f} s"
         if self.exit_status is None:
-            return "was not started, for lack of time"
+            return f"was {'stopped' if self.seconds else 'not started'} for lack of time"
         if self.exit_status < 0:
             return f"was ended by signal {-self.exit_status}"
         return f"exited with {self.exit_status}"

@@ -3,19 +3,19 @@
 import sys
 
 from profiling.gpu.verdict.jobs import Job, Phase
-from profiling.gpu.verdict.schedule import CHECK_SECONDS
+from profiling.gpu.verdict.schedule import CHECK_SECONDS, SETUP_SECONDS
 from profiling.gpu.verdict.settings import Settings
 from profiling.gpu.verdict.steps import Finding, Outcomes, Status, Step, combined, mishaps, skipped
 
 _PROBE = "profiling.gpu.verdict.probe"
-_SECONDS = 40
 
 
 def step(settings: Settings) -> Step:
     needs_gpu = settings.device == "cuda" and not settings.is_rehearsal
     tasks = ["describe", "find-gpu"] if needs_gpu else ["describe"]
     jobs = [
-        Job(task, [sys.executable, "-m", _PROBE, task], Phase.SETUP, _SECONDS) for task in tasks
+        Job(task, [sys.executable, "-m", _PROBE, task], Phase.SETUP, SETUP_SECONDS)
+        for task in tasks
     ]
     return Step("machine", "checks.log", jobs, _judge)
 

@@ -49,12 +49,15 @@ def _step(name: str, titles: Mapping[str, str], settings: Settings) -> Step:
     beside = settings.side_by_side(name)
     jobs = [
         data_job([*titles, _SMALL_PROBLEM], settings),
-        # These two compile our CUDA kernels and read PyTorch from disk, while cores are to spare.
-        Job("compiling", [*ours, "--epochs=1"], Phase.CHECK, CHECK_SECONDS, beside),
-        Job("loading", [*peer, small, "--epochs=1"], Phase.CHECK, CHECK_SECONDS, beside),
         Job(_OURS, [*ours, epochs], Phase.TIMED, seconds, settings.caches(name)),
         Job(_PEER, [*peer, *paths, epochs], Phase.TIMED, seconds),
     ]
+    if settings.device == "cuda":
+        # These compile our CUDA kernels and read PyTorch from disk, while the checks are running.
+        jobs += [
+            Job("compiling", [*ours, "--epochs=1"], Phase.CHECK, CHECK_SECONDS, beside),
+            Job("loading", [*peer, small, "--epochs=1"], Phase.CHECK, CHECK_SECONDS, beside),
+        ]
     return Step(name, "paper.log", jobs, partial(_judge, list(titles.values()), settings))
 
 

@@ -10,7 +10,6 @@ from importlib import metadata
 import nugpr_numba
 from nugpr_numba.backends import select_backend
 from profiling.gpu.verdict import records
-from profiling.harness.runner import machine
 
 _PACKAGES = "numba-cuda cupy-cuda12x cupy-cuda13x cuda-bindings cuda-core nvidia-nvvm nvtx"
 
@@ -36,6 +35,8 @@ def _name_gpus() -> list[str]:
 
 
 def _describe() -> str:
+    from profiling.harness.runner import machine  # It is slow to import.
+
     # A checkout that is not installed has no metadata.
     parts = [machine(), f"nugpr_numba {nugpr_numba.__version__}"]
     for package in _PACKAGES.split():

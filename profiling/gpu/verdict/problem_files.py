@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from profiling.gpu.verdict.jobs import Job, Phase
+from profiling.gpu.verdict.schedule import SETUP_SECONDS
 from profiling.gpu.verdict.settings import Settings
 
 DATA_JOB = "the data"
-_SECONDS = 40
 
 
 def problem_path(folder: Path, name: str) -> Path:
@@ -25,4 +25,4 @@ def data_job(names: Sequence[str], settings: Settings) -> Job:
     ]
     if settings.data is not None:
         command.append(f"--data={settings.data}")
-    return Job(DATA_JOB, command, Phase.SETUP, _SECONDS, settings.side_by_side("data"))
+    return Job(DATA_JOB, command, Phase.SETUP, SETUP_SECONDS, settings.side_by_side("data"))

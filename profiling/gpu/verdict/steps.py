@@ -61,7 +61,7 @@ def quote(output: str) -> str:
 def mishap(name: str, outcome: Outcome) -> Finding:
     """The finding of a job that did not end well."""
     gist = f"{name} {outcome.ending}"
-    if not outcome.was_started:
+    if outcome.lacked_time:
         return Finding(Status.SKIPPED, gist)
     text = f"The last output of {name}:\n\n{quote(outcome.output)}"
     if outcome.timed_out:
