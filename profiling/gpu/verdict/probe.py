@@ -1,4 +1,4 @@
-"""The jobs of the step ``machine``: what is installed, and whether the GPU passes its self-test."""
+"""The first jobs: what is installed, and whether there is a GPU that passes the self-test."""
 
 import argparse
 import ctypes
@@ -34,7 +34,7 @@ def _name_gpus() -> list[str]:
     return subprocess.run(command, capture_output=True, text=True).stdout.splitlines()
 
 
-def _describe() -> str:
+def _describe() -> None:
     from profiling.harness.runner import machine  # It is slow to import.
 
     # A checkout that is not installed has no metadata.
@@ -42,23 +42,32 @@ def _describe() -> str:
     for package in _PACKAGES.split():
         with suppress(metadata.PackageNotFoundError):
             parts.append(f"{package} {metadata.version(package)}")
-    return "; ".join([*_name_gpus(), ", ".join(parts)])
+    records.write({"description": "; ".join([*_name_gpus(), ", ".join(parts)])})
+
+
+def _find_gpu() -> None:
+    if _count_gpus():
+        return
+    records.write({"has_gpu": False})
+    try:
+        select_backend("cuda", None)
+    except nugpr_numba.DeviceError as error:  # It says what to install.
+        raise SystemExit(str(error)) from None
+
+
+def _self_test() -> None:
+    backend = select_backend("cuda", None)
+    # A GPU has passed by now, but the emulator is loaded without the test.
+    from nugpr_numba.backends.cuda.probe import prove
+
+    prove(backend)
 
 
 def main() -> None:
+    tasks = {"describe": _describe, "find-gpu": _find_gpu, "self-test": _self_test}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=("describe", "find-gpu", "self-test"))
-    task = parser.parse_args().task
-    if task == "describe":
-        records.write({"description": _describe()})
-    elif task == "self-test":
-        select_backend("cuda", None)
-    elif _count_gpus() == 0:
-        records.write({"has_gpu": False})
-        try:
-            select_backend("cuda", None)
-        except nugpr_numba.DeviceError as error:  # It says what to install.
-            raise SystemExit(str(error)) from None
+    parser.add_argument("task", choices=tasks)
+    tasks[parser.parse_args().task]()
 
 
 if __name__ == "__main__":
