@@ -108,6 +108,8 @@ def test_float32_kernels_stay_in_float32(architecture):
 def test_the_docs_give_the_figures_of_the_linked_code(pytestconfig):
     """Another release of the compiler may move them. `figures.py` prints the table anew."""
     page = (pytestconfig.rootpath / "docs/gpu.md").read_text()
+    if not any(metadata.distributions(name="nvidia-nvjitlink-cu12")):
+        pytest.skip("the docs' figures are of CUDA 12")
     linker, compiler = map(metadata.version, ("nvidia-nvjitlink-cu12", "numba-cuda"))
     if f"nvJitLink {linker} and numba-cuda {compiler}" not in page:
         pytest.skip("the docs' figures are of other versions")

@@ -10,6 +10,7 @@ import pytest
 from tests.backends.cuda.requirements import require_toolchain
 
 require_toolchain(compiler=False)
+pytest.importorskip("nvmath", reason="the mock device needs CuPy 14.3, which calls nvmath")
 
 from nugpr_numba.backends.cuda.properties import CHECK_INTERVAL
 from profiling.gpu import census
