@@ -63,6 +63,18 @@ def clustered_covariance(covariance, labels, representative_covariance):
     return diagonal_blocks(covariance, labels) + members @ coupling @ members.T
 
 
+def low_rank_covariance(covariance, labels, signal, chosen, ridge=1e-8):
+    """Exact diagonal blocks, and between clusters the covariance of two kriging predictions.
+
+    Each cluster's rows are predicted from its line of ``chosen``. ``signal`` holds no noise.
+    """
+    rows = chosen.ravel()
+    between = signal[np.ix_(rows, rows)] * (1 + ridge * np.eye(len(rows)))
+    within = diagonal_blocks(between, labels[rows])
+    weights = np.linalg.solve(within, signal[rows] * np.equal.outer(labels[rows], labels))
+    return np.where(np.equal.outer(labels, labels), covariance, weights.T @ between @ weights)
+
+
 def gaussian_loss(covariance, y):
     """The negative log density of ``y`` under N(0, covariance), not divided by the rows.
 

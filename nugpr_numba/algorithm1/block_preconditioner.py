@@ -4,17 +4,15 @@
 *base* is the kernel at the start of an epoch. ``W`` is the inverse Cholesky factor of the base's
 ``B``, so that ``W B W^T = I``; to multiply by ``W`` is to *whiten*. CG runs on ``A = W K'' W^T``,
 on which it needs far fewer steps than on ``K''``.
-
-At the base ``A = I + U C U^T``, where ``U`` has a column of whitened ones for each cluster. So each
-cluster adds an outlying eigenvalue, which costs CG a step or more. `base_inverse` removes them.
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from nugpr_numba.backends.interface import Array
+from nugpr_numba.algorithm1.off_diagonal import whitened_off_diagonal
+from nugpr_numba.backends.interface import Array, Backend, Blocks
 from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.learning.covariance import ClusteredCovariance, DeviceRows, factorise
 from nugpr_numba.linalg.cg import Operator
@@ -30,6 +28,10 @@ def _signal_ratio(base: FlatKernel, other: FlatKernel) -> float | None:
     return float(ratios[0]) if np.ptp(ratios) == 0 else None
 
 
+def _whiten(backend: Backend, factor: Blocks, vectors: Array, transpose: bool = False) -> Array:
+    return backend.block_product(factor, vectors, transpose)
+
+
 class BlockPreconditioner:
     """Holds ``W``, which is computed once an epoch and serves every solve of that epoch."""
 
@@ -37,13 +39,12 @@ class BlockPreconditioner:
         self.rows, self.backend = rows, rows.backend
         self.base, self.factor = factorise(rows, kernel)
         xp, dtype = self.backend.xp, self.base.dtype
+        # A bound method would make a cycle, which would keep the factor past its epoch.
+        self._whiten = partial(_whiten, self.backend, self.factor)
         self.whitened_y = self._whiten(rows.y.astype(dtype))
-        self.whitened_ones = self._whiten(xp.ones((len(rows.y), 1), dtype))[:, 0]
+        self.off_diagonal = whitened_off_diagonal(self.base, self._whiten)
         pivots = self.backend.block_diagonal(self.factor).astype(np.float64)
         self.log_determinant = -2.0 * xp.log(pivots).sum()
-
-    def _whiten(self, vectors: Array, transpose: bool = False) -> Array:
-        return self.backend.block_product(self.factor, vectors, transpose)
 
     def general_blocks(self, covariance: ClusteredCovariance) -> Operator:
         """Return the product with ``W B W^T`` for any kernel. It takes three block products."""
@@ -71,42 +72,26 @@ class BlockPreconditioner:
             blocks = self.general_blocks(covariance)
         else:
             blocks = self.rescaled_blocks(covariance, ratio)
-        if self.rows.representatives is None:
+        if self.off_diagonal is None:
             return blocks
-        coupling = covariance.coupling[0] if ratio is None else ratio * self.base.coupling[0]
+        if ratio is None:
+            off_diagonal = self.off_diagonal.under(covariance)
+        else:
+            off_diagonal = self.off_diagonal.scaled(ratio)
 
         def multiply(vectors: Array) -> Array:
             out = self.backend.xp.ascontiguousarray(blocks(vectors))
-            self.backend.add_off_diagonal(
-                self.rows.layout, self.whitened_ones, coupling, vectors, out
-            )
+            off_diagonal.add_product(vectors, out)
             return out
 
         return multiply
-
-    @cached_property
-    def _outliers(self) -> tuple[Array, Array]:
-        """``F`` and ``v`` with ``U C U^T = (U F) diag(v) (U F)^T``, and ``U F`` orthonormal."""
-        backend, ones = self.backend, self.whitened_ones
-        norms = backend.xp.sqrt(backend.cluster_sums(self.rows.layout, ones, ones[:, None]))
-        values, vectors = backend.xp.linalg.eigh(norms * self.base.coupling[0] * norms.T)
-        return vectors / norms, backend.xp.maximum(values, 0.0)[:, None]
 
     def base_inverse(self, shifts: Array) -> Operator:
         """Return the product with ``(A + shift I)^-1`` at the base, with a shift for each column.
 
         It takes no block product.
         """
-        backend, layout, ones = self.backend, self.rows.layout, self.whitened_ones
+        if self.off_diagonal is not None:
+            return self.off_diagonal.inverse(shifts)
         scales = 1 / (1 + shifts)
-        if self.rows.representatives is None:
-            return lambda v: v * scales
-        basis, values = self._outliers
-        shares = values / (values + 1 + shifts)
-
-        def multiply(vectors: Array) -> Array:
-            along = backend.matmul(basis.T, backend.cluster_sums(layout, ones, vectors))
-            amounts = backend.matmul(basis, shares * along).astype(vectors.dtype, copy=False)
-            return (vectors - ones[:, None] * amounts[layout.owner]) * scales
-
-        return multiply
+        return lambda vectors: vectors * scales

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 FIRST_STEP = 0.5
 _SMALLEST_STEP = 2.0**-10  # Below this, a difference of float32 losses is mostly round-off.
@@ -23,6 +24,16 @@ class Softplus:
     def theta(self, raw: np.ndarray) -> np.ndarray:
         values = np.exp(self.bounds[:, 0]) + self.units * np.logaddexp(0.0, raw)
         return np.log(values)
+
+    def gain_per_e_fold(self, raw: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Return what the loss loses, to first order, as each value moves downhill by a factor e.
+
+        The value is measured from its lower bound, so nothing is left to gain on a bound.
+        """
+        raw = np.maximum(raw, -30.0)  # Below this, softplus equals its own slope.
+        log_gradient = gradient * np.logaddexp(0.0, raw) / expit(raw)
+        headroom = np.clip(self.bounds[:, 1] - self.theta(raw), 0.0, 1.0)
+        return np.where(log_gradient < 0, -log_gradient * headroom, log_gradient)
 
     def capped(self, raw: np.ndarray) -> np.ndarray:
         return np.minimum(raw, self.raw(self.bounds[:, 1]))
@@ -49,11 +60,12 @@ def forward_difference(rise: Callable[[float], float], step: float) -> tuple[flo
 
 
 class Adam:
-    """Kingma and Ba's optimiser, with their decay rates and the paper's learning rate."""
+    """Kingma and Ba's (2015) optimiser, with their decay rates."""
 
-    RATE, MEAN_DECAY, SQUARE_DECAY = 0.05, 0.9, 0.999
+    MEAN_DECAY, SQUARE_DECAY = 0.9, 0.999
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, learning_rate: float) -> None:
+        self._learning_rate = learning_rate
         self._mean, self._square, self._steps = np.zeros(size), np.zeros(size), 0
 
     def step(self, gradient: np.ndarray) -> np.ndarray:
@@ -62,4 +74,4 @@ class Adam:
         self._square += (1 - self.SQUARE_DECAY) * (gradient**2 - self._square)
         mean = self._mean / (1 - self.MEAN_DECAY**self._steps)
         square = self._square / (1 - self.SQUARE_DECAY**self._steps)
-        return -self.RATE * mean / (np.sqrt(square) + 1e-8)
+        return -self._learning_rate * mean / (np.sqrt(square) + 1e-8)

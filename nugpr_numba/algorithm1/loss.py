@@ -21,10 +21,10 @@ from nugpr_numba.backends.interface import Array
 from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.learning.covariance import DeviceRows
 from nugpr_numba.linalg import cg
+from nugpr_numba.runtime import memory
 
-CG_TOLERANCE = 0.01
 CG_MAX_ITERATIONS = 2000
-PROBES = 8
+_BYTES_A_PROBE = 200  # On each row: two shifted systems, each with a dozen vectors
 _SHIFTS = (2 - math.sqrt(3), 2 + math.sqrt(3))
 _WEIGHTS = (6 - 3 * math.sqrt(3), 6 + 3 * math.sqrt(3))
 
@@ -36,9 +36,11 @@ class LossEstimate:
     solve: cg.Solve
 
 
-def draw_probes(rows: DeviceRows, seed: int) -> Array:
+def draw_probes(rows: DeviceRows, count: int, seed: int) -> Array:
     """Draw columns of random signs. A fit keeps one set, so that its losses can be compared."""
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(rows.y), PROBES))
+    needed, purpose = _BYTES_A_PROBE * float(count) * len(rows.y), f"n_probes={count:,}"
+    memory.require(needed, purpose, "Use fewer probes.", rows.backend.free_bytes)
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(rows.y), count))
     return rows.backend.to_device(signs, np.float32)
 
 
@@ -46,8 +48,8 @@ def estimate_loss(
     preconditioner: BlockPreconditioner,
     kernel: FlatKernel,
     probes: Array,
+    tolerance: float,
     start: Array | None = None,
-    tolerance: float = CG_TOLERANCE,
 ) -> LossEstimate:
     """Estimate the loss under ``kernel``. CG begins at ``start``, if that is given.
 

@@ -10,15 +10,18 @@ from nugpr_numba.algorithm1.epoch import Epoch, Logbook
 from nugpr_numba.algorithm1.loss import draw_probes, estimate_loss
 from nugpr_numba.learning.covariance import DeviceRows
 from nugpr_numba.learning.history import History, Optimum
+from nugpr_numba.problem.settings import Settings
 
 
 def algorithm1(
-    rows: DeviceRows, start: Optimum, softplus: Softplus, history: History, seed: int
+    rows: DeviceRows, start: Optimum, softplus: Softplus, history: History, settings: Settings
 ) -> Optimum:
     """Learn the hyperparameters. Adam moves ``raw``, which ``softplus`` maps to their values."""
-    parametrisation, probes = start.parametrisation, draw_probes(rows, seed)
+    parametrisation, tolerance = start.parametrisation, settings.cg_tolerance
+    probes = draw_probes(rows, settings.n_probes, settings.seed)
     raw = softplus.raw(parametrisation.clip(start.theta))
-    adam, steps, gradient = Adam(len(raw)), np.full(len(raw), FIRST_STEP), np.zeros(len(raw))
+    adam = Adam(len(raw), settings.learning_rate)
+    steps, gradient = np.full(len(raw), FIRST_STEP), np.zeros(len(raw))
     logbook = Logbook(history, start, rows.partition.rows)
 
     while history.epochs_left:
@@ -28,14 +31,14 @@ def algorithm1(
             preconditioner = BlockPreconditioner(rows, kernel)
 
             # 2. Estimate the loss at the current hyperparameters.
-            base = estimate_loss(preconditioner, kernel, probes)
-            epoch = Epoch(parametrisation, softplus, raw, preconditioner, probes, base)
+            base = estimate_loss(preconditioner, kernel, probes, tolerance)
+            epoch = Epoch(parametrisation, softplus, raw, preconditioner, probes, tolerance, base)
 
             # 3. Nudge each hyperparameter in turn, halving the nudge until its slope settles.
             for i in range(len(raw)):
                 gradient[i], steps[i] = forward_difference(partial(epoch.rise, i), steps[i])
 
-        logbook.record(epoch)
+        logbook.record(epoch, gradient)
         if not (epoch.converged and np.isfinite(gradient).all()):
             return logbook.stalled(epoch)
         del epoch, preconditioner  # This frees the factor before the next one is made.

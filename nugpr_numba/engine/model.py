@@ -57,6 +57,7 @@ class Model(Remembers):
     solution: Solution  # With a trend, this is for what least squares leaves of y, and the basis.
     learned_rows: int  # The kernel was learned on this many first rows. `extended` added the rest.
     trend: FittedTrend | None = None
+    converged: bool | None = None  # Releases before 0.3.0 did not record it.
 
     @classmethod
     def learn(
@@ -73,7 +74,9 @@ class Model(Remembers):
             training = train(team.backend, data, settings, request, progress)
         kernel, clusters, history = training.kernel, training.clusters, training.history
         solution, trend = condition(team, data, kernel, settings, progress)
-        return cls(settings, raw, kernel, clusters, history, solution, len(data), trend)
+        return cls(
+            settings, raw, kernel, clusters, history, solution, len(data), trend, training.converged
+        )
 
     def extended(
         self,

@@ -36,6 +36,7 @@ class Training:
     kernel: Kernel
     clusters: Clusters
     history: list[dict[str, Any]]
+    converged: bool
 
 
 def train(
@@ -50,11 +51,11 @@ def train(
     history = History(progress, settings.max_epochs)
     job = Job(backend, _what_the_kernel_explains(data, settings), settings, request, history)
     reason = why_uncompiled(settings.kernel, data.X.shape[1])
-    kernel, clusters = _train_called(job, reason) if reason else _train_compiled(job)
-    if which is not None:
-        partition = Partition.of_labels(clusters.partition.labels()[which])
-        clusters = Clusters(partition, clusters.representatives)
-    return Training(kernel, clusters, history.records)
+    training = _train_called(job, reason) if reason else _train_compiled(job)
+    if which is None:
+        return training
+    partition = Partition.of_labels(training.clusters.partition.labels()[which])
+    return replace(training, clusters=Clusters(partition, training.clusters.representatives))
 
 
 def _what_the_kernel_explains(data: ScaledData, settings: Settings) -> ScaledData:
@@ -69,7 +70,7 @@ def _what_the_kernel_explains(data: ScaledData, settings: Settings) -> ScaledDat
     return data
 
 
-def _train_compiled(job: Job) -> tuple[Kernel, Clusters]:
+def _train_compiled(job: Job) -> Training:
     optimum = starting_point(job)
     if job.can_learn and len(optimum.theta):
         run = _run_algorithm1 if job.settings.optimizer == "algorithm1" else run_schedule
@@ -82,10 +83,10 @@ def _train_compiled(job: Job) -> tuple[Kernel, Clusters]:
     parametrisation = optimum.parametrisation
     is_unmoved = np.array_equal(optimum.theta, parametrisation.start)
     kernel = parametrisation.kernel if is_unmoved else parametrisation.kernel_at(optimum.theta)
-    return kernel, clusters
+    return Training(kernel, clusters, job.history.records, optimum.converged)
 
 
-def _train_called(job: Job, reason: str) -> tuple[Kernel, Clusters]:
+def _train_called(job: Job, reason: str) -> Training:
     """Train a kernel that cannot be compiled on the exact likelihood, as scikit-learn would."""
     data, settings = job.data, job.settings
     if settings.optimizer == "algorithm1" or job.request.is_given:
@@ -94,18 +95,21 @@ def _train_called(job: Job, reason: str) -> tuple[Kernel, Clusters]:
         )
     kernel = given_kernel(job)
     free = hyperparameters(kernel)
+    converged = True
     if job.can_learn and len(free.start):
         called.require_room(data, len(free.start))
         loss = partial(called.called_loss, data, kernel)
         optimiser = Optimiser(loss, data.y.size, free, settings, job.history)
         outcome = optimiser.best_from(free.start, "optimizer")
         kernel = free.kernel_at(outcome.theta)
+        converged = not outcome.shortfall
         if outcome.shortfall:
             warn(NotConvergedWarning, outcome.shortfall)
         elif data.y.any():
             warn_of_bounds(free, outcome.theta, _names_with_user_bounds(job, free))
     flat = outline(kernel, data.X)
-    return kernel, make_clusters(job.backend, data, flat, job.request, settings.seed)
+    clusters = make_clusters(job.backend, data, flat, job.request, settings.seed)
+    return Training(kernel, clusters, job.history.records, converged)
 
 
 def _run_algorithm1(job: Job, start: Optimum) -> tuple[Optimum, Clusters]:
@@ -114,8 +118,8 @@ def _run_algorithm1(job: Job, start: Optimum) -> tuple[Optimum, Clusters]:
     # each hyperparameter is measured in units of its own starting value.
     units = np.exp(start.theta) / math.log(2) if job.is_named else np.ones(len(start.theta))
     softplus = Softplus(start.parametrisation.bounds, units)
-    rows = job.on_device(clusters)
-    return algorithm1(rows, start, softplus, job.history, job.settings.seed), clusters
+    rows = job.on_device(clusters, start, job.request.rank)
+    return algorithm1(rows, start, softplus, job.history, job.settings), clusters
 
 
 def _names_with_user_bounds(job: Job, free: Hyperparameters) -> set[str]:

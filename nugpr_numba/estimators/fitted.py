@@ -141,6 +141,7 @@ class FittedState(TeamEstimator):
         self.labels_ = model.clusters.partition.labels()
         self.representatives_ = model.clusters.representatives.copy()
         self.refinement_, self.n_iter_ = model.solution.refinement, len(model.history)
+        self.converged_ = model.converged
         self.n_features_in_ = raw.X.shape[1]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """`NuGPR`: the scikit-learn estimator. It checks arguments and shapes results."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process.kernels import Kernel
 
+from nugpr_numba.algorithm1.kernel import paper_kernel
 from nugpr_numba.backends import falls_back_to_cpu
 from nugpr_numba.engine.model import Model, require_room_to_fit, work_size
 from nugpr_numba.engine.outliers import warn_of_outliers
@@ -20,10 +21,12 @@ from nugpr_numba.estimators import validation
 from nugpr_numba.estimators.fitted import FittedState
 from nugpr_numba.estimators.lazy import lazy_on_dask
 from nugpr_numba.kernels.items import OnItems, as_items, column_of, with_items
-from nugpr_numba.kernels.named import paper_kernel
 from nugpr_numba.problem.data import RawData
 from nugpr_numba.problem.settings import (
+    CG_TOLERANCE,
     DENSE_LIMIT,
+    LEARNING_RATE,
+    N_PROBES,
     Settings,
     check_count,
     check_kernel,
@@ -60,6 +63,11 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
     cluster_size, n_clusters : int or None
         Train on balanced clusters of at most this many rows, or on this many k-means clusters.
         With labels or ``n_clusters``, ``cluster_size`` is the size at which a cluster is split.
+    off_diagonal_rank : int
+        The rank of the blocks between clusters. Above 1, so many rows represent each cluster.
+    learning_rate, n_probes, cg_tolerance : float, int, float
+        For Algorithm 1 alone: Adam's rate, the number of Hutchinson's probe vectors, and the
+        residual norm at which CG stops.
     posterior : "auto", "exact", "local" or "quick"
         Past ``dense_limit``: refine the local predictor within a budget; solve for means and
         variances to a tolerance, whatever it costs; do not refine; or also use few landmarks.
@@ -91,7 +99,9 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
     noise_variance_, jitter_ : float, or (outputs,), in the units of y squared
     labels_ : (rows,), each row's cluster, as a row of ``representatives_``
     representatives_ : (clusters, columns)
-    history_ : a dict an epoch, of "stage", "loss", "hyperparameters" and "cg_iterations"
+    history_ : a dict an epoch, of "stage", "loss", "hyperparameters", and for Algorithm 1
+        "cg_iterations" and "cg_solves": each solve's count, and "base" or the name of what it moved
+    converged_ : whether the loss had levelled off. None in a model saved before 0.3.0
     refinement_ : the posterior's method, iterations, residual, kernel_evaluations and seconds
     device_ : "cpu" or "cuda", where the fit ran
     trend_coef_ : (terms,) or (terms, outputs), in your units and `PolynomialFeatures`' order
@@ -120,6 +130,10 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         max_iter: int | None = None,
         cluster_size: int | None = None,
         n_clusters: int | None = None,
+        off_diagonal_rank: int = 1,
+        learning_rate: float = LEARNING_RATE,
+        n_probes: int = N_PROBES,
+        cg_tolerance: float = CG_TOLERANCE,
         posterior: str = "auto",
         dense_limit: int = DENSE_LIMIT,
         refinement_budget: float | None = None,
@@ -141,6 +155,10 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         self.max_iter = max_iter
         self.cluster_size = cluster_size
         self.n_clusters = n_clusters
+        self.off_diagonal_rank = off_diagonal_rank
+        self.learning_rate = learning_rate
+        self.n_probes = n_probes
+        self.cg_tolerance = cg_tolerance
         self.posterior = posterior
         self.dense_limit = dense_limit
         self.refinement_budget = refinement_budget
@@ -155,10 +173,18 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         self.client = client
 
     @classmethod
-    def paper(cls, **overrides: Any) -> Self:
-        """Algorithm 1 of Zhao and Sarin (2025), with their settings. X and y keep their units."""
+    def paper(cls, *, start: Mapping[str, float] | None = None, **overrides: Any) -> Self:
+        """Algorithm 1 of Zhao and Sarin (2025), with their settings. X and y keep their units.
+
+        ``start`` gives any of "lengthscale", "output_scale" and "noise_variance" to begin from.
+        Each is otherwise log 2. Any argument of `NuGPR` overrides the paper's: ``learning_rate``
+        (0.05), ``n_probes`` (8), ``cg_tolerance`` (0.01), ``off_diagonal_rank`` (1), ``max_iter``
+        (50), ``n_clusters`` (10) and the rest.
+        """
+        if start is not None and "kernel" in overrides:
+            raise ValueError("start cannot be given with kernel, whose own values are the start.")
         settings: dict[str, Any] = {
-            "kernel": paper_kernel(),
+            "kernel": paper_kernel({} if start is None else start),
             "optimizer": "algorithm1",
             "max_iter": 50,
             "n_clusters": 10 if overrides.get("cluster_size") is None else None,

@@ -282,4 +282,6 @@ class Rows:
         if labels is not None and len(self.X) < self.given:  # A cluster may have lost all its rows.
             used, labels = np.unique(labels[self.numbers], return_inverse=True)
             points = points if isinstance(points, str) else points[used]
-        return ClusterRequest(labels, points, settings.n_clusters, settings.cluster_size)
+        return ClusterRequest(
+            labels, points, settings.n_clusters, settings.cluster_size, settings.off_diagonal_rank
+        )

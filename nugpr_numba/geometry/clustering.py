@@ -127,3 +127,16 @@ def medoids(
         sums = backend.symmetric_product(kernel, points, backend.xp.ones((len(group), 1)))
         chosen.append(group[backend.to_host(sums).argmax()])
     return X[chosen]
+
+
+def farthest_points(places: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
+    """Pick the place nearest to ``first``, and then each time the one farthest from those picked.
+
+    This is Gonzalez's (1985) farthest-first traversal. Once no place is left, it repeats one.
+    """
+    picked = [np.square(places - first).sum(axis=1).argmin()]
+    distances = np.full(len(places), np.inf)
+    while len(picked) < count:
+        distances = np.minimum(distances, np.square(places - places[picked[-1]]).sum(axis=1))
+        picked.append(distances.argmax())
+    return np.array(picked)

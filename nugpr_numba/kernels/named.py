@@ -33,10 +33,3 @@ def has_noise(kernel: Kernel) -> bool:
 def scikit_learns_default() -> Kernel:
     """Return the kernel that ``kernel=None`` stands for."""
     return ConstantKernel() * RBF()
-
-
-def paper_kernel() -> Kernel:
-    """Return the paper's RBF. Each value starts at softplus(0) above its floor, as in GPyTorch."""
-    start, wide, noise_floor = math.log(2.0), (1e-12, 1e12), 1e-4
-    noise = WhiteKernel(start + noise_floor, (noise_floor, 1e12))
-    return ConstantKernel(start, wide) * RBF(start, wide) + noise

@@ -67,6 +67,14 @@ class Hyperparameters:
     bounds: np.ndarray  # (p, 2), logs
     names: tuple[str, ...]  # (p,), as in ``kernel.get_params()``; repeated for each column
 
+    @cached_property
+    def labels(self) -> list[str]:
+        """The names, with the column in brackets where a name has several values."""
+        return [
+            name if self.names.count(name) == 1 else f"{name}[{at - self.names.index(name)}]"
+            for at, name in enumerate(self.names)
+        ]
+
     def kernel_at(self, theta: np.ndarray) -> sk.Kernel:
         return self.kernel.clone_with_theta(theta)
 

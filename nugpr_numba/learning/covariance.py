@@ -2,7 +2,8 @@
 
 ``B`` holds the exact diagonal blocks, noise included, and ``E`` marks the cluster of each row.
 ``C`` is the covariance of the representatives less its smallest eigenvalue. That compensation is
-the least that keeps ``C``, and so ``K''``, from being indefinite.
+the least that keeps ``C``, and so ``K''``, from being indefinite. Its off-diagonal blocks have rank
+1, and `low_rank` has those of a higher rank.
 """
 
 import math
@@ -17,6 +18,7 @@ from nugpr_numba.backends.interface import Array, Backend, Blocks
 from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.geometry.clustering import Partition
 from nugpr_numba.kernels.flat import FlatKernel, embed
+from nugpr_numba.learning.low_rank import LowRankBlocks
 from nugpr_numba.linalg.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough, top_up
 from nugpr_numba.problem.data import ScaledData
 from nugpr_numba.runtime import memory
@@ -35,8 +37,13 @@ class DeviceRows:
         representatives: np.ndarray | None = None,
         prefers_float32: bool = False,
         is_training: bool = True,
+        representative_rows: np.ndarray | None = None,
     ) -> None:
-        """Without representatives the clusters are independent."""
+        """Without representatives the clusters are independent.
+
+        ``representative_rows``, of shape (clusters, rank), takes their place for a rank above 1.
+        It holds positions in cluster order.
+        """
         if representatives is not None and len(partition) > MOST_CLUSTERS:
             raise ValueError(
                 f"There are {len(partition):,} clusters, and the clustered covariance takes at "
@@ -60,8 +67,11 @@ class DeviceRows:
         if data.weights is not None:
             self.weights = backend.to_device(data.weights[partition.rows])
             self.weight_range = (float(data.weights.min()), float(data.weights.max()))
-        self.representatives = self.host_representatives = None
+        self.representatives = self.host_representatives = self.representative_rows = None
         if representatives is not None and len(partition) > 1:
+            if representative_rows is not None:
+                self.representative_rows = representative_rows
+                representatives = data.X[partition.rows[representative_rows.ravel()]]
             self.host_representatives = representatives
             self.representatives = backend.to_device(representatives)
 
@@ -133,6 +143,12 @@ class ClusteredCovariance:
         values, vectors = backend.xp.linalg.eigh(between)
         return between - values[0] * backend.xp.eye(len(between)), vectors[:, :1]
 
+    @cached_property
+    def low_rank_blocks(self) -> LowRankBlocks:
+        rows, points = self.rows, embed(self.rows.X, *self._embedding)
+        chosen = self.representative_points
+        return LowRankBlocks.of(rows.backend, rows.layout, self.kernel, points, chosen)
+
 
 def attempts(
     rows: DeviceRows, kernel: FlatKernel, eigenvalue: float = 0.0
@@ -144,6 +160,9 @@ def attempts(
     """
     forms: list[tuple[Any, float]] = [(np.float64, each) for each in (NOISE_FLOOR, *JITTER_LADDER)]
     noise, growth = max(rows.least_noise(kernel), eigenvalue), rows.partition.sizes.max()
+    if rows.representative_rows is not None:
+        # Higher ranks cancel part of the whitened blocks, so the factor's own error counts too.
+        growth *= math.sqrt(1 + growth * rows.data.signal(kernel) / max(noise, 1e-100))
     may_be_single = rows.prefers_float32 and kernel.noise_variance < 1e12 * rows.weight_range[0]
     if may_be_single and float32_is_enough(rows.data, kernel, noise, growth):
         forms.insert(0, (np.float32, NOISE_FLOOR))

@@ -11,6 +11,7 @@ from nugpr_numba.geometry.clustering import Partition, balanced_clusters
 from nugpr_numba.geometry.neighbours import NeighbourSearch
 from nugpr_numba.geometry.space import SearchSpace
 from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.learning.covariance import MOST_CLUSTERS
 from nugpr_numba.problem.data import ScaledData
 
 CLUSTER_ROWS = 256
@@ -24,13 +25,14 @@ class ClusterRequest:
     representatives: np.ndarray | str = "centroid"
     n_clusters: int | None = None
     cluster_size: int | None = None
+    rank: int = 1  # Of the off-diagonal blocks
 
     @property
     def is_given(self) -> bool:
         """Whether the user chose the clustered covariance, which is then what is optimised."""
         choices = (self.labels, self.n_clusters, self.cluster_size)
         has_points = not isinstance(self.representatives, str) or self.representatives == "medoid"
-        return has_points or any(choice is not None for choice in choices)
+        return has_points or self.rank > 1 or any(choice is not None for choice in choices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,27 @@ class Clusters:
         enough = int(np.searchsorted(np.cumsum(self.partition.sizes[order]), rows)) + 1
         chosen = np.sort(order[: min(enough, _MOST_SAMPLED_CLUSTERS)])
         return Clusters(self.partition.select(chosen), self.representatives[chosen])
+
+    def representative_rows(
+        self, X: np.ndarray, space: SearchSpace, rank: int
+    ) -> np.ndarray | None:
+        """Pick ``rank`` rows of each cluster, as positions in cluster order. Rank 1 needs none."""
+        partition = self.partition
+        if rank == 1 or len(partition) == 1:
+            return None
+        count = min(rank, partition.sizes.max())
+        if len(partition) * count > MOST_CLUSTERS:
+            raise ValueError(
+                f"off_diagonal_rank={rank} on {len(partition):,} clusters makes "
+                f"{len(partition) * count:,} representatives, and the clustered covariance takes "
+                f"at most {MOST_CLUSTERS:,}. Use a lower rank, or fewer clusters."
+            )
+        centres = space.place(self.representatives)
+        within = [
+            clustering.farthest_points(space.place(X[group]), centre, count)
+            for group, centre in zip(partition.groups, centres, strict=True)
+        ]
+        return partition.offsets[:-1, None] + np.array(within)
 
     def joined_by(self, X: np.ndarray, space: SearchSpace) -> "Clusters":
         """Return the clusters with more rows, each of which joins its nearest representative."""

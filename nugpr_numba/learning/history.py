@@ -20,6 +20,11 @@ class Optimum:
     loss: float
     rows: np.ndarray  # The rows that the loss was computed on
     shortfall: str = ""  # Why it is not converged, with a figure and a remedy
+    is_level: bool = True  # This is false if the loss still fell, even by too little for a warning.
+
+    @property
+    def converged(self) -> bool:
+        return self.is_level and not self.shortfall
 
     @property
     def flat(self) -> FlatKernel:
@@ -48,6 +53,7 @@ class History:
         loss: float,
         hyperparameters: dict[str, Any],
         cg_iterations: Sequence[int] = (),
+        cg_solves: Sequence[str] = (),
     ) -> None:
         self.records.append(
             {
@@ -55,6 +61,7 @@ class History:
                 "loss": loss,
                 "hyperparameters": hyperparameters,
                 "cg_iterations": list(cg_iterations),
+                "cg_solves": list(cg_solves),
             }
         )
         self._progress.step(stage, self.max_epochs if cg_iterations else None, loss=loss)

@@ -57,6 +57,14 @@ class Job:
         options = self.settings.seed, rows_at_once, self.settings.threads
         return make_clusters(self.backend, self.data, optimum.flat, self.request, *options)
 
-    def on_device(self, clusters: Clusters) -> DeviceRows:
-        partition, representatives = clusters.partition, clusters.representatives
-        return DeviceRows(self.backend, self.data, partition, representatives, self.prefers_float32)
+    def on_device(self, clusters: Clusters, optimum: Optimum, rank: int = 1) -> DeviceRows:
+        """Upload the clusters. This kernel's metric spreads the representatives of a rank."""
+        chosen = clusters.representative_rows(self.data.X, self.data.space(optimum.flat), rank)
+        return DeviceRows(
+            self.backend,
+            self.data,
+            clusters.partition,
+            clusters.representatives,
+            self.prefers_float32,
+            representative_rows=chosen,
+        )

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
+from nugpr_numba.learning.low_rank import with_ridge
 from nugpr_numba.plotting.canvas import GREY, MAIN, SECOND, axes, check_level
 
 if TYPE_CHECKING:
@@ -80,6 +81,24 @@ def plot_prediction(
     return ax
 
 
+def _between_clusters(model: NuGPR, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return the covariance of these rows as their clusters' representatives convey it."""
+    fitted, kernel = model._fitted(), model.kernel_
+    X, clusters, rank = fitted.raw.X, fitted.clusters, fitted.settings.off_diagonal_rank
+    positions = clusters.representative_rows(X, fitted.solution.system.space, rank)
+    if positions is None:
+        centres = model.representatives_[labels]
+        return kernel(centres, centres)
+    positions = positions[: labels.max() + 1]
+    chosen = model.X_train_[clusters.partition.rows[positions.ravel()]]
+    owners = np.repeat(np.arange(len(positions)), positions.shape[1])
+    between = with_ridge(kernel(chosen, chosen))
+    within = np.where(owners[:, None] == owners, between, 0.0)
+    cross = np.where(owners[:, None] == labels, kernel(chosen, rows), 0.0)
+    weights = np.linalg.solve(within, cross)
+    return weights.T @ between @ weights
+
+
 def plot_covariance(
     model: NuGPR, *, max_rows: int = 400, max_clusters: int = 20, ax: Axes | None = None
 ) -> Axes:
@@ -87,8 +106,9 @@ def plot_covariance(
 
     Rows are in order of cluster: an even sample of ``max_rows`` from the first ``max_clusters``.
     The clustered matrix keeps the diagonal blocks, and has the covariance of two representatives
-    throughout each other block. Both leave out the noise, and the second also the constant that
-    training adds to its diagonal blocks to keep it positive definite.
+    throughout each other block, or a block of the model's ``off_diagonal_rank``. Both leave out
+    the noise, and the second also the constant that training at rank 1 adds to its diagonal blocks
+    to keep it positive definite.
     """
     check_is_fitted(model, "n_features_in_")
     if max_rows < 1 or max_clusters < 1:
@@ -97,10 +117,9 @@ def plot_covariance(
     order = order[model.labels_[order] < max_clusters]
     order = order[_evenly(len(order), max_rows)]
     rows, labels = model.X_train_[order], model.labels_[order]
-    centres = model.representatives_[labels]
     # Given two arguments, a scikit-learn kernel leaves its white noise out.
     exact = model.kernel_(rows, rows)
-    clustered = np.where(labels[:, None] == labels, exact, model.kernel_(centres, centres))
+    clustered = np.where(labels[:, None] == labels, exact, _between_clusters(model, rows, labels))
 
     size = len(rows)
     gap = np.full((size, max(1, size // 20)), np.nan)

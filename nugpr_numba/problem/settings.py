@@ -1,5 +1,6 @@
 """The estimator's parameters, checked, with their defaults filled in."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -17,6 +18,10 @@ from nugpr_numba.problem.trend import DEGREES
 DENSE_LIMIT = 3000
 REFINEMENT_BUDGET = 2e10  # Kernel evaluations, for each worker
 _DEFAULT_EPOCHS = {"lbfgs": 500, "quick": 500, "fmin_l_bfgs_b": 500, "algorithm1": 50, None: 0}
+# The paper's settings of Algorithm 1
+LEARNING_RATE = 0.05
+N_PROBES = 8
+CG_TOLERANCE = 0.01
 # The parameters that came after the first release. A record that lacks one means its default.
 LATER_PARAMETERS: dict[str, Any] = {
     "trend": None,
@@ -24,6 +29,10 @@ LATER_PARAMETERS: dict[str, Any] = {
     "n_restarts_optimizer": 0,
     "copy_X_train": True,
     "n_targets": None,
+    "learning_rate": LEARNING_RATE,
+    "n_probes": N_PROBES,
+    "cg_tolerance": CG_TOLERANCE,
+    "off_diagonal_rank": 1,
 }
 
 
@@ -37,6 +46,12 @@ def check_count(name: str, value: Any, least: int) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_positive(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number above 0, not {value!r}.")
+    return float(value)
 
 
 def draw_seed(random_state: Any) -> int:
@@ -143,6 +158,10 @@ class Settings:
     trend_columns: tuple[int, ...] | None = None  # The columns of X in the trend. None means all.
     alpha: float | np.ndarray | None = None
     restarts: int = 0
+    learning_rate: float = LEARNING_RATE
+    n_probes: int = N_PROBES
+    cg_tolerance: float = CG_TOLERANCE
+    off_diagonal_rank: int = 1
 
     @property
     def follows_scikit_learn(self) -> bool:
@@ -188,4 +207,8 @@ class Settings:
             trend_columns=_check_trend_columns(parameters.get("trend_columns")),
             alpha=_check_alpha(parameters["alpha"]),
             restarts=restarts,
+            learning_rate=check_positive("learning_rate", parameters["learning_rate"]),
+            n_probes=check_count("n_probes", parameters["n_probes"], 1),
+            cg_tolerance=check_positive("cg_tolerance", parameters["cg_tolerance"]),
+            off_diagonal_rank=check_count("off_diagonal_rank", parameters["off_diagonal_rank"], 1),
         )

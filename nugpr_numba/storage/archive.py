@@ -16,7 +16,7 @@ from nugpr_numba.errors import ModelFileError
 from nugpr_numba.runtime import memory
 from nugpr_numba.runtime.files import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = "nugpr_numba"  # It comes first, so that even a file that is cut short can be recognised.
 _ZIP_MAGIC, _NAME_OFFSET = b"PK\x03\x04", 30
 # zipfile raises any of these, depending on which byte is wrong.

@@ -26,7 +26,25 @@ def _from_format_1(header: Record) -> Record:
     }
 
 
-_STEPS = {1: _from_format_1}
+def _from_format_2(header: Record) -> Record:
+    """Format 2 had only the paper's own settings, and did not say how its training went."""
+    added = {"learning_rate": 0.05, "n_probes": 8, "cg_tolerance": 0.01, "off_diagonal_rank": 1}
+    history = []
+    for record in header["history"]:
+        # The base was solved first. Which hyperparameter the others moved is not known.
+        count = len(record["cg_iterations"])
+        solves = ["perturbed" if at else "base" for at in range(count)]
+        history.append(record | {"cg_solves": solves})
+    return header | {
+        "format_version": 3,
+        "parameters": header["parameters"] | added,
+        "fit_parameters": header["fit_parameters"] | added,
+        "history": history,
+        "converged": None,
+    }
+
+
+_STEPS = {1: _from_format_1, 2: _from_format_2}
 
 
 def migrated(header: Record) -> Record:

@@ -12,6 +12,7 @@ Record = dict[str, Any]
 _PLAIN = (
     *("max_iter", "cluster_size", "n_clusters", "posterior", "dense_limit", "normalize_y"),
     *("trend", "n_restarts_optimizer", "copy_X_train", "n_targets"),
+    *("n_probes", "off_diagonal_rank"),
     *("device", "n_jobs", "random_state", "verbose"),
 )
 
@@ -28,6 +29,8 @@ def encode_parameters(parameters: Record) -> Record:
         "dtype": settings.dtype,
         "refinement_budget": None if budget is None else encode_numbers(budget),
         "alpha": np.asarray(settings.alpha).tolist(),
+        "learning_rate": settings.learning_rate,
+        "cg_tolerance": settings.cg_tolerance,
     } | {
         name: each.item() if isinstance(each, np.generic) else each for name, each in plain.items()
     }
@@ -41,6 +44,8 @@ def decode_parameters(record: Record) -> Record:
         "dtype": record["dtype"],
         "refinement_budget": None if budget is None else float(budget),
         "alpha": np.array(alpha) if isinstance(alpha, list) else alpha,
+        "learning_rate": record["learning_rate"],
+        "cg_tolerance": record["cg_tolerance"],
     } | {name: record[name] for name in _PLAIN}
     check_device(parameters["device"])
     Settings.check(parameters)
@@ -63,4 +68,8 @@ def fit_parameters(settings: Settings) -> Record:
         "trend": settings.trend,
         "alpha": settings.alpha,
         "n_restarts_optimizer": settings.restarts,
+        "learning_rate": settings.learning_rate,
+        "n_probes": settings.n_probes,
+        "cg_tolerance": settings.cg_tolerance,
+        "off_diagonal_rank": settings.off_diagonal_rank,
     }

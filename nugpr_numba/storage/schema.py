@@ -19,7 +19,7 @@ from nugpr_numba.posterior.local import LocalPosterior
 from nugpr_numba.posterior.system import KernelSystem
 from nugpr_numba.posterior.trend import FittedTrend
 from nugpr_numba.problem.data import RawData
-from nugpr_numba.problem.settings import Settings, check_choice, check_count
+from nugpr_numba.problem.settings import Settings, check_choice, check_count, check_flag
 from nugpr_numba.problem.trend import DEGREES, Monomials, TrendBasis
 from nugpr_numba.storage.archive import FORMAT_VERSION
 from nugpr_numba.storage.migrations import migrated
@@ -49,6 +49,7 @@ def _epoch(record: Record, numbers: Any) -> Record:
         "loss": numbers(record["loss"]),
         "hyperparameters": {name: numbers(value) for name, value in values.items()},
         "cg_iterations": [int(count) for count in record["cg_iterations"]],
+        "cg_solves": [str(name) for name in record["cg_solves"]],
     }
 
 
@@ -116,6 +117,7 @@ def encode(saved: Saved) -> tuple[Record, Arrays]:
             "seconds": float(report.seconds),
         },
         "history": [_epoch(record, encode_numbers) for record in model.history],
+        "converged": model.converged,
     }
     return header, {
         "X": raw.X,
@@ -236,9 +238,15 @@ def decode(header: Record, arrays: Arrays) -> Saved:
     if learned_rows > len(raw.X):
         raise ValueError(f"learned_rows is more than the {len(raw.X)} rows.")
     clusters = _decode_clusters(read)
+    converged = header["converged"]
+    if converged is not None:
+        check_flag("converged", converged)
+    model = Model(
+        settings, raw, kernel, clusters, history, solution, learned_rows, trend, converged
+    )
     return Saved(
         parameters=decode_parameters(header["parameters"]),
-        model=Model(settings, raw, kernel, clusters, history, solution, learned_rows, trend),
+        model=model,
         device=check_choice("device", header["device"], ("cpu", "cuda")),
         feature_names=_decode_names(header["feature_names"], columns),
     )

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Objective:
     rows: np.ndarray  # The rows whose likelihood it is
 
 
-def _contract(
+def contract(
     covariance: ClusteredCovariance,
     count: int,
     energy: Array,
@@ -42,15 +43,18 @@ def _contract(
     left: Array,
     right: Array,
     other_slopes: Array | float = 0.0,
+    noisy_columns: int | None = None,
 ) -> Evaluation:
     """Finish an evaluation over ``count`` rows, with one read from the device.
 
     ``energy`` is twice the total loss of one output, without its constant. Its derivative in the
-    entries of the blocks is ``precision - left right^T``.
+    entries of the blocks is ``precision - left right^T``. If ``noisy_columns`` is given, the later
+    columns are of entries that hold no noise.
     """
     rows, dtype = covariance.rows, covariance.dtype
     backend, xp = rows.backend, rows.backend.xp
-    diagonal, products = backend.block_diagonal(precision), left * right
+    diagonal = backend.block_diagonal(precision)
+    products = left[:, :noisy_columns] * right[:, :noisy_columns]
     trace = weighted = diagonal.sum(dtype=np.float64) - products.sum()
     if rows.weights is not None:
         weighted = ((diagonal - products.sum(axis=1)) / rows.weights).sum()
@@ -81,7 +85,7 @@ def _product(
     return product.astype(np.float64, copy=False)
 
 
-def _log_pivots(backend: Backend, factor: Blocks) -> Array:
+def log_pivots(backend: Backend, factor: Blocks) -> Array:
     """Return each row's share of ``log|B|``."""
     return -2.0 * backend.xp.log(backend.block_diagonal(factor).astype(np.float64))
 
@@ -112,14 +116,14 @@ def clustered_evaluation(
     whitened = _product(covariance, factor, xp.concatenate([xp.ones((count, 1)), rows.y], 1), False)
     solved = _product(covariance, factor, whitened, True)
     u, w, white_y, correction = solved[:, :1], solved[:, 1:], whitened[:, 1:], 0.0
-    log_determinant = _log_pivots(backend, factor).sum()
+    log_determinant = log_pivots(backend, factor).sum()
     precision = backend.gram_blocks(factor)
     if rows.representatives is None:
         if restriction is not None:
             gram = backend.matmul(white_y.T, white_y)
             correction, (white_y, w) = _restricted(backend, restriction, gram, white_y, w)
         energy = (white_y**2).sum() / outputs + log_determinant + correction
-        return _contract(covariance, count, energy, precision, w / outputs, w)
+        return contract(covariance, count, energy, precision, w / outputs, w)
 
     coupling, eigenvector = covariance.coupling
     sums = backend.cluster_sums(rows.layout, whitened[:, 0], whitened)
@@ -150,7 +154,7 @@ def clustered_evaluation(
     z = w - u * c[owner]
     left = xp.concatenate([u * ((D - P.diagonal()[:, None]) / D / D)[owner], z / outputs], 1)
     right = xp.concatenate([u, z], 1)
-    return _contract(covariance, count, energy, precision, left, right, coupling_slopes)
+    return contract(covariance, count, energy, precision, left, right, coupling_slopes)
 
 
 class ConditionalRows:
@@ -161,7 +165,7 @@ class ConditionalRows:
     """
 
     def __init__(
-        self, backend: Backend, data: ScaledData, index: np.ndarray, **options: bool
+        self, backend: Backend, data: ScaledData, index: np.ndarray, **options: Any
     ) -> None:
         is_row = index >= 0
         partition = Partition(index[is_row], np.cumsum(np.append(0, is_row.sum(axis=1))))
@@ -185,7 +189,7 @@ class ConditionalRows:
         if restriction is not None:
             gram = backend.matmul(own.T, own)
             correction, (whitened, own) = _restricted(backend, restriction, gram, whitened, own)
-        log_determinant = (_log_pivots(backend, factor) * is_own).sum()
+        log_determinant = (log_pivots(backend, factor) * is_own).sum()
         energy = (own**2).sum() / outputs + log_determinant + correction
         # The solution z is a + b, from the own rows and from the earlier ones. The slope needs
         # z z^T - b b^T, which is a (a + b)^T + b a^T.
@@ -193,7 +197,7 @@ class ConditionalRows:
         a, b = parts[:, : own.shape[1]], parts[:, own.shape[1] :]
         precision = backend.gram_blocks(factor, is_own)
         right = xp.concatenate([a + b, a], 1)
-        return _contract(covariance, len(self.own), energy, precision, parts / outputs, right)
+        return contract(covariance, len(self.own), energy, precision, parts / outputs, right)
 
 
 def _objective(
@@ -231,14 +235,14 @@ def clustered_objective(rows: DeviceRows) -> Objective:
     return _objective(rows, partial(clustered_evaluation, rows, restriction=restriction), None)
 
 
-def exact_objective(backend: Backend, data: ScaledData, **options: bool) -> Objective:
+def exact_objective(backend: Backend, data: ScaledData, **options: Any) -> Objective:
     """Return the likelihood of one cluster of all the rows. The options go to `DeviceRows`."""
     whole = Partition.of_groups([np.arange(len(data))])
     return clustered_objective(DeviceRows(backend, data, whole, None, **options))
 
 
 def conditional_objective(
-    backend: Backend, data: ScaledData, index: np.ndarray, **options: bool
+    backend: Backend, data: ScaledData, index: np.ndarray, **options: Any
 ) -> Objective:
     """Return the likelihood of blocks from `ordered_blocks`, each given its earlier rows."""
     blocks = ConditionalRows(backend, data, index, **options)

@@ -11,6 +11,7 @@ from nugpr_numba.backends.interface import Backend
 from nugpr_numba.errors import UnsupportedKernelError
 from nugpr_numba.geometry.ordering import ordered_blocks
 from nugpr_numba.kernels.called import why_uncompiled
+from nugpr_numba.kernels.flat import FlatKernel
 from nugpr_numba.kernels.parameters import Parametrisation, parametrise
 from nugpr_numba.learning.covariance import DeviceRows
 from nugpr_numba.learning.grouping import Clusters
@@ -22,11 +23,11 @@ from nugpr_numba.training import called
 from nugpr_numba.training.closed_form import (
     ConditionalRows,
     Objective,
-    clustered_objective,
     conditional_objective,
     exact_objective,
 )
 from nugpr_numba.training.lbfgs import loss_and_gradient
+from nugpr_numba.training.low_rank import objective_at_any_rank
 from nugpr_numba.training.restricted import Restriction
 
 COVARIANCES = ("auto", "exact", "clustered", "conditional")
@@ -86,10 +87,21 @@ def _conditional(
     return total + correction / 2, gradient
 
 
-def _whole(backend: Backend, data: ScaledData, clusters: Clusters, covariance: str) -> Objective:
-    if covariance == "clustered":
-        partition, points = clusters.partition, clusters.representatives
-        return clustered_objective(DeviceRows(backend, data, partition, points, is_training=False))
+def _clustered(
+    backend: Backend, data: ScaledData, clusters: Clusters, kernel: FlatKernel, rank: int
+) -> Objective:
+    rows = DeviceRows(
+        backend,
+        data,
+        clusters.partition,
+        clusters.representatives,
+        is_training=False,
+        representative_rows=clusters.representative_rows(data.X, data.space(kernel), rank),
+    )
+    return objective_at_any_rank(rows)
+
+
+def _exact(backend: Backend, data: ScaledData) -> Objective:
     purpose, remedy = f"The exact likelihood of {len(data):,} rows", "Use covariance='conditional'."
     memory.require(8.0 * len(data) ** 2, purpose, remedy, backend.free_bytes)
     return exact_objective(backend, data, is_training=False)
@@ -126,7 +138,11 @@ def log_likelihood(
         theta = _checked(theta, fitted.start)
         if covariance == "conditional":
             total, gradient = _conditional(backend, data, settings, fitted, theta)
+        elif covariance == "clustered":
+            flat, rank = fitted.flat(fitted.start), settings.off_diagonal_rank
+            objective = _clustered(backend, data, clusters, flat, rank)
+            total, gradient = _summed([objective], fitted, theta)
         else:
-            total, gradient = _summed([_whole(backend, data, clusters, covariance)], fitted, theta)
+            total, gradient = _summed([_exact(backend, data)], fitted, theta)
     outputs = data.y.shape[1]
     return LogLikelihood(-outputs * total, covariance, len(data)), -outputs * gradient

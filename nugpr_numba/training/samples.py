@@ -16,6 +16,7 @@ from nugpr_numba.training.closed_form import (
     conditional_objective,
     exact_objective,
 )
+from nugpr_numba.training.low_rank import objective_at_any_rank
 from nugpr_numba.training.prior import with_prior
 
 # The sizes of samples of clusters: the rows in each, and how many there are.
@@ -40,11 +41,13 @@ def clustered(job: Job, optimum: Optimum, size: int, count: int) -> Objective:
     if len(job.data) <= CLUSTER_ROWS:
         return exact(job)
     count, seed, threads = _afforded(job, count), job.settings.seed, job.settings.threads
-    return of_clusters(job, survey_clusters(job.data, optimum.flat, size, count, seed, threads))
+    clusters = survey_clusters(job.data, optimum.flat, size, count, seed, threads)
+    return of_clusters(job, clusters, optimum)
 
 
-def of_clusters(job: Job, clusters: Clusters) -> Objective:
-    return with_prior(job, clustered_objective(job.on_device(clusters)))
+def of_clusters(job: Job, clusters: Clusters, optimum: Optimum, rank: int = 1) -> Objective:
+    rows = job.on_device(clusters, optimum, rank)
+    return with_prior(job, objective_at_any_rank(rows))
 
 
 def _random_rows(job: Job, count: int) -> np.ndarray:

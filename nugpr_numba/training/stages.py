@@ -247,7 +247,7 @@ def _refit_on_given_clusters(search: Search) -> None:
     job, surveyed = search.job, search.objective
     search.given_clusters = job.clusters(search.best, rows_at_once=_GIVEN_ROWS)
     sample = search.given_clusters.sample(_GIVEN_ROWS, job.settings.seed)
-    search.objective = samples.of_clusters(job, sample)
+    search.objective = samples.of_clusters(job, sample, search.best, job.request.rank)
     start = _best_rival(search)
     search.best = search.descend("given clusters", start, tolerance=0.05)
 

@@ -83,10 +83,10 @@ def test_the_base_is_inverted_at_each_shift(dtype, problem, seed):
 def test_many_coupled_clusters_cost_no_more_iterations(dtype):
     problem = Problem.random(0, "rbf", [12] * 30)
     rows, named = problem.rows(dtype), problem.parametrisation
-    preconditioner, probes = BlockPreconditioner(rows, problem.flat), draw_probes(rows, 0)
+    preconditioner, probes = BlockPreconditioner(rows, problem.flat), draw_probes(rows, 8, 0)
     softplus = Softplus(named.bounds, np.ones(len(named.start)))
-    base = estimate_loss(preconditioner, problem.flat, probes)
-    epoch = Epoch(named, softplus, softplus.raw(named.start), preconditioner, probes, base)
+    base = estimate_loss(preconditioner, problem.flat, probes, 0.01)
+    epoch = Epoch(named, softplus, softplus.raw(named.start), preconditioner, probes, 0.01, base)
     for step in (0.1, 0.05):
         epoch.rise(0, step)
     assert epoch.converged
@@ -145,10 +145,10 @@ def test_the_estimate_is_the_dense_pade_form_on_the_same_probes(
     rows, outputs = problem.data.y.shape
     probes = np.random.default_rng(seed).choice([-1.0, 1.0], (rows, 4))
     preconditioner = BlockPreconditioner(problem.rows(dtype), problem.flat)
-    start = estimate_loss(preconditioner, problem.flat, probes).solve.solution
+    start = estimate_loss(preconditioner, problem.flat, probes, 0.01).solve.solution
     theta = perturbed(problem, which, step)
     kernel = problem.parametrisation.flat(theta)
-    estimate = estimate_loss(preconditioner, kernel, probes, start, tolerance)
+    estimate = estimate_loss(preconditioner, kernel, probes, tolerance, start)
 
     covariance, y = problem.clustered_covariance(theta), problem.data.y
     logdet = reference.pade_logdet(in_order(problem, covariance), base_blocks(problem), probes)
@@ -180,7 +180,7 @@ def test_a_forward_difference_that_never_agrees_still_ends(rise):
 
 
 def test_adam_takes_the_published_steps():
-    gradients, adam = np.random.default_rng(0).normal(size=(5, 2)), Adam(2)
+    gradients, adam = np.random.default_rng(0).normal(size=(5, 2)), Adam(2, 0.05)
     for count in range(1, 6):
         seen, ages = gradients[:count], np.arange(count)[::-1]
         mean = np.average(seen, 0, 0.9**ages)
