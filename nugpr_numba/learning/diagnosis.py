@@ -109,7 +109,8 @@ def warn_of_faults(
     A trend may rightly leave nothing but noise, and ``expects_signal`` is false for that.
     """
     free, theta = optimum.parametrisation, optimum.theta
-    if optimum.shortfall:
+    on_bounds = _on_bounds(free, theta, bounded_names) if data.y.any() else ""
+    if optimum.shortfall and optimum.is_level:
         warn(NotConvergedWarning, optimum.shortfall)
     elif expects_signal and (is_all_noise(data, optimum) or _is_flat(data, optimum)):
         noise = data.typical_noise(optimum.flat) + data.known_noise.mean()
@@ -119,7 +120,9 @@ def warn_of_faults(
             f"The fit explains y no better than noise does; its noise is {share:.0%} of the "
             "variance of y. Check that X and y are in the same order and that X bears on y. With a "
             "kernel object or Algorithm 1, standardise X and y, or raise max_iter. "
-            f"{_on_bounds(free, theta, bounded_names)}".rstrip(),
+            f"{on_bounds}".rstrip(),
         )
-    elif data.y.any():
-        warn_of_bounds(free, theta, bounded_names)
+    elif on_bounds:
+        warn(BoundWarning, f"{on_bounds} {optimum.shortfall}".rstrip())
+    elif optimum.shortfall:  # Algorithm 1 ended on a slope, and neither cause above explains it.
+        warn(NotConvergedWarning, optimum.shortfall)

@@ -87,6 +87,12 @@ def test_the_heat_map_keeps_diagonal_blocks_and_flattens_the_rest(paper_model, a
     np.testing.assert_allclose(clustered[:30, 30:], between)
 
 
+def test_the_heat_map_at_a_high_rank_is_the_exact_one(ax):
+    model = NuGPR.paper(optimizer=None, off_diagonal_rank=20).fit(LINE.X, LINE.y, LINE.clusters)
+    image = plot_covariance(model, max_rows=60, ax=ax).images[0].get_array()
+    assert np.abs(image[:, :60] - image[:, -60:]).max() < 1e-3
+
+
 def test_the_heat_map_samples_the_rows(paper_model, ax):
     assert len(plot_covariance(paper_model, max_rows=50, ax=ax).images[0].get_array()) == 50
 

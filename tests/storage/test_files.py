@@ -221,8 +221,11 @@ def test_a_file_of_another_class_points_to_the_function_that_opens_it(scratch):
 
 
 @pytest.mark.parametrize("kind", ["dense", "local", "iterative"])
-def test_format_1_migrates_to_just_what_format_2_holds(kind):
-    old, new = (archive.read(FOLDER / f"v{version}-{kind}.npz")[0] for version in (1, 2))
+def test_format_1_migrates_to_just_what_todays_format_holds(kind):
+    old, new = (
+        archive.read(FOLDER / f"v{version}-{kind}.npz")[0]
+        for version in (1, archive.FORMAT_VERSION)
+    )
     assert old["format_version"] == 1 and migrated(old).keys() == new.keys()
     for field in ("format_version", "class", "parameters", "fit_parameters", "trend_columns"):
         assert migrated(old)[field] == new[field]

@@ -112,6 +112,14 @@ def test_known_noise_on_unequal_clusters(optimizer):
     assert_same_fit(models, QUERIES)
 
 
+@pytest.mark.parametrize("optimizer", ["lbfgs", "algorithm1"])
+def test_a_higher_off_diagonal_rank(optimizer):
+    epochs = 2 if optimizer == "algorithm1" else None
+    settings = {"n_clusters": 3, "off_diagonal_rank": 4, "dtype": "float64"}
+    model = NuGPR(FIXED, optimizer=optimizer, max_iter=epochs, **settings)
+    assert_same_fit(fit_on_both(model, *surface(60)), QUERIES)
+
+
 def test_lbfgs_in_float32():
     # Round-off may change the number of epochs, so only the ends are compared.
     models = fit_on_both(NuGPR(FIXED, n_clusters=3, dense_limit=0, dtype="float32"), *surface(90))
