@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from profiling.harness.peers import boost
-from profiling.tables.sets import Table
+from profiling.tables.sets import Table, as_numbers
 
 
 def _normal(mean: np.ndarray, std: np.ndarray) -> Any:
@@ -32,19 +32,6 @@ def _for_trees(table: Table) -> tuple[pd.DataFrame, pd.DataFrame]:
     return X.iloc[: len(table.train.y)], X.iloc[len(table.train.y) :]
 
 
-def _as_numbers(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """For a GP that takes only numbers. A category is its mean y, and an empty cell the median."""
-    X, y = pd.concat([table.train.X, table.test.X], ignore_index=True), pd.Series(table.train.y)
-    for name, column in list(X.items()):
-        if column.dtype.kind == "M":
-            X[name] = (column - pd.Timestamp(0)).dt.total_seconds()
-        elif not pd.api.types.is_numeric_dtype(column):
-            X[name] = column.map(y.groupby(column[: len(y)]).mean()).astype(float)
-    train = X[: len(y)]
-    X = ((X.fillna(train.median()) - train.mean()) / train.std()).loc[:, train.std() > 0].to_numpy()
-    return X[: len(y)], X[len(y) :]
-
-
 def automatic(table: Table) -> Any:
     from nugpr_numba import AutoGPClassifier, AutoGPRegressor
 
@@ -60,7 +47,7 @@ def automatic(table: Table) -> Any:
 def plain(table: Table) -> Any:
     from nugpr_numba import NuGPR
 
-    X, X_test = _as_numbers(table)
+    X, X_test = as_numbers(table)
     return _normal(*NuGPR().fit(X, table.train.y).predict(X_test, return_std=True))
 
 
@@ -96,7 +83,7 @@ def gpboost(table: Table) -> Any:
     """Its Laplace approximation with Vecchia's, on Matern 3/2 with a lengthscale a column."""
     from gpboost import GPModel
 
-    (X, X_test), train, test = _as_numbers(table), table.train, table.test
+    (X, X_test), train, test = as_numbers(table), table.train, table.test
     likelihood = "bernoulli_logit" if table.kind == "classes" else table.kind
     options = {"cov_function": "matern_ard", "cov_fct_shape": 1.5, "gp_approx": "vecchia"}
     model = GPModel(gp_coords=X, likelihood=likelihood, **options)
@@ -111,7 +98,7 @@ def scikit_learn(table: Table) -> Any:
     from sklearn.gaussian_process import GaussianProcessClassifier
     from sklearn.gaussian_process.kernels import RBF
 
-    X, X_test = _as_numbers(table)
+    X, X_test = as_numbers(table)
     model = GaussianProcessClassifier(1.0 * RBF(np.sqrt(X.shape[1])))
     return model.fit(X, table.train.y).predict_proba(X_test)
 

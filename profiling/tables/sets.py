@@ -67,7 +67,8 @@ def _read(name: str, data: Path) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
                 arrays["is_test"],
             )
     X = pd.read_csv(data / f"{name}.csv.gz", parse_dates=["departs"] if name == "flights" else None)
-    return X, X.pop(_TARGETS.get(name, name)).to_numpy(), X.pop("is_test").to_numpy() == 1
+    target = "target" if "target" in X else _TARGETS.get(name, name)
+    return X, X.pop(target).to_numpy(), X.pop("is_test").to_numpy() == 1
 
 
 def load(label: str, data: Path) -> Table:
@@ -78,3 +79,19 @@ def load(label: str, data: Path) -> Table:
     rows = Rows(X, y, X.pop("exposure").to_numpy() if "exposure" in X else np.ones(len(y)))
     table = Table(OTHERS.get(name, "real"), rows[~is_test], rows[is_test])
     return table.thinned(int(size)) if size else table
+
+
+def as_numbers(table: Table, is_one_hot: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """For a GP that takes only numbers. A category is its mean y, and an empty cell the median."""
+    X, y = pd.concat([table.train.X, table.test.X], ignore_index=True), pd.Series(table.train.y)
+    if is_one_hot:
+        X = pd.get_dummies(X, dtype=float)
+    for name, column in list(X.items()):
+        if column.dtype.kind == "M":
+            X[name] = (column - pd.Timestamp(0)).dt.total_seconds()
+        elif not pd.api.types.is_numeric_dtype(column):
+            X[name] = column.map(y.groupby(column[: len(y)]).mean())
+    X = X.astype(float)
+    train = X[: len(y)]
+    X = ((X.fillna(train.median()) - train.mean()) / train.std()).loc[:, train.std() > 0].to_numpy()
+    return X[: len(y)], X[len(y) :]
