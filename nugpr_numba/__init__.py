@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from nugpr_numba.runtime import environment  # noqa: F401  # It must be read now, not at first use.
+from nugpr_numba._utils import environment  # noqa: F401  # It must be read now, not at first use.
 
 if TYPE_CHECKING:
     from nugpr_numba.errors import *  # noqa: F403
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from nugpr_numba.estimators.auto_regressor import AutoGPRegressor as AutoGPRegressor
     from nugpr_numba.estimators.loading import load as load
     from nugpr_numba.estimators.nugpr import NuGPR as NuGPR
-    from nugpr_numba.tables.files import read_table as read_table
+    from nugpr_numba.io.tables import read_table as read_table
 
 __version__ = "0.3.0"
 
@@ -28,7 +28,7 @@ _HOMES = {
     "estimators.auto_regressor": "AutoGPRegressor",
     "estimators.loading": "load",
     "estimators.nugpr": "NuGPR",
-    "tables.files": "read_table",
+    "io.tables": "read_table",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = sorted(_HOME_OF)
@@ -55,7 +55,7 @@ def _class_of_old_pickles(name: str) -> type:
     """Every pickle of 0.1.0 first asks for ``nugpr_numba.estimator.NuGPR``, which leads here."""
     if name != "NuGPR":
         raise AttributeError(name)
-    import_module(f"{__name__}.storage.released_pickles").provide_old_classes()
+    import_module(f"{__name__}.io.models.released_pickles").provide_old_classes()
     return __getattr__(name)
 
 

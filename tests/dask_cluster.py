@@ -11,9 +11,9 @@ from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 from nugpr_numba import NuGPR
 from nugpr_numba.backends import select_backend
-from nugpr_numba.teams.caching import Remembers
-from nugpr_numba.teams.dask.team import ClusterTeam, cluster_team
-from nugpr_numba.teams.team import LocalTeam
+from nugpr_numba.parallel.caching import Remembers
+from nugpr_numba.parallel.dask.executors import ClusterTeam, cluster_team
+from nugpr_numba.parallel.executors import LocalTeam
 from tests.tolerances import assert_close
 
 dask = pytest.importorskip("dask")

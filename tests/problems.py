@@ -16,11 +16,11 @@ from sklearn.gaussian_process.kernels import (
 )
 
 from nugpr_numba.backends.cpu import CpuBackend
-from nugpr_numba.geometry.clustering import Partition
-from nugpr_numba.kernels.parameters import flatten, parametrise
-from nugpr_numba.learning.covariance import DeviceRows
-from nugpr_numba.problem.data import ScaledData
-from nugpr_numba.teams.team import LocalTeam
+from nugpr_numba.gp.clusters.covariance import DeviceRows
+from nugpr_numba.gp.data import ScaledData
+from nugpr_numba.gp.kernels.parameters import flatten, parametrise
+from nugpr_numba.gp.neighbours.clustering import Partition
+from nugpr_numba.parallel.executors import LocalTeam
 from tests import reference
 from tests.strategies import cluster_sizes, labels_of, seeds
 

@@ -6,7 +6,7 @@ That keeps large examples cheap, and lets a failure shrink to the smallest shape
 import numpy as np
 from hypothesis import strategies as st
 
-from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.backends.flat_kernel import FlatKernel
 from tests.reference import (
     DOT_PRODUCT,
     MATERN12,

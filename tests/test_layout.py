@@ -41,11 +41,11 @@ def test_imports_run_one_way():
 @pytest.mark.parametrize(
     "line",
     [
-        "import nugpr_numba.engine.model",
+        "import nugpr_numba.gp.model",
         "from nugpr_numba import NuGPR",
         "from nugpr_numba import storage",
-        "def late():\n    from nugpr_numba.algorithm1.loss import estimate_loss",
-        "from nugpr_numba.posterior import build",
+        "def late():\n    from nugpr_numba.gp.paper.loss import estimate_loss",
+        "from nugpr_numba.gp.posterior import build",
     ],
 )
 def test_an_import_that_runs_upward_or_sideways_is_caught(line):

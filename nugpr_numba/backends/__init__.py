@@ -9,10 +9,10 @@ from typing import Any, TypeVar, cast
 
 from joblib import cpu_count
 
+from nugpr_numba._utils.environment import ALLOWED_THREADS
 from nugpr_numba.backends.interface import Backend
-from nugpr_numba.backends.small import Size, SmallBackend
+from nugpr_numba.backends.numpy import Size, SmallBackend
 from nugpr_numba.errors import DeviceError, MemoryLimitError
-from nugpr_numba.runtime.environment import ALLOWED_THREADS
 
 # On a GPU with less free memory than this, device="auto" takes the CPU.
 LEAST_FREE_BYTES = 512 << 20

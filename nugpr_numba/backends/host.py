@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from nugpr_numba._utils import memory
 from nugpr_numba.backends.blas import blas_limit
 from nugpr_numba.backends.columnwise import Formula, Operands
-from nugpr_numba.runtime import memory
 
 
 def plain(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:

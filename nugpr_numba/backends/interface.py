@@ -21,8 +21,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from nugpr_numba.backends.columnwise import Formula, Operands
-from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
-from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.backends.flat_kernel import FlatKernel
+from nugpr_numba.backends.vecchia_loss import NeighbourhoodLoss, Score
 
 Array = Any
 

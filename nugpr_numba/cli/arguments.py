@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from nugpr_numba import __version__
-from nugpr_numba.tables.files.options import DATE_ORDERS, Options
+from nugpr_numba.io.tables.options import DATE_ORDERS, Options
 
 LIKELIHOODS = ("auto", "gaussian", "student", "poisson", "negative_binomial")
 _FILE = "a CSV or TSV file (gzipped or not), a Parquet file or an xlsx workbook"

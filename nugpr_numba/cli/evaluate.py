@@ -7,7 +7,7 @@ from nugpr_numba.cli.console import aligned, counted, show
 from nugpr_numba.cli.matching import FINGERPRINT, Matching, load_model
 from nugpr_numba.cli.paths import about, check_outputs
 from nugpr_numba.cli.scores import assess
-from nugpr_numba.tables.files.table import Table
+from nugpr_numba.io.tables.table import Table
 
 
 def run(arguments: Namespace) -> None:

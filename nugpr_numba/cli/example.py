@@ -9,8 +9,8 @@ import polars as pl
 
 from nugpr_numba.cli.console import show
 from nugpr_numba.cli.paths import about, check_outputs
-from nugpr_numba.tables.files import read_table, require
-from nugpr_numba.tables.files.writing import write_table
+from nugpr_numba.io.tables import read_table, require
+from nugpr_numba.io.tables.writing import write_table
 
 _ROWS = 1000
 

@@ -15,9 +15,9 @@ from nugpr_numba.cli.matching import FINGERPRINT, SCALES, is_classifier, summary
 from nugpr_numba.cli.paths import about, check_outputs
 from nugpr_numba.cli.rows import Rows, for_model, some
 from nugpr_numba.cli.scores import assess
-from nugpr_numba.tables.files.names import find, quoted
-from nugpr_numba.tables.files.spelling import Spelling
-from nugpr_numba.tables.files.table import Table
+from nugpr_numba.io.tables.names import find, quoted
+from nugpr_numba.io.tables.spelling import Spelling
+from nugpr_numba.io.tables.table import Table
 
 _HELD_ASIDE_SHARE, _ROWS_FOR_A_REPORT = 0.2, 10
 _FEW_CLASSES = 5

@@ -12,7 +12,7 @@ from importlib import import_module
 
 from nugpr_numba.cli.arguments import parser
 from nugpr_numba.cli.console import one_line, tell
-from nugpr_numba.tables.files import require
+from nugpr_numba.io.tables import require
 
 # A shell reports these for a program that an interrupt, or a closed pipe, has ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141

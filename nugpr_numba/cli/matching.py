@@ -14,11 +14,11 @@ import nugpr_numba
 from nugpr_numba.cli.console import counted
 from nugpr_numba.cli.paths import about
 from nugpr_numba.cli.rows import Rows, for_model
-from nugpr_numba.tables.files.body import Chunk
-from nugpr_numba.tables.files.names import find, listed, matches, quoted
-from nugpr_numba.tables.files.numbers import PERCENT
-from nugpr_numba.tables.files.spelling import Kind, Spelling
-from nugpr_numba.tables.files.table import Table
+from nugpr_numba.io.tables.body import Chunk
+from nugpr_numba.io.tables.names import find, listed, matches, quoted
+from nugpr_numba.io.tables.numbers import PERCENT
+from nugpr_numba.io.tables.spelling import Kind, Spelling
+from nugpr_numba.io.tables.table import Table
 
 _KINDS: dict[str, Kind] = {"category": "text", "date": "date"}
 _FLAG_KEYS = {"true": "1", "yes": "1", "false": "0", "no": "0"}

@@ -7,19 +7,19 @@ from typing import Any
 
 import polars as pl
 
+from nugpr_numba._utils.progress import Progress
 from nugpr_numba.cli.arguments import reading_options
 from nugpr_numba.cli.console import counted, tell
 from nugpr_numba.cli.matching import Matching, is_classifier, label_texts, load_model
 from nugpr_numba.cli.paths import about, check_outputs
 from nugpr_numba.cli.rows import Rows
 from nugpr_numba.cli.scores import distribution_of, interval
-from nugpr_numba.runtime.progress import Progress
-from nugpr_numba.tables.files.body import Chunk
-from nugpr_numba.tables.files.names import quoted, unused
-from nugpr_numba.tables.files.numbers import CURRENCIES, PERCENT
-from nugpr_numba.tables.files.spelling import Spelling
-from nugpr_numba.tables.files.table import Table
-from nugpr_numba.tables.files.writing import check_room, is_text_format, write_table, write_text
+from nugpr_numba.io.tables.body import Chunk
+from nugpr_numba.io.tables.names import quoted, unused
+from nugpr_numba.io.tables.numbers import CURRENCIES, PERCENT
+from nugpr_numba.io.tables.spelling import Spelling
+from nugpr_numba.io.tables.table import Table
+from nugpr_numba.io.tables.writing import check_room, is_text_format, write_table, write_text
 
 
 def run(arguments: Namespace) -> None:

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from nugpr_numba import __version__
+from nugpr_numba._utils.files import replacing
 from nugpr_numba.cli import pictures
 from nugpr_numba.cli.console import printable
 from nugpr_numba.cli.matching import is_classifier, summary
 from nugpr_numba.cli.scores import Assessment
-from nugpr_numba.runtime.files import replacing
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """

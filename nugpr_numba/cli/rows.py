@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from nugpr_numba.cli.console import counted
-from nugpr_numba.tables.files.names import quoted
+from nugpr_numba.io.tables.names import quoted
 
 
 @dataclass(frozen=True)

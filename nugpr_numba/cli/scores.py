@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from nugpr_numba.cli.console import figure
 from nugpr_numba.cli.matching import is_classifier, label_texts
 from nugpr_numba.cli.rows import Rows
-from nugpr_numba.tables.files.names import quoted
+from nugpr_numba.io.tables.names import quoted
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
+from nugpr_numba.auto.columns.frames import as_vector, read_frame, read_series
+from nugpr_numba.auto.likelihoods.families import LIKELIHOODS
+from nugpr_numba.auto.likelihoods.targets import Targets
 from nugpr_numba.backends import falls_back_to_cpu
 from nugpr_numba.estimators import validation
 from nugpr_numba.estimators.automatic import AutoEstimator, name_of, weights_of
 from nugpr_numba.estimators.lazy import lazy_on_dask
-from nugpr_numba.likelihoods.families import LIKELIHOODS
-from nugpr_numba.likelihoods.targets import Targets
-from nugpr_numba.tables.frames import as_vector, read_frame, read_series
 
 MOST_CLASSES = 200  # Time and memory grow with the classes, and more are mostly an identifier.
 

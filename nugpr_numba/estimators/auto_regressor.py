@@ -7,15 +7,15 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.base import RegressorMixin
 
-from nugpr_numba.automatic.distributions import Counts, RealValues
+from nugpr_numba.auto.calibration.distributions import Counts, RealValues
+from nugpr_numba.auto.columns.frames import read_frame, read_series
+from nugpr_numba.auto.likelihoods.families import LIKELIHOODS
+from nugpr_numba.auto.likelihoods.targets import Targets
 from nugpr_numba.backends import falls_back_to_cpu
 from nugpr_numba.estimators import validation
 from nugpr_numba.estimators.automatic import AutoEstimator, name_of, weights_of
 from nugpr_numba.estimators.lazy import lazy_on_dask
-from nugpr_numba.likelihoods.families import LIKELIHOODS
-from nugpr_numba.likelihoods.targets import Targets
-from nugpr_numba.problem.settings import check_choice, check_count, draw_seed
-from nugpr_numba.tables.frames import read_frame, read_series
+from nugpr_numba.gp.settings import check_choice, check_count, draw_seed
 
 _COUNTS = ("poisson", "negative_binomial")
 _LARGEST_COUNT = 1e15  # Past this, float64 no longer holds every whole number.

@@ -8,20 +8,20 @@ import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from nugpr_numba.automatic.building import build_model
-from nugpr_numba.automatic.model import AutoModel
-from nugpr_numba.automatic.summary import summarise
+from nugpr_numba._utils.progress import Progress
+from nugpr_numba.auto.building import build_model
+from nugpr_numba.auto.columns.frames import Frame, read_frame
+from nugpr_numba.auto.columns.roles import assign_roles
+from nugpr_numba.auto.likelihoods.targets import Targets
+from nugpr_numba.auto.model import AutoModel
+from nugpr_numba.auto.summary import summarise
 from nugpr_numba.backends import Size, falls_back_to_cpu
 from nugpr_numba.estimators.base import TeamEstimator
 from nugpr_numba.estimators.nugpr import NuGPR
 from nugpr_numba.estimators.validation import check_weights
-from nugpr_numba.likelihoods.targets import Targets
-from nugpr_numba.problem.settings import Settings
-from nugpr_numba.runtime.progress import Progress
-from nugpr_numba.storage import automatic as storage
-from nugpr_numba.storage import automatic_schema
-from nugpr_numba.tables.frames import Frame, read_frame
-from nugpr_numba.tables.roles import assign_roles
+from nugpr_numba.gp.settings import Settings
+from nugpr_numba.io.models import automatic as storage
+from nugpr_numba.io.models import automatic_schema
 
 
 def name_of(column: Any) -> str | None:

@@ -8,8 +8,8 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator, clone
 
 from nugpr_numba.backends import Size, select_backend
-from nugpr_numba.problem.settings import check_device, check_threads
-from nugpr_numba.teams.team import LocalTeam, Team
+from nugpr_numba.gp.settings import check_device, check_threads
+from nugpr_numba.parallel.executors import LocalTeam, Team
 
 
 class TeamEstimator(BaseEstimator):
@@ -36,7 +36,7 @@ class TeamEstimator(BaseEstimator):
             with local.backend.session():
                 yield local
             return
-        from nugpr_numba.teams.dask import cluster_team
+        from nugpr_numba.parallel.dask import cluster_team
 
         with (
             local.backend.session(),

@@ -10,16 +10,16 @@ from scipy.linalg import solve_triangular
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from nugpr_numba import storage
-from nugpr_numba.engine.condition import condition
-from nugpr_numba.engine.model import Model
+from nugpr_numba._utils.progress import Progress
 from nugpr_numba.estimators.base import TeamEstimator
-from nugpr_numba.kernels.items import stacked, with_items
-from nugpr_numba.posterior.budget import affords_refinement
-from nugpr_numba.problem.settings import LATER_PARAMETERS
-from nugpr_numba.runtime.progress import Progress
-from nugpr_numba.teams.team import LocalTeam
-from nugpr_numba.training.likelihood import LogLikelihood, log_likelihood
+from nugpr_numba.gp.condition import condition
+from nugpr_numba.gp.kernels.items import stacked, with_items
+from nugpr_numba.gp.likelihood.marginal import LogLikelihood, log_likelihood
+from nugpr_numba.gp.model import Model
+from nugpr_numba.gp.posterior.budget import affords_refinement
+from nugpr_numba.gp.settings import LATER_PARAMETERS
+from nugpr_numba.io import models
+from nugpr_numba.parallel.executors import LocalTeam
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
@@ -33,12 +33,12 @@ class FittedState(TeamEstimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one ``.npz`` file, at exactly this path. If that fails, an old file stays whole."""
         self._fitted()
-        storage.save(path, self._as_saved())
+        models.save(path, self._as_saved())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Open a file from `save`, of this or any earlier version. Runs no code from the file."""
-        saved = storage.load(path)
+        saved = models.load(path)
         estimator = cls(**saved.parameters)
         estimator._adopt(saved.model, saved.device)
         if saved.feature_names is not None:
@@ -125,10 +125,10 @@ class FittedState(TeamEstimator):
         with self._team(size=model.size(len(model.raw.X))) as team:
             return log_likelihood(team.backend, *operands, theta, covariance, with_gradient)
 
-    def _as_saved(self) -> storage.Saved:
+    def _as_saved(self) -> models.Saved:
         names = getattr(self, "feature_names_in_", None)
         parameters = self.get_params(deep=False) | {"client": None}
-        return storage.Saved(parameters, self._model, self.device_, names)
+        return models.Saved(parameters, self._model, self.device_, names)
 
     def _adopt(self, model: Model, device: str) -> None:
         raw = model.raw
@@ -149,11 +149,11 @@ class FittedState(TeamEstimator):
         state = super().__getstate__() | {"client": None}
         if state.pop("_model", None) is not None:
             del state["refinement_"]  # It is of an inner class, and comes back with the model.
-            state |= storage.for_pickle(self._as_saved())
+            state |= models.for_pickle(self._as_saved())
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        saved = storage.from_pickle(state)
+        saved = models.from_pickle(state)
         super().__setstate__(LATER_PARAMETERS | state)  # An older pickle lacks these parameters.
         if saved is not None:
             self._adopt(saved.model, saved.device)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from sklearn.utils import get_tags
 
-from nugpr_numba.runtime import memory
+from nugpr_numba._utils import memory
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _COLLECTIONS = (("dask.array", "Array"), ("dask.dataframe", "DataFrame"))
@@ -80,7 +80,7 @@ class _Question:
 
 
 def _lazily(estimator: Any, method: Callable[..., Any], X: Any, options: dict[str, Any]) -> Any:
-    from nugpr_numba.teams.dask.rows import map_rows
+    from nugpr_numba.parallel.dask.rows import map_rows
 
     # The copy keeps today's model through a later fit. Dask already shares out the blocks, so the
     # work on one block must not go to the cluster again.

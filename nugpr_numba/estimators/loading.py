@@ -6,8 +6,8 @@ from nugpr_numba.errors import ModelFileError
 from nugpr_numba.estimators.auto_classifier import AutoGPClassifier
 from nugpr_numba.estimators.auto_regressor import AutoGPRegressor
 from nugpr_numba.estimators.nugpr import NuGPR
-from nugpr_numba.storage import archive
-from nugpr_numba.storage.automatic import saved_class
+from nugpr_numba.io.models import archive
+from nugpr_numba.io.models.automatic import saved_class
 
 
 def load(path: str | os.PathLike[str]) -> NuGPR | AutoGPRegressor | AutoGPClassifier:

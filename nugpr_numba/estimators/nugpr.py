@@ -12,17 +12,19 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process.kernels import Kernel
 
-from nugpr_numba.algorithm1.kernel import paper_kernel
+from nugpr_numba._utils.progress import Progress
 from nugpr_numba.backends import falls_back_to_cpu
-from nugpr_numba.engine.model import Model, require_room_to_fit, work_size
-from nugpr_numba.engine.outliers import warn_of_outliers
-from nugpr_numba.engine.prior import Prior
 from nugpr_numba.estimators import validation
 from nugpr_numba.estimators.fitted import FittedState
 from nugpr_numba.estimators.lazy import lazy_on_dask
-from nugpr_numba.kernels.items import OnItems, as_items, column_of, with_items
-from nugpr_numba.problem.data import RawData
-from nugpr_numba.problem.settings import (
+from nugpr_numba.gp.data import RawData
+from nugpr_numba.gp.kernels.items import OnItems, as_items, column_of, with_items
+from nugpr_numba.gp.likelihood.marginal import LogLikelihood
+from nugpr_numba.gp.model import Model, require_room_to_fit, work_size
+from nugpr_numba.gp.outliers import warn_of_outliers
+from nugpr_numba.gp.paper.kernel import paper_kernel
+from nugpr_numba.gp.prior import Prior
+from nugpr_numba.gp.settings import (
     CG_TOLERANCE,
     DENSE_LIMIT,
     LEARNING_RATE,
@@ -32,8 +34,6 @@ from nugpr_numba.problem.settings import (
     check_kernel,
     draw_seed,
 )
-from nugpr_numba.runtime.progress import Progress
-from nugpr_numba.training.likelihood import LogLikelihood
 
 Result = np.ndarray | tuple[np.ndarray, np.ndarray]
 

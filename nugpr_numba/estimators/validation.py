@@ -9,11 +9,11 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
-from nugpr_numba.learning.grouping import ClusterRequest
-from nugpr_numba.problem.settings import Settings, check_choice
-from nugpr_numba.runtime import memory
-from nugpr_numba.tables.frames import LARGEST
-from nugpr_numba.tables.times import as_seconds
+from nugpr_numba._utils import memory
+from nugpr_numba.auto.columns.frames import LARGEST
+from nugpr_numba.auto.columns.times import as_seconds
+from nugpr_numba.gp.clusters.grouping import ClusterRequest
+from nugpr_numba.gp.settings import Settings, check_choice
 
 
 def _is_number(value: Any) -> bool:

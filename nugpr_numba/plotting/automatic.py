@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from nugpr_numba.automatic.model import AutoModel
+from nugpr_numba.auto.columns.cycles import CYCLES
+from nugpr_numba.auto.columns.roles import missing_column
+from nugpr_numba.auto.model import AutoModel
 from nugpr_numba.plotting.canvas import MAIN, axes, check_level
-from nugpr_numba.tables.cycles import CYCLES
-from nugpr_numba.tables.roles import missing_column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
-from nugpr_numba.learning.low_rank import with_ridge
+from nugpr_numba.gp.clusters.low_rank import with_ridge
 from nugpr_numba.plotting.canvas import GREY, MAIN, SECOND, axes, check_level
 
 if TYPE_CHECKING:

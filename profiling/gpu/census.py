@@ -19,9 +19,9 @@ import numpy as np
 
 from nugpr_numba import NuGPR
 from nugpr_numba.backends.cuda import load_backend
+from nugpr_numba.backends.flat_kernel import FlatKernel
+from nugpr_numba.backends.formulas import MATERN52
 from nugpr_numba.datasets import Dataset
-from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.kernels.formulas import MATERN52
 from profiling.gpu.instructions import instructions_per_pair
 from profiling.gpu.mock.ledger import ledger
 from profiling.gpu.mock.process import launched, on_mock_device

@@ -4,11 +4,11 @@ from itertools import islice
 
 import numpy as np
 
+from nugpr_numba.backends.flat_kernel import FlatKernel
+from nugpr_numba.backends.formulas import RBF
 from nugpr_numba.backends.interface import Backend
-from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.kernels.formulas import RBF
-from nugpr_numba.linalg import cg
-from nugpr_numba.posterior.refinement import blend
+from nugpr_numba.gp.linalg import cg
+from nugpr_numba.gp.posterior.refinement import blend
 
 CLUSTERS, COLUMNS = 10, 4
 VECTORS = 9  # These are the targets and the eight probes of Algorithm 1.

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from nugpr_numba.problem.settings import REFINEMENT_BUDGET
+from nugpr_numba.gp.settings import REFINEMENT_BUDGET
 from profiling.harness.problems import SYNTHETIC_NOISE_STD
 from profiling.harness.runs import FINISHED, STOPPED, Result, Run, algorithm1_and_gpytorch
 

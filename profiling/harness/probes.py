@@ -51,8 +51,8 @@ def product(threads: int, rows: int) -> Result:
     The FLOP/s of BLAS's float32 matrix product, sgemm, is measured too, as the machine's limit.
     """
     from nugpr_numba.backends.cpu import CpuBackend
-    from nugpr_numba.kernels.flat import FlatKernel
-    from nugpr_numba.kernels.formulas import RBF
+    from nugpr_numba.backends.flat_kernel import FlatKernel
+    from nugpr_numba.backends.formulas import RBF
 
     rng = np.random.default_rng(0)
     one = np.ones(1)

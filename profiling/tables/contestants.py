@@ -15,7 +15,7 @@ from profiling.tables.sets import Table, as_numbers
 
 
 def _normal(mean: np.ndarray, std: np.ndarray) -> Any:
-    from nugpr_numba.automatic.distributions import RealValues, Shape
+    from nugpr_numba.auto.calibration.distributions import RealValues, Shape
 
     return RealValues(mean, std, Shape(np.ones(1), np.zeros(1), np.ones(1)))
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from nugpr_numba.errors import NotPositiveDefiniteError
 from tests import strategies
-from tests.backends import checks, neighbourhood_loss
+from tests.backends import checks, vecchia_loss
 from tests.backends.trial import trial_on
 from tests.reference import DOT_PRODUCT, PERIODIC, RATIONAL_QUADRATIC, RBF, kernel_matrix
 from tests.strategies import (
@@ -345,7 +345,7 @@ class BackendContract:
         families = data.draw(st.lists(st.sampled_from(range(4)), min_size=1, max_size=3))
         batch, width = self.size(data, "batch", 9), data.draw(st.sampled_from([2, 3, 9, 41, 64]))
         columns, outputs = data.draw(column_counts), data.draw(st.integers(1, 9), "outputs")
-        neighbourhood_loss.check(backend, seed, families, batch, width, columns, outputs)
+        vecchia_loss.check(backend, seed, families, batch, width, columns, outputs)
 
     @examples(2)
     def test_gathered_and_scattered_products(self, backend, data, seed):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nugpr_numba.backends.cpu import CpuBackend
-from tests.backends import neighbourhood_loss
+from tests.backends import vecchia_loss
 from tests.reference import MATERN12, MATERN32, MATERN52, RBF
 from tests.strategies import column_counts, seeds, sizes
 
@@ -18,4 +18,4 @@ families = st.lists(st.sampled_from([RBF, MATERN12, MATERN32, MATERN52]), min_si
     seeds, families, sizes(), st.sampled_from([2, 3, 9, 41, 64]), column_counts, st.integers(1, 4)
 )
 def test_the_loss_and_its_gradient(dtype, seed, families, batch, width, columns, outputs):
-    neighbourhood_loss.check(CpuBackend(2), seed, families, batch, width, columns, outputs, dtype)
+    vecchia_loss.check(CpuBackend(2), seed, families, batch, width, columns, outputs, dtype)

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nugpr_numba.backends.cpu import CpuBackend
-from nugpr_numba.geometry.ordering import NEIGHBOURS
-from nugpr_numba.training import closed_form
+from nugpr_numba.gp.likelihood import closed_form
+from nugpr_numba.gp.neighbours.ordering import NEIGHBOURS
 from tests import reference
+from tests.gp.likelihood.test_closed_form import assert_objective
 from tests.problems import Problem, blocks_of
-from tests.training.test_closed_form import assert_objective
 
 ROWS, OWN = 150, 40
 

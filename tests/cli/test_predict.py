@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import nugpr_numba
-from nugpr_numba.tables.files import limits
+from nugpr_numba.io.tables import limits
 from tests.cli.conftest import nugpr, refusal, wells
 
 ADDED = ["mean", "std", "lower", "upper"]

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 from scipy.special import expit
 
-from tests.automatic.tables import classifier, fitted, observed, rms, shops, wave
+from tests.auto.tables import classifier, fitted, observed, rms, shops, wave
 
 NEW, NEW_Y, NEW_TRUTH = shops(2000, seed=1)
 

@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from nugpr_numba import NuGPRError
-from nugpr_numba.runtime.progress import Progress
-from tests.automatic.tables import (
+from nugpr_numba._utils.progress import Progress
+from tests.auto.tables import (
     KINDS,
     answers,
     covered,

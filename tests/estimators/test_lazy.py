@@ -12,8 +12,8 @@ from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 from sklearn.metrics import mean_squared_error
 
 from nugpr_numba import MemoryLimitError, NuGPR
-from nugpr_numba.engine.model import Model
-from tests.automatic.tables import estimator, observed, shops, wave
+from nugpr_numba.gp.model import Model
+from tests.auto.tables import estimator, observed, shops, wave
 from tests.tolerances import assert_close
 
 dask = pytest.importorskip("dask")

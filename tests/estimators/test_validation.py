@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.gaussian_process import kernels as sk
 
 from nugpr_numba import NuGPR, UnsupportedKernelError
-from nugpr_numba.engine.model import Model
+from nugpr_numba.gp.model import Model
 from tests.inputs.regimes import sample
 
 X, y, _ = sample(12)

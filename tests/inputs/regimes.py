@@ -9,8 +9,8 @@ import pytest
 from hypothesis import settings
 
 from nugpr_numba import NuGPR
-from nugpr_numba.learning import grouping
-from nugpr_numba.training import samples, stages
+from nugpr_numba.gp.clusters import grouping
+from nugpr_numba.gp.training import samples, stages
 from tests import reference
 from tests.tolerances import assert_close
 

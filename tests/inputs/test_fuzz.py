@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sklearn.gaussian_process import kernels as sk
 
 from nugpr_numba import NotPositiveDefiniteError, NuGPR, NuGPRWarning
-from nugpr_numba.learning.grouping import CLUSTER_ROWS
+from nugpr_numba.gp.clusters.grouping import CLUSTER_ROWS
 from tests.strategies import seeds
 
 COLUMNS = {

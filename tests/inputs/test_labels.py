@@ -6,8 +6,8 @@ import polars as pl
 import pytest
 
 from nugpr_numba import ClusterSplitWarning, NuGPR
-from nugpr_numba.learning import grouping
-from nugpr_numba.runtime import memory
+from nugpr_numba._utils import memory
+from nugpr_numba.gp.clusters import grouping
 from tests.inputs.regimes import (
     LARGE,
     NOISE_STD,

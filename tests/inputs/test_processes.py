@@ -20,7 +20,7 @@ from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_info
 
 from nugpr_numba import AllNoiseWarning, NuGPR
-from nugpr_numba.runtime.progress import Progress
+from nugpr_numba._utils.progress import Progress
 from tests.inputs.regimes import (
     ITERATIVE,
     LARGE,

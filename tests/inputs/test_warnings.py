@@ -23,7 +23,7 @@ from nugpr_numba import (
     NuGPR,
     UpdateWarning,
 )
-from nugpr_numba.posterior import exact
+from nugpr_numba.gp.posterior import exact
 from tests.fits import reloaded
 from tests.inputs.regimes import LARGE, MEDIUM, PAPER, SMALL, across, moments, rms, sample, truth
 

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
 
 from nugpr_numba import NuGPR
-from nugpr_numba.storage.archive import FORMAT_VERSION
+from nugpr_numba.io.models.archive import FORMAT_VERSION
 from tests.models.records import FOLDER, answers
 
 

@@ -21,6 +21,9 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+from nugpr_numba.automatic import building
+from nugpr_numba.automatic.trials import Judge
+from nugpr_numba.structure import holdout
 from sklearn.gaussian_process.kernels import (
     RBF,
     ConstantKernel,
@@ -34,10 +37,7 @@ from sklearn.gaussian_process.kernels import (
 
 import nugpr_numba
 from nugpr_numba import AutoGPClassifier, AutoGPRegressor, NuGPR
-from nugpr_numba.automatic import building
-from nugpr_numba.automatic.trials import Judge
 from nugpr_numba.estimators.automatic import AutoEstimator
-from nugpr_numba.structure import holdout
 from tests.models import own_code, records
 
 FOLDER = records.FOLDER / "0.2.0"

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from nugpr_numba.storage.archive import FORMAT_VERSION
-from tests.automatic.tables import answers, estimator, observed, shops
+from nugpr_numba.io.models.archive import FORMAT_VERSION
+from tests.auto.tables import answers, estimator, observed, shops
 
 FOLDER = Path(__file__).parent / "automatic"
 NAMES = ("auto", "student", "negative_binomial", "classes")

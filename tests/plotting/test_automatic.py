@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from nugpr_numba import plotting
-from tests.automatic.tables import fitted, observed, regressor, shops, wave
+from tests.auto.tables import fitted, observed, regressor, shops, wave
 from tests.tolerances import assert_close
 
 NEW, NEW_Y, NEW_TRUTH = shops(1000, seed=1)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nugpr_numba._utils.slicing import fixed_spans
 from nugpr_numba.backends.cpu import blocks as block_routines
 from nugpr_numba.backends.cpu import kriging, large, likelihood, neighbourhoods, small, tiles
 from nugpr_numba.backends.cpu.inner_products import left_norms
@@ -16,11 +17,10 @@ from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
 from nugpr_numba.backends.cpu.simd import MAX_LANES
 from nugpr_numba.backends.cpu.strips import aligned, new_slope_sums, new_strip
 from nugpr_numba.backends.cpu.threads import Spares, ordered_map, split_evenly
+from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.host import HostBackend, plain
-from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
+from nugpr_numba.backends.vecchia_loss import NeighbourhoodLoss, Score
 from nugpr_numba.errors import NotPositiveDefiniteError
-from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.runtime.slicing import fixed_spans
 
 _TASKS_A_THREAD = 3  # With this many, whole tasks keep the threads evenly busy.
 _MOST_FUSED_VECTORS = 6  # With more, storing a tile for GEMM is faster.

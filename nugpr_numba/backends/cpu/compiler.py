@@ -17,7 +17,7 @@ intrinsic: Any = numba.extending.intrinsic
 # counts would make threads fight over a cache line each time they slice a shared array.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _SUBROUTINE_FILES = (
-    "blocks elementary inner_products lapack selection simd small strips ../../kernels/formulas"
+    "blocks elementary inner_products lapack selection simd small strips ../formulas"
 )
 
 

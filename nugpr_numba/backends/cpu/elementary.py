@@ -10,9 +10,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
+from nugpr_numba.backends import formulas
 from nugpr_numba.backends.cpu.compiler import inlined
 from nugpr_numba.backends.cpu.simd import CONTRACT, splat
-from nugpr_numba.kernels import formulas
 
 
 class _Emitter:

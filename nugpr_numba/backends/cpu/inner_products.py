@@ -6,12 +6,12 @@ the error on. So it serves only under long lengthscales, which is where refineme
 
 import numpy as np
 
+from nugpr_numba.backends import formulas
 from nugpr_numba.backends.cpu.compiler import inlined, subroutine
 from nugpr_numba.backends.cpu.elementary import evaluate, evaluate_nearby
 from nugpr_numba.backends.cpu.simd import lanes, larger, load, splat, store
-from nugpr_numba.kernels import formulas
-from nugpr_numba.kernels.flat import FAMILY, SHAPE, FlatKernel
-from nugpr_numba.kernels.formulas import MATERN32, MATERN52, RBF
+from nugpr_numba.backends.flat_kernel import FAMILY, SHAPE, FlatKernel
+from nugpr_numba.backends.formulas import MATERN32, MATERN52, RBF
 
 _FEWEST_COLUMNS = 6  # With fewer, it is no faster.
 _MOST_ROUNDINGS = 2.0  # About as many as the exponential makes anyway

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from nugpr_numba._utils.slicing import fixed_spans
 from nugpr_numba.backends.cpu.compiler import compiled, inlined, subroutine
 from nugpr_numba.backends.cpu.elementary import evaluate, sqrt
 from nugpr_numba.backends.cpu.simd import (
@@ -24,10 +25,9 @@ from nugpr_numba.backends.cpu.simd import (
     store,
 )
 from nugpr_numba.backends.cpu.strips import aligned
-from nugpr_numba.backends.neighbourhood_loss import SETS_A_TASK, NeighbourhoodLoss, Score
-from nugpr_numba.kernels.flat import FAMILY, SCALE, SHAPE, FlatKernel
-from nugpr_numba.kernels.formulas import Real
-from nugpr_numba.runtime.slicing import fixed_spans
+from nugpr_numba.backends.flat_kernel import FAMILY, SCALE, SHAPE, FlatKernel
+from nugpr_numba.backends.formulas import Real
+from nugpr_numba.backends.vecchia_loss import SETS_A_TASK, NeighbourhoodLoss, Score
 
 
 @subroutine

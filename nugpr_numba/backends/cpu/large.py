@@ -11,11 +11,11 @@ from functools import partial
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from nugpr_numba._utils.slicing import fixed_spans
 from nugpr_numba.backends.cpu.blocks import factorise
 from nugpr_numba.backends.cpu.compiler import compiled
 from nugpr_numba.backends.cpu.lapack import LEFT, LOWER, PLAIN, TRANSPOSED, gemm, trsm
 from nugpr_numba.backends.cpu.threads import ordered_map
-from nugpr_numba.runtime.slicing import fixed_spans
 
 _TILE = 160
 

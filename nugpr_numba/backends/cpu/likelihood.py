@@ -8,14 +8,21 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from nugpr_numba.backends.cpu import energies
-from nugpr_numba.backends.cpu.energies import ENERGY, NOISE_SLOPE, OTHER, PRECISION, SLOPES, SOLVED
+from nugpr_numba.backends.cpu import block_likelihood
+from nugpr_numba.backends.cpu.block_likelihood import (
+    ENERGY,
+    NOISE_SLOPE,
+    OTHER,
+    PRECISION,
+    SLOPES,
+    SOLVED,
+)
 from nugpr_numba.backends.cpu.layout import CpuLayout
 from nugpr_numba.backends.cpu.small import MOST_ROWS, new_matrix
 from nugpr_numba.backends.cpu.strips import new_slope_sums, new_strip
 from nugpr_numba.backends.cpu.threads import Spares, split
+from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.interface import Energy
-from nugpr_numba.kernels.flat import FlatKernel
 
 _MOST_COUPLED = 64  # Their inverses are all kept between the two passes.
 
@@ -79,13 +86,13 @@ class BlockLikelihood:
 
         def solve(some: slice, rows: Any, scratch: Any, *rest: np.ndarray) -> None:
             kept = inverses[some], solutions[some]
-            energies.solve_coupled(
+            block_likelihood.solve_coupled(
                 kernel.table, operands, self._pieces[some], rows, scratch, *kept, rest[-1]
             )
 
         def contract(some: slice, rows: Any, scratch: Any, *rest: np.ndarray) -> None:
             kept, pieces = (inverses[some], solutions[some], amounts[some]), self._pieces[some]
-            energies.contract_coupled(
+            block_likelihood.contract_coupled(
                 kernel.table, operands[0], pieces, rows, scratch, *kept, rest[-1]
             )
 
@@ -116,13 +123,13 @@ class BlockLikelihood:
         coupling: np.ndarray | None,
     ) -> Energy | None:
         points = np.empty((len(self._X), kernel.weights.size), dtype)
-        energies.embed(
+        block_likelihood.embed(
             self._X, kernel.origins(centre), np.ascontiguousarray(kernel.weights), points
         )
         operands = points, (self._known_noise + shared_noise).astype(dtype), self._y.astype(dtype)
 
         def add(some: slice, *rest: Any) -> None:
-            energies.add_blocks(
+            block_likelihood.add_blocks(
                 kernel.table, operands, self._pieces[some], self._own_counts[some], *rest
             )
 

@@ -1,4 +1,4 @@
-"""The host's part of the chain rule in `nugpr_numba.backends.neighbourhood_loss`, in one pass."""
+"""The host's part of the chain rule in `nugpr_numba.backends.vecchia_loss`, in one pass."""
 
 import numpy as np
 

@@ -16,7 +16,7 @@ import numpy as np
 from nugpr_numba.backends.cpu.compiler import inlined, subroutine
 from nugpr_numba.backends.cpu.simd import MAX_LANES, lanes, load, splat, store, total
 from nugpr_numba.backends.cpu.strips import aligned, fill_row, pack
-from nugpr_numba.kernels.formulas import Real
+from nugpr_numba.backends.formulas import Real
 
 MOST_ROWS = 512  # LAPACK is as fast beyond this.
 _RUN = 96  # So many rows of a band stay in the L1 cache while they are applied to all the others.

@@ -2,7 +2,7 @@
 
 A *strip* is a run of points that is rearranged for SIMD loads, and small enough to stay in the L1
 cache. The kernel comes as a ``table`` with a row for each factor: it is a sum of terms, and each
-term is a product of factors. See `nugpr_numba.kernels.flat`.
+term is a product of factors. See `nugpr_numba.backends.flat_kernel`.
 """
 
 import math
@@ -12,8 +12,8 @@ import numpy as np
 from nugpr_numba.backends.cpu.compiler import inlined, subroutine
 from nugpr_numba.backends.cpu.elementary import evaluate
 from nugpr_numba.backends.cpu.simd import MAX_LANES, lanes, load, splat, store
-from nugpr_numba.kernels.flat import ENDS_TERM, FAMILY, SCALE, SHAPE, FlatKernel
-from nugpr_numba.kernels.formulas import DOT_PRODUCT, MATERN12, MATERN32, MATERN52, RBF, Real
+from nugpr_numba.backends.flat_kernel import ENDS_TERM, FAMILY, SCALE, SHAPE, FlatKernel
+from nugpr_numba.backends.formulas import DOT_PRODUCT, MATERN12, MATERN32, MATERN52, RBF, Real
 
 _STRIP_BYTES = 16 * 1024
 _CACHE_LINE_BYTES = 64

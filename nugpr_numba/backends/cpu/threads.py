@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from nugpr_numba._utils.slicing import fixed_spans
 from nugpr_numba.backends.blas import blas_limit
-from nugpr_numba.runtime.slicing import fixed_spans
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

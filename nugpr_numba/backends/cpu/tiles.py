@@ -6,7 +6,7 @@ from nugpr_numba.backends.cpu.compiler import compiled
 from nugpr_numba.backends.cpu.inner_products import fill_two_rows, prepare_strip
 from nugpr_numba.backends.cpu.simd import lanes, load, splat, store, total
 from nugpr_numba.backends.cpu.strips import add_slopes, fill_row, pack
-from nugpr_numba.kernels.flat import SCALE
+from nugpr_numba.backends.flat_kernel import SCALE
 
 
 @compiled

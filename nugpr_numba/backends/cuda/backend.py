@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from nugpr_numba._utils.slicing import fixed_spans
 from nugpr_numba.backends.columnwise import Formula, Operands
 from nugpr_numba.backends.cuda import blocks as stacked
 from nugpr_numba.backends.cuda import covariances
@@ -27,11 +28,10 @@ from nugpr_numba.backends.cuda.likelihood import BlockLikelihood, can_fuse
 from nugpr_numba.backends.cuda.memory import DeviceMemory
 from nugpr_numba.backends.cuda.neighbourhoods import Neighbourhoods
 from nugpr_numba.backends.cuda.properties import CHECK_INTERVAL, MAX_CHUNK_BYTES, Properties
+from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score
+from nugpr_numba.backends.vecchia_loss import NeighbourhoodLoss, Score
 from nugpr_numba.errors import NotPositiveDefiniteError
-from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.runtime.slicing import fixed_spans
 
 try:
     import nvtx

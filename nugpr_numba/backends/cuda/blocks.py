@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from nugpr_numba._utils.slicing import fixed_spans
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.runtime.slicing import fixed_spans
 
 ROW_MULTIPLE = 4  # With widths that are multiples of this, each row starts on 16 bytes.
 

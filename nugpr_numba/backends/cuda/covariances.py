@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nugpr_numba._utils.slicing import fixed_spans
 from nugpr_numba.backends.cuda.jit import covariance as covariance_jit
 from nugpr_numba.backends.cuda.jit import gradients as gradient_jit
 from nugpr_numba.backends.cuda.jit import product as product_jit
@@ -9,9 +10,8 @@ from nugpr_numba.backends.cuda.jit.common import THREADS, WARP
 from nugpr_numba.backends.cuda.jit.covariance import FUSED_VECTORS
 from nugpr_numba.backends.cuda.jit.tiles import BLOCK, TILE
 from nugpr_numba.backends.cuda.launch import MAX_GRID_HEIGHT, Launcher, ceil_div
+from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.runtime.slicing import fixed_spans
 
 # A product is split along its sum until each multiprocessor has this many blocks.
 _BLOCKS_A_MULTIPROCESSOR = 3

@@ -10,8 +10,8 @@ from numpy.typing import DTypeLike
 
 from nugpr_numba.backends.cuda.jit.common import THREADS, WARP, cuda
 from nugpr_numba.backends.cuda.memory import DeviceMemory
+from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.kernels.flat import FlatKernel
 
 config: Any = numba.config  # Its settings are made at run time, where mypy cannot see them.
 

@@ -17,8 +17,8 @@ from nugpr_numba.backends.cuda.jit.likelihood import ENERGY, MOST_COUPLED, MOST_
 from nugpr_numba.backends.cuda.jit.tiles import BLOCK
 from nugpr_numba.backends.cuda.launch import Launcher
 from nugpr_numba.backends.cuda.memory import DeviceMemory
+from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.interface import Array, Energy
-from nugpr_numba.kernels.flat import FlatKernel
 
 
 def can_fuse(layout: GroupedLayout, is_coupled: bool) -> bool:

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from nugpr_numba._utils.slicing import fixed_spans
 from nugpr_numba.backends.cuda import covariances
 from nugpr_numba.backends.cuda.cholesky import Factoriser
 from nugpr_numba.backends.cuda.jit import kriging as kriging_jit
 from nugpr_numba.backends.cuda.jit import vectors as vector_jit
 from nugpr_numba.backends.cuda.launch import Launcher
 from nugpr_numba.backends.cuda.memory import DeviceMemory
+from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.backends.neighbourhood_loss import NeighbourhoodLoss, Score, through_points
-from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.runtime.slicing import fixed_spans
+from nugpr_numba.backends.vecchia_loss import NeighbourhoodLoss, Score, through_points
 
 _FEW = 4  # With so few lines in a factor, or so few vectors, a product is not worth a GEMM.
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from nugpr_numba.backends.cuda import covariances
 from nugpr_numba.backends.cuda.cholesky import WIDEST_ALONE
+from nugpr_numba.backends.flat_kernel import FlatKernel
+from nugpr_numba.backends.formulas import MATERN12
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.errors import NotPositiveDefiniteError
-from nugpr_numba.kernels.flat import FlatKernel
-from nugpr_numba.kernels.formulas import MATERN12
 
 # These are shares of the largest entry. A product in float32 errs by about 5e-7, and one in TF32,
 # which keeps 10 bits of each operand, by 3e-4.

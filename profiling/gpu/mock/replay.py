@@ -19,7 +19,7 @@ from nugpr_numba.backends.cpu import CpuBackend
 from nugpr_numba.backends.cuda.properties import CHECK_INTERVAL, MAX_CHUNK_BYTES, Properties
 from nugpr_numba.backends.interface import Backend
 from nugpr_numba.errors import NotPositiveDefiniteError
-from nugpr_numba.training import closed_form
+from nugpr_numba.gp.likelihood import closed_form
 from profiling.gpu.mock.driver import Device
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from nugpr_numba.errors import MemoryLimitError, NotPositiveDefiniteError
-from tests.backends import checks, neighbourhood_loss
+from tests.backends import checks, vecchia_loss
 from tests.backends.contract import each, each_dtype
 from tests.backends.cuda.requirements import require_toolchain
 from tests.backends.trial import trial_on
@@ -21,7 +21,7 @@ require_toolchain(compiler=False)
 from nugpr_numba.backends.cuda import backend as backend_module
 from nugpr_numba.backends.cuda import cholesky, covariances
 from nugpr_numba.backends.cuda.properties import Properties
-from nugpr_numba.problem.settings import REFINEMENT_BUDGET
+from nugpr_numba.gp.settings import REFINEMENT_BUDGET
 
 PLAIN = random_kernel(np.random.default_rng(0), [[RBF]], 2)
 WIDE = random_kernel(np.random.default_rng(1), [[MATERN32]], 19)
@@ -50,7 +50,7 @@ def invert_blocks(trial, sizes, spoiled_row=None):
 
 
 def loss_of_sets(trial, *sizes):
-    neighbourhood_loss.check(trial.backend, 0, [MATERN32, RBF], *sizes)
+    vecchia_loss.check(trial.backend, 0, [MATERN32, RBF], *sizes)
 
 
 # A check, and its arguments after the trial.

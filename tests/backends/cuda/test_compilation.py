@@ -19,7 +19,7 @@ from numba.cuda.dispatcher import CUDADispatcher
 from nugpr_numba.backends.cuda import jit as kernels
 from nugpr_numba.backends.cuda.jit import common, product
 from nugpr_numba.backends.cuda.jit.common import THREADS
-from nugpr_numba.kernels.formulas import PERIODIC, RBF
+from nugpr_numba.backends.formulas import PERIODIC, RBF
 from profiling.gpu.instructions import resources
 from tests.backends.cuda.figures import resources_table
 from tests.backends.cuda.harness.assembler import (

@@ -20,7 +20,7 @@ from nugpr_numba import AutoGPClassifier, AutoGPRegressor, NuGPR
 from nugpr_numba.backends import select_backend
 from nugpr_numba.datasets import make_1d
 from nugpr_numba.errors import DeviceError, JitterWarning, NotPositiveDefiniteError
-from nugpr_numba.posterior import budget, sampling
+from nugpr_numba.gp.posterior import budget, sampling
 from profiling.gpu.mock.replay import GpuLikeCpu
 from tests.backends.contract import each
 from tests.tolerances import assert_close

@@ -12,21 +12,21 @@ from sklearn.gaussian_process.kernels import RBF as Gaussian
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 from nugpr_numba import NuGPR
-from nugpr_numba.geometry.clustering import Partition
-from nugpr_numba.geometry.ordering import BLOCK_ROWS, ordered_blocks
-from nugpr_numba.learning.covariance import DeviceRows
-from nugpr_numba.training import closed_form
-from nugpr_numba.training.lbfgs import loss_and_gradient
+from nugpr_numba.gp.clusters.covariance import DeviceRows
+from nugpr_numba.gp.likelihood import closed_form
+from nugpr_numba.gp.neighbours.clustering import Partition
+from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, ordered_blocks
+from nugpr_numba.gp.training.lbfgs import loss_and_gradient
 from tests import reference
 from tests.backends import checks
 from tests.backends.contract import each, each_dtype, examples
 from tests.backends.cuda.requirements import require_toolchain
 from tests.backends.trial import trial_on
+from tests.gp.likelihood.test_closed_form import GRADIENT, LOSS, assert_objective
 from tests.problems import Problem, blocks_of, problems
 from tests.reference import DOT_PRODUCT, MATERN12, MATERN52, PERIODIC, RATIONAL_QUADRATIC, RBF
 from tests.strategies import random_kernel
 from tests.tolerances import assert_close
-from tests.training.test_closed_form import GRADIENT, LOSS, assert_objective
 
 require_toolchain(compiler=False)
 

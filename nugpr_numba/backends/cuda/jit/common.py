@@ -11,9 +11,9 @@ from typing import Any
 import numba.cuda
 import numpy as np
 
+from nugpr_numba.backends import flat_kernel, formulas
+from nugpr_numba.backends.formulas import Real
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.kernels import flat, formulas
-from nugpr_numba.kernels.formulas import Real
 
 # Numba's annotations describe these as the host sees them, not as a kernel does.
 cuda: Any = numba.cuda
@@ -50,7 +50,7 @@ def _source_digest() -> int:
     paths = [
         *sorted(Path(__file__).parent.glob("*.py")),
         Path(formulas.__file__),
-        Path(flat.__file__),
+        Path(flat_kernel.__file__),
     ]
     sources = b"".join(path.read_bytes() for path in paths)
     return zlib.crc32(sources + metadata.version("numba-cuda").encode())

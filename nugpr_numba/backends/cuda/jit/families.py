@@ -8,11 +8,11 @@ from numba import float32, int32
 from numba.cuda import libdevice
 from numba.cuda.extending import intrinsic, overload  # type: ignore[attr-defined]
 
+from nugpr_numba.backends import formulas
 from nugpr_numba.backends.cuda.jit.common import device_function, rebound
+from nugpr_numba.backends.flat_kernel import ENDS_TERM, FAMILY
+from nugpr_numba.backends.formulas import Real
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.kernels import formulas
-from nugpr_numba.kernels.flat import ENDS_TERM, FAMILY
-from nugpr_numba.kernels.formulas import Real
 
 constant = device_function(formulas.constant)
 

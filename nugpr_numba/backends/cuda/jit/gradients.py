@@ -31,9 +31,9 @@ from nugpr_numba.backends.cuda.jit.tiles import (
     staged_position,
     tile_arguments,
 )
+from nugpr_numba.backends.flat_kernel import SCALE, SHAPE
+from nugpr_numba.backends.formulas import DOT_PRODUCT, Real
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.kernels.flat import SCALE, SHAPE
-from nugpr_numba.kernels.formulas import DOT_PRODUCT, Real
 
 
 @device_function

@@ -16,8 +16,8 @@ from nugpr_numba.backends.cuda.jit.common import (
 )
 from nugpr_numba.backends.cuda.jit.families import evaluate, family_of
 from nugpr_numba.backends.cuda.jit.likelihood import lower_product, upper_product
+from nugpr_numba.backends.flat_kernel import SCALE, SHAPE
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.kernels.flat import SCALE, SHAPE
 
 SLOTS = 64  # A set has at most this many rows.
 SIDES = THREADS // SLOTS

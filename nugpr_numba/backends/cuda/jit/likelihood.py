@@ -19,8 +19,8 @@ from nugpr_numba.backends.cuda.jit.common import (
     thread_number,
     uint32,
 )
+from nugpr_numba.backends.formulas import Real
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.kernels.formulas import Real
 
 MOST_ROWS = THREADS
 MOST_COUPLED = WARP  # The system that couples this many clusters fits in shared memory.

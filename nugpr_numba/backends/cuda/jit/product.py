@@ -22,9 +22,9 @@ from nugpr_numba.backends.cuda.jit.common import (
 )
 from nugpr_numba.backends.cuda.jit.families import quick_evaluate
 from nugpr_numba.backends.cuda.jit.tiles import ALIGNMENT, DEPTH
+from nugpr_numba.backends.flat_kernel import SCALE, SHAPE
+from nugpr_numba.backends.formulas import DOT_PRODUCT
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.kernels.flat import SCALE, SHAPE
-from nugpr_numba.kernels.formulas import DOT_PRODUCT
 
 MOST_COLUMNS, MOST_VECTORS = 16, 4  # Any more would not fit in a thread's registers.
 # The weights of a posterior are large and cancel, so sums are kept in float64. That is slow on most

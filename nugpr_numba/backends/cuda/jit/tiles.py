@@ -11,9 +11,9 @@ tile position `staged_position`, or -1 beyond the edge.
 
 from nugpr_numba.backends.cuda.jit.common import THREADS, WARP, cuda, device_function, uint32
 from nugpr_numba.backends.cuda.jit.families import constant, ends_term, evaluate, family_of
+from nugpr_numba.backends.flat_kernel import SCALE, SHAPE
+from nugpr_numba.backends.formulas import DOT_PRODUCT, Real
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.kernels.flat import SCALE, SHAPE
-from nugpr_numba.kernels.formulas import DOT_PRODUCT, Real
 
 TILE = WARP
 DEPTH = THREADS // TILE  # The block's height, and the columns staged at once: one entry a thread.

@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 
 from nugpr_numba.backends.cuda import covariances
-from nugpr_numba.kernels.flat import FlatKernel
+from nugpr_numba.backends.flat_kernel import FlatKernel
 from profiling.gpu.nsight_commands import describe_kernel
 from profiling.gpu.nsight_kernels import launch_every_kernel
 from tests.backends.cuda.harness.gpu import EmulatedGpu

@@ -10,9 +10,9 @@ import numpy as np
 from numba import config, cuda
 from numba.cuda.simulator.kernelapi import FakeCUDAShared
 
-from nugpr_numba.linalg import cg
-from nugpr_numba.posterior.refinement import blend
-from tests.backends import checks, neighbourhood_loss
+from nugpr_numba.gp.linalg import cg
+from nugpr_numba.gp.posterior.refinement import blend
+from tests.backends import checks, vecchia_loss
 from tests.backends.cuda.harness.arrays import unwrap
 from tests.backends.cuda.harness.namespace import make_libraries
 from tests.backends.trial import trial_on
@@ -64,7 +64,7 @@ def main():
         checks.add_off_diagonal(trial, [3], 17)
         checks.gather_and_scatter(trial, 3, 1, 2, 1, 3)
         checks.conditional_factors(trial, kernel, 3, 1, 1, 2, 1)
-        neighbourhood_loss.check(trial.backend, 0, [MATERN32], 1, 3, 1, 1)
+        vecchia_loss.check(trial.backend, 0, [MATERN32], 1, 3, 1, 1)
         covariances.FEWEST_FUSED_ROWS = 1
         checks.kernel_product(trial, kernel, 3, 5, 1)
         backend, ones = trial.backend, trial.put(np.ones((3, 1)))

@@ -1,0 +1,227 @@
+"""Compiled loops for the energy of small blocks and its gradient, one block at a time.
+
+`training.closed_form` makes six passes over all the blocks, which do not fit in the cache. Here a
+block is built, factorised and contracted before the next one is touched. With ``W`` the own rows of
+the inverse factor, ``b`` the solution on the earlier rows and ``z = b + W^T W y`` that on all of
+them, the derivative of a block's energy in its entries is ``W^T W - z z^T + b b^T``.
+
+Coupled blocks have no earlier rows, and take two passes, since ``z`` depends on all of them. Their
+formulas are those of `training.closed_form.clustered_evaluation`.
+"""
+
+import math
+
+import numpy as np
+
+from nugpr_numba.backends.cpu.blocks import FIRST, SIZE
+from nugpr_numba.backends.cpu.compiler import compiled, inlined, subroutine
+from nugpr_numba.backends.cpu.simd import (
+    flush_subnormals,
+    lanes,
+    load,
+    restore_subnormals,
+    splat,
+    store,
+    total,
+)
+from nugpr_numba.backends.cpu.small import (
+    cholesky,
+    fill_upper,
+    gather_points,
+    last_columns,
+    row_sums,
+    shift_of,
+    solve_leading,
+)
+from nugpr_numba.backends.cpu.strips import add_slopes
+from nugpr_numba.backends.flat_kernel import FARTHEST
+
+# The rows of a block's vectors. `_contract` reads the first two.
+SOLVED, OTHER, _TARGET, _SCALES = range(4)
+# The sums of a task. Half of the slopes in the kernel follow.
+ENERGY, PRECISION, NOISE_SLOPE, SLOPES = range(4)
+
+
+@subroutine
+def _invert(
+    table: np.ndarray,
+    operands: tuple[np.ndarray, ...],
+    rows: np.ndarray,
+    first_own: int,
+    scratch: tuple[np.ndarray, ...],
+    own: np.ndarray,
+    vectors: np.ndarray,
+    out: np.ndarray,
+) -> bool:
+    """Write ``W`` to ``own`` and y to ``vectors``. Add up the log pivots and the precision."""
+    (points, diagonal, y), (near, strip, factor, inverse) = operands, scratch[:4]
+    size, scales, width = len(rows), vectors[_SCALES], lanes(own)
+    shift, squares = shift_of(own, size), splat(own, 0.0)
+    fill_upper(table, points, diagonal, rows, near, strip, factor)
+    if not cholesky(factor, 0, size, scales):
+        out[ENERGY] = math.nan
+        return False
+    last_columns(factor, size, size - first_own, scales, inverse)
+    for band in range(0, shift + size, width):
+        store(vectors[_TARGET], band, splat(own, 0.0))
+    for slot in range(size):
+        vectors[_TARGET, shift + slot] = y[rows[slot]] if rows[slot] >= 0 else 0.0
+    for slot in range(first_own, size):
+        line = own[slot - first_own]
+        for band in range(0, shift + size, width):
+            store(line, band, splat(own, 0.0))
+        for other in range(slot + 1):
+            line[np.uintp(shift + other)] = inverse[np.uintp(other), np.uintp(shift + slot)]
+        for band in range(0, shift + slot + 1, width):
+            squares = squares + load(line, band) * load(line, band)
+        out[ENERGY] -= 2.0 * math.log(np.float64(scales[slot]))
+    out[PRECISION] += total(squares)
+    return True
+
+
+@subroutine
+def _add_solution(
+    own: np.ndarray, size: int, first_own: int, target: np.ndarray, solved: np.ndarray
+) -> float:
+    """Add ``W^T W target`` to ``solved``, and return the squared norm of ``W target``."""
+    width, shift, energy = lanes(own), shift_of(own, size), 0.0
+    for slot in range(first_own, size):
+        line, dot = own[slot - first_own], splat(own, 0.0)
+        for band in range(0, shift + slot + 1, width):
+            dot = dot + load(line, band) * load(target, band)
+        whitened = total(dot)
+        energy += np.float64(whitened) ** 2
+        for band in range(0, shift + slot + 1, width):
+            store(solved, band, load(solved, band) + splat(own, whitened) * load(line, band))
+    return energy
+
+
+@subroutine
+def _contract(
+    table: np.ndarray,
+    size: int,
+    first_own: int,
+    scratch: tuple[np.ndarray, ...],
+    own: np.ndarray,
+    vectors: np.ndarray,
+    amount: float,
+    out: np.ndarray,
+) -> None:
+    """Add the slopes through ``W^T W - z z^T + amount b b^T``. The points must be in the strips."""
+    (near, strip), (weights, parts, sums) = scratch[:2], scratch[4:]
+    width, stride, shift = lanes(own), own.shape[1], shift_of(own, size)
+    for row in range(0, size, 2):
+        column, skipped = shift + row, max(row - first_own, 0)
+        top, depth = skipped * stride, size - first_own - skipped
+        for band in range(0, column + 2, width):
+            one, other = row_sums(own, top + column, 1, stride, own, top + band, depth)
+            z, b = load(vectors, band), splat(own, amount) * load(vectors, stride + band)
+            one = one - splat(z, vectors[0, column]) * z + splat(z, vectors[1, column]) * b
+            other = other - splat(z, vectors[0, column + 1]) * z
+            store(weights, band, one)
+            store(weights, stride + band, other + splat(z, vectors[1, column + 1]) * b)
+        for line in range(2):
+            end, amounts = column + line + 1, weights[line]
+            out[NOISE_SLOPE] += amounts[end - 1]
+            amounts[end - 1] *= 0.5  # The caller doubles the sum, but the diagonal counts once.
+            store(amounts, end, splat(amounts, 0.0))
+            add_slopes(table, near[end - 1], strip, end, amounts, False, parts, sums)
+    for entry in range(len(out) - SLOPES):
+        out[SLOPES + entry] += total(load(sums, entry * width))
+        store(sums, entry * width, splat(sums, 0.0))
+
+
+@inlined
+def _list_rows(piece: np.ndarray, rows: np.ndarray) -> int:
+    """Write a block's rows, and count them. An odd block gets an independent row in front."""
+    extra, rows[0] = piece[SIZE] % 2, -1
+    for at in range(piece[SIZE]):
+        rows[extra + at] = piece[FIRST] + at
+    return extra + piece[SIZE]
+
+
+@compiled
+def add_blocks(
+    table: np.ndarray,
+    operands: tuple[np.ndarray, ...],
+    pieces: np.ndarray,
+    own_counts: np.ndarray,
+    spare_rows: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
+    own: np.ndarray,
+    vectors: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    solved, earlier, y = vectors[SOLVED], vectors[OTHER], vectors[_TARGET]
+    saved = flush_subnormals()
+    for at in range(len(pieces)):
+        rows = spare_rows[: _list_rows(pieces[at], spare_rows)]
+        size, first_own = len(rows), len(rows) - own_counts[at]
+        if not _invert(table, operands, rows, first_own, scratch, own, vectors, out):
+            break
+        solve_leading(scratch[2], size, first_own, vectors[_SCALES], y, earlier)
+        for band in range(0, shift_of(own, size) + size, lanes(own)):
+            store(solved, band, load(earlier, band))
+        out[ENERGY] += _add_solution(own, size, first_own, y, solved)
+        _contract(table, size, first_own, scratch, own, vectors, 1.0, out)
+    restore_subnormals(saved)
+
+
+@compiled
+def solve_coupled(
+    table: np.ndarray,
+    operands: tuple[np.ndarray, ...],
+    pieces: np.ndarray,
+    spare_rows: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
+    inverses: np.ndarray,
+    solutions: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Keep each block's ``W``. Its ``solutions`` must be zero, and get those of y and ones."""
+    saved = flush_subnormals()
+    for at in range(len(pieces)):
+        rows, own, vectors = (
+            spare_rows[: _list_rows(pieces[at], spare_rows)],
+            inverses[at],
+            solutions[at],
+        )
+        size, extra, target = len(rows), pieces[at, SIZE] % 2, vectors[_TARGET]
+        if not _invert(table, operands, rows, extra, scratch, own, vectors, out):
+            break
+        out[ENERGY] += _add_solution(own, size, extra, target, vectors[SOLVED])
+        for slot in range(extra, size):
+            target[shift_of(own, size) + slot] = 1.0
+        _add_solution(own, size, extra, target, vectors[OTHER])
+    restore_subnormals(saved)
+
+
+@compiled
+def contract_coupled(
+    table: np.ndarray,
+    points: np.ndarray,
+    pieces: np.ndarray,
+    spare_rows: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
+    inverses: np.ndarray,
+    solutions: np.ndarray,
+    amounts: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    saved = flush_subnormals()
+    for at in range(len(pieces)):
+        rows, extra = spare_rows[: _list_rows(pieces[at], spare_rows)], pieces[at, SIZE] % 2
+        gather_points(points, rows, scratch[0], scratch[1])
+        _contract(table, len(rows), extra, scratch, inverses[at], solutions[at], amounts[at], out)
+    restore_subnormals(saved)
+
+
+@compiled
+def embed(X: np.ndarray, origins: np.ndarray, weights: np.ndarray, points: np.ndarray) -> None:
+    """`FlatKernel.embed`, which in NumPy would hold up the threads for a tenth of an evaluation."""
+    for row in range(len(X)):
+        for factor in range(len(weights)):
+            own = points[row, factor * X.shape[1] :]
+            for column in range(X.shape[1]):
+                point = (X[row, column] - origins[factor, column]) * weights[factor, column]
+                own[column] = min(max(point, -FARTHEST), FARTHEST)

@@ -1,5 +1,0 @@
-"""The backend for small dense problems: NumPy and LAPACK, with no compiled code to load."""
-
-from nugpr_numba.backends.small.backend import Size, SmallBackend
-
-__all__ = ["Size", "SmallBackend"]

@@ -1,1 +1,0 @@
-"""A whole GP model, which is trained, solved, and then answers in the user's units."""

@@ -1,0 +1,1 @@
+"""Clusters of near rows, and the paper's covariance on them."""

@@ -1,0 +1,1 @@
+"""The marginal likelihood and its gradient, in closed form."""

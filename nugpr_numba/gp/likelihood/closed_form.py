@@ -1,0 +1,250 @@
+"""The loss and its gradient in closed form, with no iteration and no random probes.
+
+A loss is the negative log likelihood divided by the number of entries in y. With a trend it is of
+the restricted likelihood, which `restricted` explains.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nugpr_numba.backends.flat_kernel import FlatKernel
+from nugpr_numba.backends.interface import Array, Backend, Blocks
+from nugpr_numba.gp.clusters.covariance import ClusteredCovariance, DeviceRows, attempts, factorise
+from nugpr_numba.gp.data import ScaledData
+from nugpr_numba.gp.likelihood.fused import Shortcut
+from nugpr_numba.gp.likelihood.restricted import Restriction
+from nugpr_numba.gp.neighbours.clustering import Partition
+from nugpr_numba.gp.neighbours.ordering import NEIGHBOURS
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    loss: float
+    slopes: np.ndarray  # In the layout of `Backend.contract_gradient`
+    noise_slope: float
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    evaluate: Callable[[FlatKernel], Evaluation]
+    rows: np.ndarray  # The rows whose likelihood it is
+
+
+def contract(
+    covariance: ClusteredCovariance,
+    count: int,
+    energy: Array,
+    precision: Blocks,
+    left: Array,
+    right: Array,
+    other_slopes: Array | float = 0.0,
+    noisy_columns: int | None = None,
+) -> Evaluation:
+    """Finish an evaluation over ``count`` rows, with one read from the device.
+
+    ``energy`` is twice the total loss of one output, without its constant. Its derivative in the
+    entries of the blocks is ``precision - left right^T``. If ``noisy_columns`` is given, the later
+    columns are of entries that hold no noise.
+    """
+    rows, dtype = covariance.rows, covariance.dtype
+    backend, xp = rows.backend, rows.backend.xp
+    diagonal = backend.block_diagonal(precision)
+    products = left[:, :noisy_columns] * right[:, :noisy_columns]
+    trace = weighted = diagonal.sum(dtype=np.float64) - products.sum()
+    if rows.weights is not None:
+        weighted = ((diagonal - products.sum(axis=1)) / rows.weights).sum()
+    slopes = other_slopes + backend.contract_gradient(
+        covariance.kernel, covariance.points, precision, left.astype(dtype), right.astype(dtype)
+    )
+    sums = xp.stack([energy, trace, weighted])
+    return _evaluation(covariance, count, backend.to_host(xp.concatenate([sums, slopes.ravel()])))
+
+
+def _evaluation(covariance: ClusteredCovariance, count: int, totals: np.ndarray) -> Evaluation:
+    """``totals`` holds the energy, and its slopes in the top-up, the noise and then the kernel."""
+    figures = totals / (2 * count)
+    loss, of_top_up, of_noise = figures[:3]
+    in_kernel, in_noise = covariance.top_up_slopes()
+    return Evaluation(
+        float(loss) + math.log(2 * math.pi) / 2,
+        figures[3:].reshape(in_kernel.shape) + of_top_up * in_kernel,
+        float(of_noise + of_top_up * in_noise),
+    )
+
+
+def _product(
+    covariance: ClusteredCovariance, factor: Blocks, vectors: Array, transpose: bool
+) -> Array:
+    vectors = vectors.astype(covariance.dtype, copy=False)
+    product = covariance.rows.backend.block_product(factor, vectors, transpose)
+    return product.astype(np.float64, copy=False)
+
+
+def log_pivots(backend: Backend, factor: Blocks) -> Array:
+    """Return each row's share of ``log|B|``."""
+    return -2.0 * backend.xp.log(backend.block_diagonal(factor).astype(np.float64))
+
+
+def _restricted(
+    backend: Backend, restriction: Restriction, gram: Array, *vectors: Array
+) -> tuple[float, list[Array]]:
+    """Return the correction, and vectors that are linear in the targets, mixed as those must be."""
+    mixing, correction = restriction.mixing(backend.to_host(gram))
+    on_device = backend.to_device(mixing)
+    return correction, [backend.matmul(each, on_device) for each in vectors]
+
+
+def clustered_evaluation(
+    rows: DeviceRows, kernel: FlatKernel, restriction: Restriction | None = None
+) -> Evaluation:
+    """Evaluate the loss under ``K'' = B + E C E^T``, by Woodbury's identity.
+
+    With ``u = B^-1 1``, ``w = B^-1 y``, ``D = diag(E^T u)``, ``t = E^T w``, ``P = (C + D^-1)^-1``,
+    ``e = P D^-1 t``, ``c = C e`` and ``z = w - u E c``, twice the total loss and its slopes are
+
+        y.w - t.c + log|B| + log|I + C D| + n log(2 pi)
+        in block i of B:  B_i^-1 - (D_i - P_ii) / D_i^2 u_i u_i^T - z_i z_i^T
+        in C:             P - e e^T
+    """
+    backend, xp, count, outputs = rows.backend, rows.backend.xp, len(rows.y), rows.data.y.shape[1]
+    covariance, factor = factorise(rows, kernel)
+    whitened = _product(covariance, factor, xp.concatenate([xp.ones((count, 1)), rows.y], 1), False)
+    solved = _product(covariance, factor, whitened, True)
+    u, w, white_y, correction = solved[:, :1], solved[:, 1:], whitened[:, 1:], 0.0
+    log_determinant = log_pivots(backend, factor).sum()
+    precision = backend.gram_blocks(factor)
+    if rows.representatives is None:
+        if restriction is not None:
+            gram = backend.matmul(white_y.T, white_y)
+            correction, (white_y, w) = _restricted(backend, restriction, gram, white_y, w)
+        energy = (white_y**2).sum() / outputs + log_determinant + correction
+        return contract(covariance, count, energy, precision, w / outputs, w)
+
+    coupling, eigenvector = covariance.coupling
+    sums = backend.cluster_sums(rows.layout, whitened[:, 0], whitened)
+    D, t, root = sums[:, :1], sums[:, 1:], xp.sqrt(sums[:, 0])
+    small = backend.inverse_cholesky(xp.eye(len(D)) + root[:, None] * coupling * root)
+    P = backend.matmul((small * root).T, small * root)
+    e = backend.matmul(P, t / D)
+    c = backend.matmul(coupling, e)
+    if restriction is not None:
+        gram = backend.matmul(white_y.T, white_y) - backend.matmul(t.T, c)
+        correction, mixed = _restricted(backend, restriction, gram, white_y, w, t, e, c)
+        white_y, w, t, e, c = mixed
+    energy = (white_y**2).sum() / outputs + log_determinant + correction
+    energy = energy - (t * c).sum() / outputs - 2.0 * xp.log(small.diagonal()).sum()
+
+    # C lacks the smallest eigenvalue, and that moves with the kernel too: by v^T dK v, where v is
+    # its eigenvector.
+    in_coupling = P - backend.matmul(e, e.T) / outputs
+    shift = in_coupling.diagonal().sum() * eigenvector
+    coupling_slopes = backend.contract_gradient(
+        kernel,
+        covariance.representative_points,
+        backend.single_block(in_coupling),
+        shift,
+        eigenvector,
+    )
+    owner = rows.layout.owner
+    z = w - u * c[owner]
+    left = xp.concatenate([u * ((D - P.diagonal()[:, None]) / D / D)[owner], z / outputs], 1)
+    right = xp.concatenate([u, z], 1)
+    return contract(covariance, count, energy, precision, left, right, coupling_slopes)
+
+
+class ConditionalRows:
+    """Blocks from `ordered_blocks` on the device, each after the earlier rows that it is given.
+
+    The loss of a block's own rows is that of the whole cluster less that of the earlier rows, and
+    one Cholesky factor holds both.
+    """
+
+    def __init__(
+        self, backend: Backend, data: ScaledData, index: np.ndarray, **options: Any
+    ) -> None:
+        is_row = index >= 0
+        partition = Partition(index[is_row], np.cumsum(np.append(0, is_row.sum(axis=1))))
+        is_own = np.nonzero(is_row)[1] >= NEIGHBOURS
+        self.rows = DeviceRows(backend, data, partition, None, **options)
+        self.own, self.is_own = partition.rows[is_own], backend.to_device(is_own)
+        self.host_is_own = is_own
+
+    def gram(self, kernel: FlatKernel) -> np.ndarray:
+        """Return these blocks' share of ``Z^T A^-1 Z``, for the targets ``Z``."""
+        backend = self.rows.backend
+        own = _product(*factorise(self.rows, kernel), self.rows.y, False) * self.is_own[:, None]
+        return backend.to_host(backend.matmul(own.T, own))
+
+    def evaluate(self, kernel: FlatKernel, restriction: Restriction | None = None) -> Evaluation:
+        rows, is_own, correction = self.rows, self.is_own, 0.0
+        backend, xp, outputs = rows.backend, rows.backend.xp, rows.data.y.shape[1]
+        covariance, factor = factorise(rows, kernel)
+        whitened = _product(covariance, factor, rows.y, False)
+        own = whitened * is_own[:, None]
+        if restriction is not None:
+            gram = backend.matmul(own.T, own)
+            correction, (whitened, own) = _restricted(backend, restriction, gram, whitened, own)
+        log_determinant = (log_pivots(backend, factor) * is_own).sum()
+        energy = (own**2).sum() / outputs + log_determinant + correction
+        # The solution z is a + b, from the own rows and from the earlier ones. The slope needs
+        # z z^T - b b^T, which is a (a + b)^T + b a^T.
+        parts = _product(covariance, factor, xp.concatenate([own, whitened - own], 1), True)
+        a, b = parts[:, : own.shape[1]], parts[:, own.shape[1] :]
+        precision = backend.gram_blocks(factor, is_own)
+        right = xp.concatenate([a + b, a], 1)
+        return contract(covariance, len(self.own), energy, precision, parts / outputs, right)
+
+
+def _objective(
+    rows: DeviceRows, evaluate: Callable[[FlatKernel], Evaluation], counted: np.ndarray | None
+) -> Objective:
+    """Take the backend's shortcut if it has one, and ``evaluate`` wherever that fails."""
+    own = rows.partition.rows if counted is None else rows.partition.rows[counted]
+    shortcut = Shortcut.of(rows, counted)
+    if shortcut is None:
+        return Objective(evaluate, own)
+
+    # Where no two rows are much alike, float32 serves even with no noise. The trace of the
+    # precision shows that, and moves little from one evaluation to the next.
+    eigenvalue = 0.0
+
+    def evaluate_quickly(kernel: FlatKernel) -> Evaluation:
+        nonlocal eigenvalue
+        covariance = next(attempts(rows, kernel, eigenvalue))
+        with rows.backend.annotate("evaluate"):
+            energy = shortcut.energy(covariance)
+        eigenvalue = 0.0 if energy is None else len(own) / energy.precision_trace
+        is_single = covariance.dtype == np.float32
+        if is_single and next(attempts(rows, kernel, eigenvalue)).dtype != np.float32:
+            return evaluate_quickly(kernel)
+        if energy is None:
+            return evaluate(kernel)
+        sums = [energy.value, energy.noise_slope, energy.noise_slope]
+        return _evaluation(covariance, len(own), np.append(sums, energy.slopes))
+
+    return Objective(evaluate_quickly, own)
+
+
+def clustered_objective(rows: DeviceRows) -> Objective:
+    restriction = Restriction.of(rows.data, rows.partition.rows)
+    return _objective(rows, partial(clustered_evaluation, rows, restriction=restriction), None)
+
+
+def exact_objective(backend: Backend, data: ScaledData, **options: Any) -> Objective:
+    """Return the likelihood of one cluster of all the rows. The options go to `DeviceRows`."""
+    whole = Partition.of_groups([np.arange(len(data))])
+    return clustered_objective(DeviceRows(backend, data, whole, None, **options))
+
+
+def conditional_objective(
+    backend: Backend, data: ScaledData, index: np.ndarray, **options: Any
+) -> Objective:
+    """Return the likelihood of blocks from `ordered_blocks`, each given its earlier rows."""
+    blocks = ConditionalRows(backend, data, index, **options)
+    evaluate = partial(blocks.evaluate, restriction=Restriction.of(data, blocks.own))
+    return _objective(blocks.rows, evaluate, blocks.host_is_own)

@@ -1,0 +1,185 @@
+"""PCG on the true system, stopped early. The local predictor then mops up the residual.
+
+What it cannot mop up grows with the residual, which CG lets jump about. So CG's iterates are
+averaged, each weighted by one over its squared residual norm. The residuals are orthogonal, so
+that is the average with the smallest residual, as in MINRES, and it improves at every step.
+"""
+
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nugpr_numba._utils.progress import Progress
+from nugpr_numba.backends.columnwise import Operands
+from nugpr_numba.backends.interface import Array, Backend
+from nugpr_numba.gp.linalg import cg
+from nugpr_numba.gp.posterior.full_scale import LocalPosterior
+from nugpr_numba.gp.posterior.interface import Refinement
+from nugpr_numba.gp.posterior.monitoring import Monitor
+from nugpr_numba.gp.posterior.preconditioner import Preconditioner
+from nugpr_numba.gp.posterior.system import KernelSystem, product_share
+from nugpr_numba.parallel.executors import Team
+
+DEAR_PRODUCTS = 100  # If the budget pays for fewer, only the probes say when to stop.
+# A mean that is this share of the predictive std from the exact one adds 3% to its error.
+LOOSEST_SHARE = 0.25
+_SPOT_CHECKS = 256
+_MOST_PRODUCTS = 120
+# At most this many steps are taken only for the residual or the gaps. With no noise they may stall.
+_MOST_EXTRA_STEPS = 20
+
+
+def product_cost(rows: int) -> float:
+    """Return the number of kernel evaluations in one product with the covariance."""
+    return rows * (rows + 1) / 2
+
+
+@dataclass(frozen=True)
+class Plan:
+    products: float  # The budget pays for this many.
+    tolerance: float  # It bounds the RMS distance from the exact GP's mean, in the kernel's units.
+    dtype: Any
+
+    def is_met(self, steps: int, distance: float, in_gaps: float, shrinkage: float) -> bool:
+        """The probes can miss a sparse region, so cheap steps must also shrink the residual."""
+        wanted = max((DEAR_PRODUCTS / self.products) ** 2, 1e-3)
+        is_early = steps < _MOST_EXTRA_STEPS and (shrinkage > wanted or in_gaps > LOOSEST_SHARE)
+        return steps > 0 and not (distance >= self.tolerance or is_early)
+
+
+def blend(vectors: Operands, columns: Operands) -> tuple[Operands, Operands]:
+    """Join a new vector to an average, each weighted by one over its energy."""
+    (own, new), (own_energy, new_energy) = vectors, columns
+    new_energy = abs(new_energy) + 1e-300
+    share = own_energy / (own_energy + new_energy)
+    return (own + share * (new - own),), (share * new_energy + 1e-300,)
+
+
+@dataclass(frozen=True, eq=False)
+class _Average:
+    solution: Array
+    residual: Array
+    coefficients: Array  # These are the features' coefficients in the residual.
+    energy: Array  # This is the squared preconditioned norm of each column of the residual.
+
+    @property
+    def vectors(self) -> tuple[Array, Array, Array]:
+        return self.solution, self.residual, self.coefficients
+
+    def joined(self, backend: Backend, other: "_Average") -> "_Average":
+        blended = []
+        for pair in zip(self.vectors, other.vectors, strict=True):
+            (vector,), (energy,) = backend.columnwise(blend, pair, (self.energy, other.energy))
+            blended.append(vector)
+        return _Average(blended[0], blended[1], blended[2], energy)
+
+
+@dataclass(frozen=True, eq=False)
+class _Look:
+    """What the host saw of the average after some step."""
+
+    step: int
+    mean: np.ndarray  # This is the posterior mean at the probes.
+    energy: np.ndarray
+
+
+def _distances_left(monitor: Monitor, looks: list[_Look]) -> tuple[float, float]:
+    """Estimate how far the mean at the probes still is from the exact one, as `Monitor.sizes`.
+
+    The second half of the steps moved the mean by some amount and left some share of the residual.
+    If the rest of the way is like that, the moves to come form a geometric series. In a gap the
+    mean settles more slowly than the residual, so at least as much again is to come.
+    """
+    last = looks[-1]
+    half = next(look for look in reversed(looks) if look.step <= last.step // 2)
+    usual, in_gaps = monitor.sizes(last.mean - half.mean)
+    left = np.minimum(np.sqrt(last.energy / half.energy), 0.99)
+    to_come = left / (1.0 - left)
+    return float((usual * to_come).max()), float((in_gaps * np.maximum(to_come, 1.0)).max())
+
+
+def _next_look(backend: Backend, step: int) -> int:
+    """A look stalls a GPU. So it looks ever less often, and overshoots by a quarter at most."""
+    return step + 1 + (backend.check_interval - 1) * max(step // 16, 1)
+
+
+def _shrinkage(energy: np.ndarray, first_energy: np.ndarray) -> float:
+    """Return the largest relative residual. A constant output has none, and counts as zero."""
+    return float(np.sqrt(energy / (first_energy + 1e-280)).max())
+
+
+def _drift(team: Team, system: KernelSystem, state: _Average) -> float:
+    """How far CG's own residual is from the true one, on a sample of rows."""
+    backend, points = team.backend, system.points(team.backend)
+    rows = slice(None, None, len(system) // _SPOT_CHECKS + 1)
+    fitted = backend.kernel_product(system.kernel, points[rows], points, state.solution)
+    fitted += system.on_device(backend, "diagonal")[rows, None] * state.solution[rows]
+    gaps = backend.to_host(system.y(backend)[rows] - fitted - state.residual[rows])
+    return float(np.sqrt(np.mean(gaps**2, axis=0)).max())
+
+
+def refine(
+    team: Team,
+    local: LocalPosterior,
+    preconditioner: Preconditioner,
+    monitor: Monitor,
+    plan: Plan,
+    start: Array,
+    progress: Progress,
+) -> tuple[LocalPosterior, Refinement]:
+    backend, system, began = team.backend, preconditioner.system, time.perf_counter()
+    y, products, coefficients = system.y(backend), 0, None
+
+    def multiply(dtype: Any, vectors: Array) -> Array:
+        nonlocal products
+        products += 1
+        return team.total(product_share, (system, dtype), vectors)
+
+    def precondition(vectors: Array) -> Array:
+        nonlocal coefficients
+        solved, coefficients = preconditioner.solve(vectors)
+        return solved
+
+    def energy(vectors: Array) -> Array:
+        return abs(backend.column_dots(vectors, precondition(vectors)))
+
+    looks: list[_Look] = []
+    average: Any = None
+    first_energy: Any = None if start is None else backend.to_host(energy(y))
+    states = cg.iterates(backend, partial(multiply, plan.dtype), precondition, y, 0.0, start)
+    for step, state in enumerate(states):
+        latest = _Average(state.solution, state.residual, coefficients, state.energy)
+        if step:
+            average = average.joined(backend, latest)
+        else:
+            average = replace(latest, energy=backend.xp.abs(state.energy) + 1e-300)
+        # One product is kept back, for the true residual.
+        is_spent = products + 2 > min(plan.products, _MOST_PRODUCTS)
+        if step and not is_spent and step < _next_look(backend, looks[-1].step):
+            continue
+        looks.append(_Look(step, *backend.fetch(monitor.mean(*average.vectors), average.energy)))
+        if first_energy is None:  # From a cold start, the first residual is y.
+            first_energy = looks[0].energy
+        distance, in_gaps = _distances_left(monitor, looks)
+        progress.step("refining", distance=distance)
+        if is_spent or plan.is_met(
+            step, distance, in_gaps, _shrinkage(looks[-1].energy, first_energy)
+        ):
+            break
+
+    residual = average.residual
+    if not _drift(team, system, average) < 0.1 * plan.tolerance:
+        residual = y - multiply(np.float64, average.solution)
+    last_energy = energy(residual)  # This also sets the coefficients to those of the residual.
+    alpha, residual, b, last_energy = backend.fetch(
+        average.solution, residual, coefficients, last_energy
+    )
+    shrinkage = _shrinkage(last_energy, first_energy)
+    spent = (products * product_cost(len(system)), time.perf_counter() - began)
+    if not shrinkage < 1.0:  # Round-off has won, as it can with no noise at all.
+        return local, Refinement("local", 0, 1.0, *spent)
+    refined = replace(local, alpha=alpha, residual=residual, coefficients=b)
+    return refined, Refinement("refined", looks[-1].step, shrinkage, *spent)

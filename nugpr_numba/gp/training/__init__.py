@@ -1,0 +1,1 @@
+"""The default trainer, which runs L-BFGS in a few stages, and what any trainer records."""

@@ -1,0 +1,45 @@
+"""A prior that draws the lengthscales of a named kernel together, when there are few rows.
+
+With a lengthscale for each of many columns, a few rows can be fitted all too well, and the error
+bars come out too narrow. So the log lengthscales, each in units of its column's spread, are taken
+to scatter about one shared value. How widely they scatter is unknown too, and integrating that out
+leaves a heavy tail. Columns that look alike by chance get nearly the same lengthscale, while clear
+evidence can still switch a column off. With ``c`` their deviations from their mean:
+
+    penalty = (columns - 1) / 2 * log(1 + mean(c^2) / usual variance)
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from nugpr_numba.backends.flat_kernel import FlatKernel
+from nugpr_numba.gp.likelihood.closed_form import Evaluation, Objective
+from nugpr_numba.gp.training.job import Job
+
+_USUAL_VARIANCE = 0.07
+_FEW, _ENOUGH = 10, 20  # Between these numbers of rows a column, the prior fades out.
+
+
+def with_prior(job: Job, objective: Objective) -> Objective:
+    """Add the penalty to the objective. A kernel object keeps the bare likelihood."""
+    data, is_used = job.data, job.data.extent.varies
+    columns = int(is_used.sum())
+    if not job.is_named or job.settings.optimizer in (None, "algorithm1") or columns < 2:
+        return objective
+    strength = min((_ENOUGH - len(data) / columns) / (_ENOUGH - _FEW), 1.0)
+    if strength <= 0:
+        return objective
+    weight = strength * (columns - 1) / data.y.size  # A loss is of one entry of y.
+
+    def evaluate(kernel: FlatKernel) -> Evaluation:
+        plain = objective.evaluate(kernel)
+        logs = np.log(kernel.weights[0, is_used] * data.extent.spread[is_used])
+        deviations, usual = logs - logs.mean(), columns * _USUAL_VARIANCE
+        scatter, slopes = float(deviations @ deviations), plain.slopes.copy()
+        slopes[0, np.flatnonzero(is_used)] += weight * deviations / (usual + scatter)
+        loss = plain.loss + weight / 2 * math.log1p(scatter / usual)
+        return replace(plain, loss=loss, slopes=slopes)
+
+    return Objective(evaluate, objective.rows)

@@ -1,0 +1,1 @@
+"""Files: saved models, and the tables that people bring."""

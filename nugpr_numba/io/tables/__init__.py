@@ -1,0 +1,87 @@
+"""Tables in files, as people save them: CSV, TSV, Parquet and xlsx.
+
+``text``, ``workbook`` and ``parquet`` get the cells out of a file. ``header`` and ``body`` find the
+table among its titles and totals. ``cells`` recognises each cell, ``spelling`` decides what a whole
+column holds, and ``table`` joins these steps. ``writing`` goes the other way.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from nugpr_numba.io.tables.options import Options
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+def require(*modules: str) -> None:
+    """Say what to install, if one of these optional modules is absent."""
+    for module in modules:
+        if find_spec(module) is None:
+            raise ImportError(f'This needs {module}. Install it: pip install "nugpr_numba[cli]"')
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | int | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    header_row: int | None = None,
+    skip_rows: Sequence[int] = (),
+    empty: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    numeric: Sequence[str] = (),
+) -> pl.DataFrame:
+    """Read a CSV or TSV file (gzipped or not), a Parquet file or an xlsx workbook.
+
+    The file itself tells how it is spelt. Where it could mean two things, a ``ValueError`` names
+    the cell and the argument that settles it. Titles, rows of units and totals are left out.
+
+    Parameters
+    ----------
+    sheet : The name of a workbook's sheet, or its position from 1.
+    delimiter : One character, ``"tab"``, or ``"space"`` for runs of spaces.
+    encoding : The name of a Python codec, such as ``"cp1251"``.
+    decimal : The decimal mark of a number such as 1,234: ``"."`` or ``","``.
+    dates : How to read a date such as 01/02/2024: ``"day-first"`` or ``"month-first"``.
+    header_row : The row that holds the names, counted from 1. With 0, there is none.
+    skip_rows : Rows to leave out, counted from 1.
+    empty : More texts that stand for an empty cell, such as ``"-9999"``.
+    categorical : Columns to keep as text, whatever they hold.
+    numeric : Columns to read as numbers. Any other cell in them becomes empty.
+
+    Returns
+    -------
+    A polars frame of numbers, dates, booleans and text, with nulls for the empty cells.
+    """
+    require("polars")
+    from nugpr_numba.io.tables.table import Table
+
+    options = Options(
+        sheet=None if sheet is None else str(sheet),
+        delimiter=delimiter,
+        encoding=encoding,
+        decimal=decimal,
+        dates=dates,
+        header_row=header_row,
+        skip_rows=tuple(skip_rows),
+        empty=_texts(empty),
+        categorical=_texts(categorical),
+        numeric=_texts(numeric),
+    )
+    try:
+        table = Table(path, options, in_memory=True)
+        return table.read({name: table.spelling(name) for name in table.names}).cells
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from error
+
+
+def _texts(given: Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(map(str, given))

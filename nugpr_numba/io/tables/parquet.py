@@ -1,0 +1,52 @@
+"""The rows of a Parquet file, a chunk at a time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import polars as pl
+
+from nugpr_numba.io.tables import limits
+from nugpr_numba.io.tables.body import Chunk
+from nugpr_numba.io.tables.names import tidy
+from nugpr_numba.io.tables.options import Options
+
+
+class ParquetFile:
+    delimiter = None
+
+    def __init__(self, path: Path, options: Options) -> None:
+        self._skipped = options.skip_rows
+        with _reading():
+            self._scan = pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False)
+            stored = self._scan.collect_schema().names()
+            limits.check_columns(len(stored))
+            self._height = self._scan.select(pl.len()).collect().item()
+        # Runs of one value take almost no room, so the size is that of the numbers in memory.
+        unpacked = 8 * self._height * len(stored)
+        if self._height * len(stored) > limits.MAX_CELLS:
+            limits.check_unpacked(unpacked, path.stat().st_size, most=unpacked)
+        tidied = [tidy(name) for name in stored]
+        self.names = tidied if len(set(tidied)) == len(stored) else stored
+        # pandas stores a frame's index under such a name.
+        self.unnamed = {name for name in self.names if name.startswith("__index_level_")}
+        self.notes: list[str] = []
+
+    def chunks(self) -> Iterator[Chunk]:
+        step = limits.chunk_rows(len(self.names))
+        for start in range(0, self._height, step):
+            with _reading():
+                cells = self._scan.slice(start, step).collect()
+            cells.columns = self.names
+            rows = pl.int_range(start + 1, start + 1 + len(cells), eager=True)
+            kept = ~rows.is_in(self._skipped)
+            if kept.any():
+                yield Chunk(cells.filter(kept), rows.filter(kept))
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        raise ValueError("The Parquet file is damaged or cut short.") from error

@@ -1,1 +1,0 @@
-"""What a fit is given: the training rows and the checked settings."""

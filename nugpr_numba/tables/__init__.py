@@ -1,1 +1,0 @@
-"""A user's table on its way in: from a file to a frame, and from a frame to numbers."""

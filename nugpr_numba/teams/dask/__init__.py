@@ -1,5 +1,0 @@
-"""The team that runs on a Dask cluster, which imports Dask only once it is given a client."""
-
-from nugpr_numba.teams.dask.team import cluster_team
-
-__all__ = ["cluster_team"]

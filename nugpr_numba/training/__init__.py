@@ -1,1 +1,0 @@
-"""The default trainer, which runs L-BFGS on closed-form likelihoods in a few stages."""
