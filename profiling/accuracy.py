@@ -37,12 +37,14 @@ def _relative_error(actual: np.ndarray, expected: np.ndarray) -> float:
 
 def _predictions(model: NuGPR, dense: NuGPR, X: np.ndarray) -> Figures:
     (mean, std), (exact_mean, exact_std) = (gp.predict(X, return_std=True) for gp in (model, dense))
-    slopes, exact_slopes = (gp.predict_gradient(X[:300], return_std=True) for gp in (model, dense))
+    gradients, exact_slopes = (
+        gp.predict_gradient(X[:300], return_std=True) for gp in (model, dense)
+    )
     return {
         "Mean: RMS error": _rms(mean - exact_mean),
         "Std over the exact one: median": np.median(std / exact_std),
-        "Gradient of the mean: relative RMS error": _relative_error(slopes[0], exact_slopes[0]),
-        "Gradient of the std: the same": _relative_error(slopes[1], exact_slopes[1]),
+        "Gradient of the mean: relative RMS error": _relative_error(gradients[0], exact_slopes[0]),
+        "Gradient of the std: the same": _relative_error(gradients[1], exact_slopes[1]),
     }
 
 

@@ -12,8 +12,8 @@ from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 from nugpr_numba import NuGPR
 from nugpr_numba.backends import select_backend
 from nugpr_numba.parallel.caching import Remembers
-from nugpr_numba.parallel.dask.executors import ClusterTeam, cluster_team
-from nugpr_numba.parallel.executors import LocalTeam
+from nugpr_numba.parallel.dask.executors import ClusterExecutor, cluster_executor
+from nugpr_numba.parallel.executors import LocalExecutor
 from tests.tolerances import assert_close
 
 dask = pytest.importorskip("dask")
@@ -61,9 +61,9 @@ def connected(workers, **options):
 
 @contextmanager
 def team_of(client, n_jobs=None, is_fitting=True):
-    local = LocalTeam(select_backend("cpu", 1), 1)
-    with cluster_team(client, local, "cpu", n_jobs, is_fitting) as team:
-        yield team
+    local = LocalExecutor(select_backend("cpu", 1), 1)
+    with cluster_executor(client, local, "cpu", n_jobs, is_fitting) as executor:
+        yield executor
 
 
 def wait_until(condition):
@@ -75,7 +75,7 @@ def wait_until(condition):
 
 def before_product(monkeypatch, number, action):
     """Run ``action`` in mid-fit. Returns the list of products, to show that it ran."""
-    products, total = [], ClusterTeam.total
+    products, total = [], ClusterExecutor.total
 
     def interrupted(*arguments):
         products.append(None)
@@ -83,7 +83,7 @@ def before_product(monkeypatch, number, action):
             action()
         return total(*arguments)
 
-    monkeypatch.setattr(ClusterTeam, "total", interrupted)
+    monkeypatch.setattr(ClusterExecutor, "total", interrupted)
     return products
 
 
@@ -92,6 +92,6 @@ class Large(Remembers):
     values: np.ndarray = field(default_factory=lambda: np.arange(2e6))  # Dask warns at 10 MB.
 
 
-def echo(team, task):
+def echo(executor, task):
     time.sleep(0.05 * (task % 3 == 0))
     return task

@@ -70,7 +70,7 @@ class Case:
         return GaussianProcessRegressor(self.kernel, **options).fit(self.X, self.y)
 
 
-# Too many rows for the landmarks or the neighbours to take them all.
+# Too many rows for the inducing points or the neighbours to take them all.
 CASES = {
     "known_noise": Case.of(Problem.random(1, "matern52", [300, 150, 250], 3, has_known_noise=True)),
     "two_outputs": Case.of(Problem.random(2, "product", [300, 150, 250], 2, outputs=2)),

@@ -20,12 +20,12 @@ from nugpr_numba.gp.clusters.covariance import DeviceRows
 from nugpr_numba.gp.data import ScaledData
 from nugpr_numba.gp.kernels.parameters import flatten, parametrise
 from nugpr_numba.gp.neighbours.clustering import Partition
-from nugpr_numba.parallel.executors import LocalTeam
+from nugpr_numba.parallel.executors import LocalExecutor
 from tests import reference
 from tests.strategies import cluster_sizes, labels_of, seeds
 
 BACKEND = CpuBackend(threads=1)
-TEAM = LocalTeam(BACKEND, 1)
+EXECUTOR = LocalExecutor(BACKEND, 1)
 
 # Each takes a lengthscale for every column. The periodic kernel is only valid in one column.
 SIGNALS = {

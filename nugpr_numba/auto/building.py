@@ -1,4 +1,4 @@
-"""From a user's checked table to an `AutoModel`: copies, wild values, units, and then the fit."""
+"""From a user's checked table to an `AutoModel`: copies, outliers, units, and then the fit."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.auto.columns.encoding import Encoder
 from nugpr_numba.auto.columns.frames import Column, Frame
-from nugpr_numba.auto.duplicates import merge_copies
+from nugpr_numba.auto.duplicates import merge_duplicates
 from nugpr_numba.auto.fitting import Fitted, fit
 from nugpr_numba.auto.likelihoods.families import Additive, Gaussian
 from nugpr_numba.auto.likelihoods.targets import Targets
@@ -22,7 +22,7 @@ from nugpr_numba.auto.trials import Judge
 from nugpr_numba.gp.data import RawData
 from nugpr_numba.gp.model import require_room_to_fit
 from nugpr_numba.gp.settings import Settings
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.parallel.executors import Executor
 
 _EXAMPLES = 1000
 _FEW_VALUES = 20
@@ -40,12 +40,12 @@ class _Plain:
 
 
 def build_model(
-    team: Team,
+    executor: Executor,
     settings: Settings,
     columns: list[tuple[str, Column]],
     has_names: bool,
     given: Targets,
-    drops_wild_values: bool,
+    drops_outliers: bool,
     progress: Progress,
 ) -> AutoModel:
     counted = np.flatnonzero(given.weights > 0)
@@ -53,7 +53,7 @@ def build_model(
     by_name = sorted((each for _, each in columns), key=lambda each: each.name)
     values = [each.values[counted] for each in by_name]
     is_discrete = all(c.is_text or len(np.unique(c.values)) <= _FEW_VALUES for c in by_name)
-    merged = merge_copies(values, known, given.weights[counted], is_discrete)
+    merged = merge_duplicates(values, known, given.weights[counted], is_discrete)
     kept = counted[merged.kept]
     columns = [(role, replace(each, values=each.values[kept])) for role, each in columns]
     encoder = Encoder.learn(columns, has_names, given.y[kept])
@@ -67,16 +67,16 @@ def build_model(
         near = random_rows(len(rows), np.random.default_rng(settings.seed))
         near = near[:0] if _is_small(scaled) else near
         operands = (inputs[rows], encoder.level_counts, scaled, near)
-        structure = plain_structure(team, settings, *operands, progress, np.argsort(kept[rows]))
+        structure = plain_structure(executor, settings, *operands, progress, np.argsort(kept[rows]))
         return _Plain(scaled, offset, scale, near, structure)
 
     rows = np.arange(len(kept))
-    if drops_wild_values:  # The grossest would ruin the plain model, which can then find the rest.
-        rows = np.delete(rows, far_from_all(inputs, targets.y[:, 0], team.threads))
+    if drops_outliers:  # The grossest would ruin the plain model, which can then find the rest.
+        rows = np.delete(rows, far_from_all(inputs, targets.y[:, 0], executor.threads))
     plain = plain_of(rows)
-    if drops_wild_values:
-        wild = far_from_predicted(team, inputs[rows], plain.structure, plain.targets)
-        plain = plain_of(rows := np.delete(rows, wild)) if len(wild) else plain
+    if drops_outliers:
+        outliers = far_from_predicted(executor, inputs[rows], plain.structure, plain.targets)
+        plain = plain_of(rows := np.delete(rows, outliers)) if len(outliers) else plain
 
     rng = np.random.default_rng([settings.seed, 1])
     design = plain.structure.knots.design(inputs[rows])
@@ -84,12 +84,12 @@ def build_model(
         (np.nan_to_num(cells[rows, at], nan=-np.inf) for at in encoder.positions("date")), None
     )
     holdout = Holdout.choose(plain.structure.apply(design).features, dates, plain.near, rng)
-    judge = Judge(team, settings, design, holdout, plain.targets.weights, progress)
+    judge = Judge(executor, settings, design, holdout, plain.targets.weights, progress)
     fitted = fit(judge, plain.structure, plain.targets, rng)
     calibration, facts = fitted.chosen.calibration, _facts(fitted, plain, holdout)
     if _is_small(plain.targets) and len(rows) >= FOLDS:
         operands = (inputs[rows], encoder.level_counts, plain.targets)
-        calibration, error = cross_validate(team, settings, *operands)
+        calibration, error = cross_validate(executor, settings, *operands)
         facts |= {"folds": FOLDS, "rmse": plain.scale * error}
     return AutoModel(
         likelihood=given.likelihood.name,

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-# If y differs in this share of the repeated inputs, those are repeated measurements, and the rows
-# that happen to agree are no copies.
+# If y differs in this fraction of the repeated inputs, those are repeated measurements, and the
+# rows that happen to agree are no copies.
 _REPLICATE_SHARE = 0.1
-_MOST_COPIES = 4
+_MOST_DUPLICATES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ def _keys(columns: list[np.ndarray], keys: np.ndarray) -> np.ndarray:
     return keys
 
 
-def merge_copies(
+def merge_duplicates(
     inputs: list[np.ndarray], targets: list[np.ndarray], weights: np.ndarray, is_discrete: bool
 ) -> Merged:
     of_inputs = _keys(inputs, np.ones(len(weights), np.uint64))
@@ -41,7 +41,7 @@ def merge_copies(
     disagreeing = np.sum(np.unique(of_inputs[first], return_counts=True)[1] > 1)
     # A few settings, each met many times with the same y, are a table to look up. New rows will
     # have those settings too, so here a row is rightly predicted by its copies.
-    is_lookup = is_discrete and np.median(np.bincount(owner)) > _MOST_COPIES
+    is_lookup = is_discrete and np.median(np.bincount(owner)) > _MOST_DUPLICATES
     if is_lookup or disagreeing > _REPLICATE_SHARE * repeated:
         order = np.lexsort((weights, of_rows, of_inputs))
         return Merged(order, weights[order], np.argsort(order))

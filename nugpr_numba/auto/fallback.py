@@ -1,4 +1,4 @@
-"""Gives the plain model a share of the learned model's mean.
+"""Gives the plain model a fraction of the learned model's mean.
 
 Where neither is clearly the better, their average beats both, since they err in different ways.
 And the rows held aside lay no deeper than the middle of a small block. The learned kernel is fitted
@@ -11,7 +11,7 @@ import numpy as np
 
 from nugpr_numba.auto.predictor import Latent, Predictor
 from nugpr_numba.auto.transform.knots import Design
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.parallel.executors import Executor
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +20,9 @@ class Fallback:
     ramp: np.ndarray  # The share changes between these two of the learned model's variances.
     shares: tuple[float, float] = (0.0, 1.0)  # Below the ramp, and above it
 
-    def blended(self, team: Team, design: Design, learned: Latent) -> Latent:
+    def blended(self, executor: Executor, design: Design, learned: Latent) -> Latent:
         shares, mean = np.interp(learned.variance, self.ramp, self.shares), learned.mean.copy()
         if len(rows := np.flatnonzero(shares)):
-            plain = self.plain.latent(team, self.plain.structure.apply(design, rows), False)
+            plain = self.plain.latent(executor, self.plain.structure.apply(design, rows), False)
             mean[rows] += shares[rows, None] * (plain.mean - mean[rows])
         return replace(learned, mean=mean)

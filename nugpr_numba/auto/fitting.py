@@ -31,7 +31,7 @@ from nugpr_numba.auto.start import (
 )
 from nugpr_numba.auto.transform.learning import learn
 from nugpr_numba.auto.transform.model import Structure
-from nugpr_numba.auto.transform.neighbourhoods import Pool, places_of
+from nugpr_numba.auto.transform.neighbourhoods import Pool, coords_of
 from nugpr_numba.auto.trials import Candidate, Judge, Trial, averaged
 
 _MOST_WITNESSES = 50_000
@@ -127,8 +127,8 @@ def _calibrated_real_values(judge: Judge, trial: Trial, held: Targets) -> Calibr
     surroundings, variance = _surroundings(judge, trial.candidate), judged.variance + judged.noise
     signs = np.zeros((0, SIGNS))
     if len(held):
-        places = places_of(structure, structure.apply(judge.design, judge.holdout.judged).features)
-        signs = surroundings.signs(places, variance, judge.team.threads)
+        coords = coords_of(structure, structure.apply(judge.design, judge.holdout.judged).features)
+        signs = surroundings.signs(coords, variance, judge.executor.threads)
     errors, variance = (held.y - judged.mean)[:, 0], variance + held.known_noise
     calibration = RealCalibration.fit(errors, variance, signs, judge.weights, len(judge.design))
     scale = calibration.scale(variance, signs)
@@ -139,12 +139,12 @@ def _calibrated_real_values(judge: Judge, trial: Trial, held: Targets) -> Calibr
 def _surroundings(judge: Judge, candidate: Candidate) -> Surroundings:
     """Only the learning rows are witnesses, so the rows held aside are as new to them as any."""
     structure, objective = candidate.structure, judge.objective(candidate)
-    places = places_of(structure, objective.features(structure))
-    pool = Pool(places, judge.holdout.learning, judge.team.threads)
+    coords = coords_of(structure, objective.features(structure))
+    pool = Pool(coords, judge.holdout.learning, judge.executor.threads)
     targets = candidate.targets[rows := pool.spread(_MOST_WITNESSES)]
     if len(rows) == 1:
-        return Surroundings.of(places[rows], targets.y[:, 0], np.ones(1), np.ones(1))
+        return Surroundings.of(coords[rows], targets.y[:, 0], np.ones(1), np.ones(1))
     mean, variance, noise = objective.predict(structure, pool.sets(rows, WITNESSES))
     claimed = variance + noise
     squares = (targets.y - mean)[:, 0] ** 2 / (claimed + targets.known_noise)
-    return Surroundings.of(places[rows], targets.y[:, 0], squares, claimed)
+    return Surroundings.of(coords[rows], targets.y[:, 0], squares, claimed)

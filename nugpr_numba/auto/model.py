@@ -18,9 +18,9 @@ from nugpr_numba.auto.columns.encoding import Encoder
 from nugpr_numba.auto.fallback import Fallback
 from nugpr_numba.auto.predictor import Latent, Predictor
 from nugpr_numba.auto.transform.model import Rows
-from nugpr_numba.auto.transform.neighbourhoods import places_of
+from nugpr_numba.auto.transform.neighbourhoods import coords_of
 from nugpr_numba.backends import Size
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.parallel.executors import Executor
 
 _DONORS = 16  # An unknown cell is tried with this many values from the training rows.
 _ROWS_AT_ONCE = 2**18
@@ -75,13 +75,13 @@ class AutoModel:
             row[at] = np.bincount(codes, minlength=1).argmax()
         return row
 
-    def _known(self, team: Team, cells: np.ndarray, with_spread: bool) -> Latent:
+    def _known(self, executor: Executor, cells: np.ndarray, with_spread: bool) -> Latent:
         """For real values, the noise that comes back makes up the calibrated squared scale."""
         design = self.predictor.structure.knots.design(self.encoder.inputs(cells))
         made = self.predictor.structure.apply(design)
-        latent = self.predictor.latent(team, made, with_spread or self.fallback is not None)
+        latent = self.predictor.latent(executor, made, with_spread or self.fallback is not None)
         if self.fallback is not None:
-            latent = self.fallback.blended(team, design, latent)
+            latent = self.fallback.blended(executor, design, latent)
         if self.likelihood == "poisson":
             return replace(latent, noise=np.zeros(len(cells)))
         if not (
@@ -89,12 +89,12 @@ class AutoModel:
         ):
             return latent
         total = latent.variance + latent.noise
-        places = places_of(self.predictor.structure, made.features)
-        signs = self.surroundings.signs(places, total, team.threads)
+        coords = coords_of(self.predictor.structure, made.features)
+        signs = self.surroundings.signs(coords, total, executor.threads)
         growth = (self.calibration.scale(total, signs) * self.calibration.shape.std) ** 2 / total
         return Latent(latent.mean, growth * latent.variance, growth * latent.noise)
 
-    def latent(self, team: Team, cells: np.ndarray, with_spread: bool = True) -> Latent:
+    def latent(self, executor: Executor, cells: np.ndarray, with_spread: bool = True) -> Latent:
         """A row with an unknown cell gets the average over the values that the cell might have had.
 
         How much those differ is added to its variance.
@@ -110,7 +110,7 @@ class AutoModel:
                 filled = cells[some]
                 if tries > 1:
                     filled = np.where(unknown[some, None], self._donors(), filled[:, None])
-                found = self._known(team, filled.reshape(-1, cells.shape[1]), with_spread)
+                found = self._known(executor, filled.reshape(-1, cells.shape[1]), with_spread)
                 means = found.mean.reshape(len(some), tries, outputs)
                 mean[some] = means.mean(axis=1)
                 noise[some] = found.noise.reshape(-1, tries).mean(axis=1)
@@ -119,10 +119,10 @@ class AutoModel:
                 ).mean(axis=1)
         return Latent(mean, variance, noise)
 
-    def mean(self, team: Team, cells: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    def mean(self, executor: Executor, cells: np.ndarray, exposure: np.ndarray) -> np.ndarray:
         if isinstance(self.calibration, CountCalibration):
-            return self.distribution(self.latent(team, cells), exposure).mean
-        return self.y_offset + self.y_scale * self.latent(team, cells, False).mean[:, 0]
+            return self.distribution(self.latent(executor, cells), exposure).mean
+        return self.y_offset + self.y_scale * self.latent(executor, cells, False).mean[:, 0]
 
     def distribution(self, latent: Latent, exposure: np.ndarray) -> RealValues | Counts:
         if isinstance(self.calibration, CountCalibration):
@@ -131,19 +131,19 @@ class AutoModel:
         shape, std = self.calibration.shape, self.y_scale * np.sqrt(latent.variance + latent.noise)
         return RealValues(self.y_offset + self.y_scale * latent.mean[:, 0], std / shape.std, shape)
 
-    def log_probabilities(self, team: Team, cells: np.ndarray) -> np.ndarray:
+    def log_probabilities(self, executor: Executor, cells: np.ndarray) -> np.ndarray:
         assert isinstance(self.calibration, ClassCalibration)
-        return self.calibration.log_probabilities(self.latent(team, cells))
+        return self.calibration.log_probabilities(self.latent(executor, cells))
 
     def samples(
-        self, team: Team, cells: np.ndarray, exposure: np.ndarray, count: int, seed: int
+        self, executor: Executor, cells: np.ndarray, exposure: np.ndarray, count: int, seed: int
     ) -> np.ndarray:
         """Each row has its calibrated distribution, and the rows are tied as the GP ties them."""
-        latent, engine = self.latent(team, cells), self.predictor.engine
+        latent, engine = self.latent(executor, cells), self.predictor.engine
         distribution, rng = self.distribution(latent, exposure), np.random.default_rng([seed, 1])
         inputs = self._made(cells).features
-        mean, std = (each[:, :1] for each in engine.moments(team, inputs, True, False))
-        shared = (engine.samples(team, inputs, count, seed, False)[:, 0] - mean) / np.maximum(
+        mean, std = (each[:, :1] for each in engine.moments(executor, inputs, True, False))
+        shared = (engine.samples(executor, inputs, count, seed, False)[:, 0] - mean) / np.maximum(
             std, 1e-300
         )
         own = latent.noise
@@ -153,8 +153,8 @@ class AutoModel:
         scores = np.sqrt(tied) * shared + np.sqrt(1 - tied) * rng.standard_normal(shared.shape)
         return distribution.at_scores(scores)
 
-    def importances(self, team: Team) -> np.ndarray:
-        """How far shuffling each column moves the latent mean, squared, as shares of the total."""
+    def importances(self, executor: Executor) -> np.ndarray:
+        """How far shuffling each column moves the latent mean, squared, as a fraction of all."""
         if "importances" not in self._cache:
             cells, used = self.examples[:_ROWS_A_PERMUTATION], self.encoder.used
             cells = np.where(self.encoder.unknown(cells), self._donors()[0], cells)
@@ -162,7 +162,7 @@ class AutoModel:
             for copy, at in zip(shuffled[1:], used, strict=True):
                 copy[:, at] = np.roll(cells[:, at], 1)
             made = self._made(shuffled.reshape(-1, cells.shape[1]))
-            means = self.predictor.latent(team, made, False).mean.reshape(len(shuffled), -1)
+            means = self.predictor.latent(executor, made, False).mean.reshape(len(shuffled), -1)
             moves = np.zeros(cells.shape[1])
             moves[used] = np.mean((means[1:] - means[0]) ** 2, axis=1)
             self._cache["importances"] = moves / (moves.sum() or 1.0)

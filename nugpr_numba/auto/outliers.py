@@ -1,4 +1,4 @@
-"""Finds wild values of y, such as a code for "missing" or a slipped decimal point.
+"""Finds outliers of y, such as a code for "missing" or a slipped decimal point.
 
 A value is wild if it lies beyond where the errors' own tail could reach, and its neighbours do not
 bear it out. So a long tail is no outlier, and neither is a sharp peak or a cliff.
@@ -11,13 +11,13 @@ import numpy as np
 from nugpr_numba.auto.columns.encoding import Inputs
 from nugpr_numba.auto.likelihoods.targets import Targets
 from nugpr_numba.auto.transform.model import Structure
-from nugpr_numba.auto.transform.neighbourhoods import Pool, places_of, predict_sets
+from nugpr_numba.auto.transform.neighbourhoods import Pool, coords_of, predict_sets
 from nugpr_numba.gp.neighbours.space import Extent
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.parallel.executors import Executor
 
 _FEWEST_ROWS = 30
 _SCREENED_ROWS = 5000  # If none of so many rows is wild, the rest are not worth a look.
-_LOW, _HIGH = 0.1, 0.025  # The tail is measured between the errors that these shares exceed.
+_LOW, _HIGH = 0.1, 0.025  # The tail is measured between the errors that these fractions exceed.
 _RAREST = 1 / 20_000
 _GAUSSIAN_GROWTH = 1.36  # From the one of those errors to the other
 _ABSURD = 20.0  # In units of the tail's reach
@@ -35,14 +35,14 @@ def _reach(sizes: np.ndarray) -> float:
         return float(high * np.float64(max(high / low, _GAUSSIAN_GROWTH)) ** max(doublings, 4.0))
 
 
-def _wild_rows(
-    places: np.ndarray, y: np.ndarray, rows: np.ndarray, sizes: np.ndarray, threads: int
+def _outlying_rows(
+    coords: np.ndarray, y: np.ndarray, rows: np.ndarray, sizes: np.ndarray, threads: int
 ) -> np.ndarray:
     """Those of ``rows`` that are wild, given the size of each one's error."""
     if len(rows) < _FEWEST_ROWS or not (is_far := sizes > (reach := _reach(sizes))).any():
         return rows[:0]
-    suspects, pool = rows[is_far], Pool(places, np.arange(len(y)), threads)
-    near = y[pool.nearest(places[suspects], _WITNESSES, suspects, slack=0.0)]
+    suspects, pool = rows[is_far], Pool(coords, np.arange(len(y)), threads)
+    near = y[pool.nearest(coords[suspects], _WITNESSES, suspects, slack=0.0)]
     usual = np.median(near, axis=1, keepdims=True)
     gap, spread = y[suspects, None] - usual, np.abs(near - usual)
     support = ((near - usual) * np.sign(gap) > np.abs(gap) / 3).sum(axis=1)
@@ -56,31 +56,31 @@ def _wild_rows(
 def far_from_all(inputs: Inputs, y: np.ndarray, threads: int) -> np.ndarray:
     """The rows whose y is wild beside all the others, which takes no model to see."""
     extent = Extent.of(inputs.numbers)
-    places = ((inputs.numbers - extent.centre) / extent.spread).clip(-1e100, 1e100)
+    coords = ((inputs.numbers - extent.centre) / extent.spread).clip(-1e100, 1e100)
     # Rows of different categories count as far apart, so that a rare one can bear itself out.
-    places = np.column_stack([places, 100.0 * inputs.codes])
-    return _wild_rows(places, y, np.arange(len(y)), np.abs(y - np.median(y)), threads)
+    coords = np.column_stack([coords, 100.0 * inputs.codes])
+    return _outlying_rows(coords, y, np.arange(len(y)), np.abs(y - np.median(y)), threads)
 
 
 def far_from_predicted(
-    team: Team, inputs: Inputs, structure: Structure, targets: Targets
+    executor: Executor, inputs: Inputs, structure: Structure, targets: Targets
 ) -> np.ndarray:
     """The wild rows that the plain model shows, by predicting each row from its neighbours."""
     everyone = np.arange(len(inputs))
     if len(everyone) < 2:
         return everyone[:0]
     made = structure.apply(structure.knots.design(inputs))
-    places = places_of(structure, made.features)
+    coords = coords_of(structure, made.features)
     noise = made.noise / targets.weights + targets.known_noise
-    pool = Pool(places, everyone, team.threads)
+    pool = Pool(coords, everyone, executor.threads)
 
     def among(rows: np.ndarray) -> np.ndarray:
         sets = pool.sets(rows)
         mean, variance = predict_sets(
-            team.backend, structure, made.features, targets.y, noise, sets
+            executor.backend, structure, made.features, targets.y, noise, sets
         )
         sizes = np.abs(targets.y[rows] - mean)[:, 0] / np.sqrt(variance + noise[rows])
-        return _wild_rows(places, targets.y[:, 0], rows, sizes, team.threads)
+        return _outlying_rows(coords, targets.y[:, 0], rows, sizes, executor.threads)
 
-    wild = among(everyone[:_SCREENED_ROWS])  # The rows are in no meaningful order.
-    return among(everyone) if len(wild) and len(everyone) > _SCREENED_ROWS else wild
+    outliers = among(everyone[:_SCREENED_ROWS])  # The rows are in no meaningful order.
+    return among(everyone) if len(outliers) and len(everyone) > _SCREENED_ROWS else outliers

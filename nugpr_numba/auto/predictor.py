@@ -15,7 +15,7 @@ from nugpr_numba.gp.data import RawData
 from nugpr_numba.gp.model import Model
 from nugpr_numba.gp.posterior.smoothing import smoother
 from nugpr_numba.gp.settings import Settings
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.parallel.executors import Executor
 
 _RIDGE_ROWS = 10.0
 
@@ -61,11 +61,11 @@ class Predictor:
     line: np.ndarray | None = None
 
     def parts(
-        self, team: Team, made: Rows, with_variance: bool = True
+        self, executor: Executor, made: Rows, with_variance: bool = True
     ) -> tuple[Latent, np.ndarray]:
         """The answer without the line, and what the line adds to its mean."""
         with_variance |= self.line is not None
-        mean, *std = self.engine.moments(team, made.features, with_variance, False)
+        mean, *std = self.engine.moments(executor, made.features, with_variance, False)
         variance, lean = std[0][:, 0] ** 2 if with_variance else np.zeros(len(mean)), 0 * made.trend
         if self.line is not None:
             darkness = variance[:, None] / self.structure.signal
@@ -73,26 +73,28 @@ class Predictor:
         noise = made.noise + self.engine.solution.system.jitter
         return Latent(mean[:, : self.structure.outputs] + made.trend, variance, noise), lean
 
-    def latent(self, team: Team, made: Rows, with_variance: bool = True) -> Latent:
-        latent, lean = self.parts(team, made, with_variance)
+    def latent(self, executor: Executor, made: Rows, with_variance: bool = True) -> Latent:
+        latent, lean = self.parts(executor, made, with_variance)
         return replace(latent, mean=latent.mean + lean)
 
-    def extended(self, team: Team, made: Rows, targets: Targets, progress: Progress) -> "Predictor":
+    def extended(
+        self, executor: Executor, made: Rows, targets: Targets, progress: Progress
+    ) -> "Predictor":
         """With more rows of a Gaussian likelihood."""
-        values, noise = targets.stand_ins(targets.y, made.noise)
+        values, noise = targets.pseudo_observations(targets.y, made.noise)
         outputs = _outputs(values - made.trend, self.line, made)
         return replace(
-            self, engine=self.engine.extended(team, made.features, outputs, noise, progress)
+            self, engine=self.engine.extended(executor, made.features, outputs, noise, progress)
         )
 
 
 def _tolerance(rows: int) -> float:
-    """On the RMS step of Laplace's method, in stds of a stand-in. Dear steps buy fewer digits."""
+    """On Laplace's RMS step, in stds of a pseudo-observation. Dear steps buy fewer digits."""
     return min(max((rows / 1e4) ** 3, 1e-6), 0.03)
 
 
 def condition(
-    team: Team,
+    executor: Executor,
     settings: Settings,
     structure: Structure,
     line: np.ndarray | None,
@@ -104,16 +106,18 @@ def condition(
     """Give the rows to the engine. Also returns their latent values, which ``latent`` is near."""
     base = made.trend + targets.offset[:, None]
     if not isinstance(targets.likelihood, Gaussian):
-        smooth = partial(smoother, team, made.features, structure.flat_kernel, settings, progress)
-        unit = min(float(np.median(targets.stand_ins(latent, made.noise)[1])), 1.0) ** 0.5
+        smooth = partial(
+            smoother, executor, made.features, structure.flat_kernel, settings, progress
+        )
+        unit = min(float(np.median(targets.pseudo_observations(latent, made.noise)[1])), 1.0) ** 0.5
         latent = find_mode(
             smooth, targets, base, made.noise, latent, _tolerance(len(targets)) * unit
         )
-    values, noise = targets.stand_ins(latent, made.noise)
+    values, noise = targets.pseudo_observations(latent, made.noise)
     settings = replace(
-        settings, kernel=structure.kernel(), optimizer=None, max_epochs=0, normalize_y=False
+        settings, kernel=structure.kernel(), optimizer=None, max_iter=0, normalize_y=False
     )
     raw = RawData.of(made.features, _outputs(values - base, line, made), noise, normalize=False)
     one_cluster = ClusterRequest(labels=np.zeros(len(targets), np.intp))  # Nothing is trained.
-    engine = Model.learn(team, raw, settings, one_cluster, progress)
+    engine = Model.learn(executor, raw, settings, one_cluster, progress)
     return Predictor(structure, engine, line), latent

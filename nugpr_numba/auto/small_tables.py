@@ -12,7 +12,7 @@ from nugpr_numba.auto.likelihoods.targets import Targets
 from nugpr_numba.auto.predictor import condition
 from nugpr_numba.auto.start import plain_structure
 from nugpr_numba.gp.settings import Settings
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.parallel.executors import Executor
 
 # Under this many rows, those held aside could not show that a learned model is safe.
 SMALL_TABLE_ROWS = 150
@@ -20,7 +20,11 @@ FOLDS = 5
 
 
 def cross_validate(
-    team: Team, settings: Settings, inputs: Inputs, level_counts: list[int], targets: Targets
+    executor: Executor,
+    settings: Settings,
+    inputs: Inputs,
+    level_counts: list[int],
+    targets: Targets,
 ) -> tuple[RealCalibration, float]:
     """Also returns the RMSE. Each fold learns its own kernel, since few rows overfit that too."""
     (errors, variance), folds = np.empty((2, len(targets))), np.arange(len(targets)) % FOLDS
@@ -29,11 +33,11 @@ def cross_validate(
         own = targets[known]
         own = replace(own, y=own.y - (mean := np.average(own.y[:, 0], weights=own.weights)))
         operands = (inputs[known], level_counts, own, held[:0], Progress())
-        structure = plain_structure(team, settings, *operands)
+        structure = plain_structure(executor, settings, *operands)
         design = structure.knots.design(inputs)
         made = structure.apply(design, known)
-        predictor = condition(team, settings, structure, None, made, own, own.y, Progress())[0]
-        found = predictor.latent(team, structure.apply(design, held))
+        predictor = condition(executor, settings, structure, None, made, own, own.y, Progress())[0]
+        found = predictor.latent(executor, structure.apply(design, held))
         errors[held] = (targets.y[held] - mean - found.mean)[:, 0]
         variance[held] = found.variance + found.noise + targets.known_noise[held]
     # So few rows give no local signs. Each counts as half remote, to set both levels alike.

@@ -20,12 +20,12 @@ from nugpr_numba.gp.clusters.grouping import ClusterRequest
 from nugpr_numba.gp.data import RawData
 from nugpr_numba.gp.settings import Settings
 from nugpr_numba.gp.train import train
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.parallel.executors import Executor
 
 _FOLDS = 5
 _PRIOR_ROWS = 10.0  # A level's mean is shrunk as if it had this many more rows, all average.
 _MOST_MIXED = 32
-_NOISY = 0.5  # With this share of y's variance as noise, the rows are close to independent.
+_NOISY = 0.5  # With this fraction of y's variance as noise, the rows are close to independent.
 _MANY_ROWS = 10_000  # On fewer, Adam sees each row often, and its early stop guards the trend.
 _LONGEST, _LARGEST_SIGNAL = 30.0, 30.0  # Adam could not come back from further out in time.
 
@@ -60,7 +60,7 @@ def _mean_and_unit(y: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def plain_structure(
-    team: Team,
+    executor: Executor,
     settings: Settings,
     inputs: Inputs,
     level_counts: list[int],
@@ -91,7 +91,7 @@ def plain_structure(
     ).scaled()
     with warnings.catch_warnings():  # This is only a start. The whole fit speaks for itself.
         warnings.simplefilter("ignore", NuGPRWarning)
-        kernel = train(team.backend, data, settings, ClusterRequest(), progress).kernel
+        kernel = train(executor.backend, data, settings, ClusterRequest(), progress).kernel
 
     knots, family, noise = Knots.of(inputs.numbers), kernel.k1.k2, kernel.k2.noise_level
     numeric, lengths = len(knots.unit), np.atleast_1d(family.length_scale)

@@ -68,12 +68,16 @@ def _validation(model: AutoModel) -> list[str]:
 
 
 def _rows(model: AutoModel) -> list[str]:
-    lines, wild = [], model.outliers.tolist()
+    lines, outliers = [], model.outliers.tolist()
     if model.facts["copies"]:
         lines.append(f"{model.facts['copies']:,} rows are copies of others, and count as weights.")
-    if wild:
-        listed = ", ".join(map(str, wild[:_MOST_OUTLIERS])) + ", ..." * (len(wild) > _MOST_OUTLIERS)
-        lines.append(f"Wild values set aside: {len(wild):,}, in rows {listed} (counting from 0).")
+    if outliers:
+        listed = ", ".join(map(str, outliers[:_MOST_OUTLIERS])) + ", ..." * (
+            len(outliers) > _MOST_OUTLIERS
+        )
+        lines.append(
+            f"Wild values set aside: {len(outliers):,}, in rows {listed} (counting from 0)."
+        )
     return lines
 
 

@@ -13,12 +13,12 @@ from nugpr_numba.auto.predictor import Latent, Predictor, condition, fit_line
 from nugpr_numba.auto.transform.holdout import FAR_WEIGHT, Holdout
 from nugpr_numba.auto.transform.knots import Design
 from nugpr_numba.auto.transform.model import Rows, Structure
-from nugpr_numba.auto.transform.neighbourhoods import Pool, places_of, predict_sets
+from nugpr_numba.auto.transform.neighbourhoods import Pool, coords_of, predict_sets
 from nugpr_numba.auto.transform.objective import Objective
 from nugpr_numba.gp.posterior.budget import affords_refinement, wants_float32, without_spare_digits
 from nugpr_numba.gp.posterior.build import is_near_exact, would_refine
 from nugpr_numba.gp.settings import Settings
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.parallel.executors import Executor
 
 # The learned model is kept only if, by this many standard errors, its RMSE is not this much worse.
 _CONFIDENCE, _TOLERATED_HARM = 1.5, 0.015
@@ -27,9 +27,9 @@ _CONFIDENCE, _TOLERATED_HARM = 1.5, 0.015
 _DISTRUST = 12.0
 _FEWEST_JUDGED = 90  # Fewer rows can wholly miss a rare and large error, such as at a cliff.
 _CUTS = (0.95, 0.98, 1.0)
-_LEAST_GAIN = 0.001  # The share of the squared error that an option must remove
+_LEAST_GAIN = 0.001  # The fraction of the squared error that an option must remove
 _GAIN_OF_WEIGHTS = 0.01  # Less is a tie, and even weights are the ones that aim at the mean.
-# Knowing a term exactly removes no more than its variance. Under this share of the function's
+# Knowing a term exactly removes no more than its variance. Under this fraction of the function's
 # predictive variance, that is 1% of its error.
 _FAINT_SHARE = 0.02
 _GAP_DOUBT = 4.0  # In a true gap, the model's variance is this many times that next to its rows.
@@ -82,7 +82,7 @@ def _most_harm(new: np.ndarray, old: np.ndarray) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    team: Team
+    executor: Executor
     settings: Settings
     design: Design
     holdout: Holdout
@@ -99,7 +99,7 @@ class Judge:
     def objective(self, candidate: Candidate) -> Objective:
         known = (self.design, candidate.targets, candidate.latent)
         prefers_float32 = wants_float32(len(self.design), self.settings)
-        return Objective(self.team.backend, *known, self.team.threads, prefers_float32)
+        return Objective(self.executor.backend, *known, self.executor.threads, prefers_float32)
 
     def _conditioned(self, candidate: Candidate, rows: np.ndarray, posterior: str) -> Predictor:
         settings = without_spare_digits(
@@ -111,7 +111,7 @@ class Judge:
             candidate.latent[rows],
         )
         predictor, candidate.latent[rows] = condition(
-            self.team, settings, candidate.structure, candidate.line, *known, self.progress
+            self.executor, settings, candidate.structure, candidate.line, *known, self.progress
         )
         return predictor
 
@@ -121,7 +121,7 @@ class Judge:
         rows, nothing = self.holdout.judged, candidate.latent[:0]
         if not len(rows):
             return Trial(candidate, predictor, Latent(nothing, np.zeros(0), np.zeros(0))), nothing
-        found, lean = predictor.parts(self.team, candidate.structure.apply(self.design, rows))
+        found, lean = predictor.parts(self.executor, candidate.structure.apply(self.design, rows))
         candidate.latent[rows] = found.mean + candidate.targets.offset[rows, None]
         return Trial(candidate, predictor, replace(found, mean=found.mean + lean)), lean
 
@@ -130,16 +130,16 @@ class Judge:
         return self._run(candidate, posterior)[0]
 
     def refined(self, trial: Trial) -> Trial:
-        team, settings, solution = self.team, self.settings, trial.predictor.engine.solution
-        is_afforded = affords_refinement(team, len(self.design), settings)
-        if not (is_afforded and would_refine(team, solution, settings)):
+        executor, settings, solution = self.executor, self.settings, trial.predictor.engine.solution
+        is_afforded = affords_refinement(executor, len(self.design), settings)
+        if not (is_afforded and would_refine(executor, solution, settings)):
             return trial
         # Each term costs as much to refine, however little it adds to a prediction.
         near = trial.judged.variance[: len(self.holdout.near)]
         faint = _FAINT_SHARE * float(np.median(near)) if len(near) else 0.0
         structure = trial.candidate.structure.without_terms_under(faint)
         candidate = replace(trial.candidate, structure=structure)
-        if len(near) and is_near_exact(team, solution, settings.seed):
+        if len(near) and is_near_exact(executor, solution, settings.seed):
             # The errors that are already known will do to calibrate it, which spares a solve.
             return replace(trial, candidate=candidate, is_to_be_refined=True)
         return self.trial(candidate, "auto")
@@ -162,13 +162,15 @@ class Judge:
         weight then pulls the mean down. Neighbours alone show that, which spares a trial.
         """
         structure, targets, near = candidate.structure, candidate.targets, self.holdout.near
-        made, threads = structure.apply(self.design), self.team.threads
-        sets = Pool(places_of(structure, made.features), self.holdout.learning, threads).sets(near)
+        made, threads = structure.apply(self.design), self.executor.threads
+        sets = Pool(coords_of(structure, made.features), self.holdout.learning, threads).sets(near)
 
         def squares(noise: np.ndarray) -> np.ndarray:
-            values, noise = targets.stand_ins(targets.y, noise)
+            values, noise = targets.pseudo_observations(targets.y, noise)
             rest = values - made.trend
-            mean = predict_sets(self.team.backend, structure, made.features, rest, noise, sets)[0]
+            mean = predict_sets(self.executor.backend, structure, made.features, rest, noise, sets)[
+                0
+            ]
             return self.weights[: len(near)] * (rest[near] - mean)[:, 0] ** 2 + 1e-300
 
         even = float(made.noise[self.holdout.learning].mean())
@@ -246,6 +248,8 @@ class Judge:
             return predictor
         if predictor.engine.solution.refinement.method == "refined":  # It is then a warm start.
             made = trial.candidate.made(self.design, rest)
-            return predictor.extended(self.team, made, trial.candidate.targets[rest], self.progress)
+            return predictor.extended(
+                self.executor, made, trial.candidate.targets[rest], self.progress
+            )
         posterior = "auto" if trial.is_to_be_refined else predictor.engine.settings.posterior
         return self._conditioned(trial.candidate, everyone, posterior)

@@ -87,16 +87,16 @@ class FlatKernel:
         """Return ``k(x, x)`` for each row, without noise."""
         return np.zeros(len(X)) + sum(self._term_variances(X)[1])
 
-    def prior_variance_slopes(self, x: np.ndarray) -> np.ndarray:
+    def prior_variance_gradients(self, x: np.ndarray) -> np.ndarray:
         """Return the derivatives of ``k(x, x)`` at one row, in `contract_gradient`'s layout."""
         dots, variances = self._term_variances(x[None])
-        slopes = np.zeros((len(self.families), len(x) + 2))
+        gradients = np.zeros((len(self.families), len(x) + 2))
         for term, variance in zip(self.terms, variances, strict=True):
-            slopes[term, -1] = variance
+            gradients[term, -1] = variance
         for factor, (own,) in dots.items():
             if own > 0:
-                slopes[factor, -2] = slopes[factor, -1] * self.shapes[factor] / own
-        return slopes
+                gradients[factor, -2] = gradients[factor, -1] * self.shapes[factor] / own
+        return gradients
 
     def metric(self, X: np.ndarray) -> np.ndarray:
         """Return weights for the columns, under which near rows are correlated rows.

@@ -59,7 +59,7 @@ def evaluate(family: int, q: Real, shape: Real) -> tuple[Real, Real, Real]:
         return value, -shape * value / (one + q), exponent * value
 
     r = sqrt(q)
-    # Keeps slopes finite at repeated rows, where they are multiplied by a zero difference.
+    # Keeps gradients finite at repeated rows, where they are multiplied by a zero difference.
     twice_r = r + r + constant(q, 1e-18)
     if family == PERIODIC:
         wave = sin(r)

@@ -22,7 +22,7 @@ from numpy.typing import DTypeLike
 
 from nugpr_numba.backends.columnwise import Formula, Operands
 from nugpr_numba.backends.flat_kernel import FlatKernel
-from nugpr_numba.backends.vecchia_loss import NeighbourhoodLoss, Score
+from nugpr_numba.backends.vecchia_loss import Score, VecchiaLoss
 
 Array = Any
 
@@ -44,13 +44,13 @@ Blocks = Any
 
 
 @dataclass(frozen=True, eq=False)
-class Energy:
+class Neg2LogLikelihood:
     """Twice the negative log likelihood of one output, less its constant, with its derivatives."""
 
     value: float
-    slopes: np.ndarray  # These come through the blocks, in the layout of `contract_gradient`.
-    noise_slope: float
-    coupling_slopes: np.ndarray | None  # There is one for each entry of the coupling.
+    gradients: np.ndarray  # These come through the blocks, in the layout of `contract_gradient`.
+    noise_gradient: float
+    coupling_gradients: np.ndarray | None  # There is one for each entry of the coupling.
     precision_trace: float = math.inf  # Of the counted rows, if the backend finds it on the way
 
 
@@ -64,7 +64,7 @@ class FusedLikelihood(Protocol):
         shared_noise: float,
         dtype: DTypeLike,
         coupling: np.ndarray | None,
-    ) -> Energy | None:
+    ) -> Neg2LogLikelihood | None:
         """Operands and results are on the host. It returns None if a factorisation fails."""
 
 
@@ -75,7 +75,8 @@ class Backend(Protocol):
     check_interval: int
     # Whether the device has memory of its own, so that `to_device` costs a transfer.
     has_own_memory: bool
-    # Whether float64 is so slow that the local predictor should work in float32 where it can.
+    # Whether float64 is so slow that the full-scale approximation should work in float32 where it
+    # can.
     has_slow_float64: bool
     # How many arrays of a matrix's size are held while it is factorised, the matrix included.
     factor_copies: int
@@ -153,9 +154,9 @@ class Backend(Protocol):
     def symmetric_product(
         self, kernel: FlatKernel, points: Array, vectors: Array, part: int = 0, parts: int = 1
     ) -> Array:
-        """One of ``parts`` equal shares of ``k(points, points) @ vectors``, float64 and 2-D.
+        """One of ``parts`` equal terms of ``k(points, points) @ vectors``, float64 and 2-D.
 
-        The shares have the shape of the product, and sum to it.
+        The terms have the shape of the product, and sum to it.
         """
 
     def input_gradient(
@@ -226,7 +227,7 @@ class Backend(Protocol):
 
     # Overlapping neighbourhoods
 
-    def conditional_factors(
+    def vecchia_factors(
         self,
         kernel: FlatKernel,
         points: Array,
@@ -252,7 +253,7 @@ class Backend(Protocol):
     def gathered_product(self, factors: Array, index: Array, vectors: Array) -> Array:
         """``factors[b] @ vectors[index[b]]`` in float64, of shape (batch, tail, k).
 
-        Padding reads a row of zeros. Float32 factors from `conditional_factors` give float32.
+        Padding reads a row of zeros. Float32 factors from `vecchia_factors` give float32.
         """
 
     def scattered_product(self, factors: Array, index: Array, values: Array, rows: int) -> Array:
@@ -262,7 +263,7 @@ class Backend(Protocol):
         A backend may remember how an index transposes, so the index must not be changed later.
         """
 
-    def neighbourhood_loss(
+    def vecchia_loss(
         self,
         kernel: FlatKernel,
         features: np.ndarray,
@@ -271,7 +272,7 @@ class Backend(Protocol):
         index: np.ndarray,
         score: Score | None = None,
         dtype: Any = np.float64,
-    ) -> NeighbourhoodLoss:
+    ) -> VecchiaLoss:
         """Predict the last row of each set from the others, and differentiate a loss of that.
 
         Each row of the (batch, width) ``index`` is a set, without padding and of width 2 to 64.

@@ -1,4 +1,4 @@
-"""The part of `Backend.neighbourhood_loss` that is the same on every device: its chain rule.
+"""The part of `Backend.vecchia_loss` that is the same on every device: its chain rule.
 
 In one neighbourhood, let ``A`` be the neighbours' covariance with their noise, ``k`` their
 covariances with the last row, and ``r`` their values. With ``w = A^-1 k`` and ``a = A^-1 r``:
@@ -28,15 +28,15 @@ Contraction = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 def through_points(
-    kernel: FlatKernel, features: np.ndarray, of_points: np.ndarray
+    kernel: FlatKernel, features: np.ndarray, grad_points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """From derivatives in the kernel's points, to those in the features and in the log weights."""
-    by_term = of_points.reshape(len(features), *kernel.weights.shape) * kernel.weights
+    by_term = grad_points.reshape(len(features), *kernel.weights.shape) * kernel.weights
     return by_term.sum(axis=1), np.einsum("itc,ic->tc", by_term, features - features[0])
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class Gradients:
     """The derivatives of the loss, each in the shape of its operand."""
 
     features: np.ndarray
@@ -47,11 +47,11 @@ class Slopes:
 
 
 @dataclass(frozen=True, eq=False)
-class NeighbourhoodLoss:
+class VecchiaLoss:
     mean: np.ndarray  # (batch, outputs)
     variance: np.ndarray  # (batch,), of the function, without the last row's noise
     loss: float = 0.0
-    slopes: Slopes | None = None
+    gradients: Gradients | None = None
 
     @classmethod
     def of(
@@ -62,7 +62,7 @@ class NeighbourhoodLoss:
         solutions: np.ndarray,
         score: Score | None,
         contract: Contraction,
-    ) -> "NeighbourhoodLoss":
+    ) -> "VecchiaLoss":
         """``solutions`` is (batch, 1 + outputs, width): ``w``, and then each output's ``a``.
 
         The last entry of each holds its dot product with ``k``.
@@ -73,11 +73,13 @@ class NeighbourhoodLoss:
         variance = np.maximum(kernel.scales.sum() - solutions[:, 0, -1], 0.0)
         if score is None:
             return cls(mean, variance)
-        loss, of_mean, of_variance = score(mean, variance)
+        loss, grad_mean, grad_variance = score(mean, variance)
         sides = np.empty((*index.shape, 2))
-        of_diagonal, of_values = np.zeros(rows), np.zeros((rows, mean.shape[1]))
-        of_prior = find_sides(index, solutions, of_mean, of_variance, sides, of_diagonal, of_values)
-        of_features, of_weights, of_scales = contract(sides)
-        of_scales = of_scales + kernel.scales * of_prior
-        slopes = Slopes(of_features, of_diagonal, of_values, of_weights, of_scales)
-        return cls(mean, variance, loss, slopes)
+        grad_diagonal, grad_values = np.zeros(rows), np.zeros((rows, mean.shape[1]))
+        grad_prior = find_sides(
+            index, solutions, grad_mean, grad_variance, sides, grad_diagonal, grad_values
+        )
+        grad_features, grad_weights, grad_scales = contract(sides)
+        grad_scales = grad_scales + kernel.scales * grad_prior
+        gradients = Gradients(grad_features, grad_diagonal, grad_values, grad_weights, grad_scales)
+        return cls(mean, variance, loss, gradients)

@@ -138,9 +138,9 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 
 def _share(text: str) -> float:
     try:
-        share = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+        fraction = float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:
-        share = math.nan
-    if not 0 < share < 1:
+        fraction = math.nan
+    if not 0 < fraction < 1:
         raise argparse.ArgumentTypeError(f"must lie between 0 and 1, such as 0.9; got {text!r}")
-    return share
+    return fraction

@@ -67,15 +67,15 @@ def maps(model: Any) -> list[Picture]:
 
 def effects(model: Any) -> list[Picture]:
     """The most important columns first. The map shows the coordinates."""
-    shares = dict(zip(model.columns_, model.feature_importances_, strict=True))
+    fractions = dict(zip(model.columns_, model.feature_importances_, strict=True))
     names = [name for name, use in model.columns_.items() if use not in ("ignored", *_COORDINATES)]
     return [
         Picture(
             name,
-            f"Importance: {shares[name]:.0%}",
+            f"Importance: {fractions[name]:.0%}",
             _svg(partial(_draw_effect, model, name), (3.8, 3.0)),
         )
-        for name in sorted(names, key=shares.__getitem__, reverse=True)[:_MOST_EFFECTS]
+        for name in sorted(names, key=fractions.__getitem__, reverse=True)[:_MOST_EFFECTS]
     ]
 
 

@@ -100,8 +100,8 @@ class AutoGPClassifier(ClassifierMixin, AutoEstimator):
     @falls_back_to_cpu
     def predict_log_proba(self, X: Any) -> np.ndarray:
         cells = self._cells(X)
-        with self._team(size=self._model.size(len(cells))) as team:
-            return self._model.log_probabilities(team, cells)
+        with self._executor(size=self._model.size(len(cells))) as executor:
+            return self._model.log_probabilities(executor, cells)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Of shape (rows, classes), in the order of ``classes_``."""

@@ -69,7 +69,7 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
     Parameters
     ----------
     likelihood : "auto", "gaussian", "student", "poisson" or "negative_binomial"
-        "auto" is Gaussian, but first sets aside wild values of y and lists them in ``outliers_``.
+        "auto" is Gaussian, but first sets aside outliers of y and lists them in ``outliers_``.
     categorical : "auto", None, or a list of column names or positions
         Text, category and bool columns are categories. A list adds the columns that it names.
     coordinates : "auto", None, or a pair of column names or positions
@@ -164,8 +164,8 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
             distribution = self._distribution(X, exposure)
             return distribution.mean, distribution.std
         cells, spans = self._queries(X, exposure)
-        with self._team(size=self._model.size(len(cells))) as team:
-            return self._model.mean(team, cells, spans)
+        with self._executor(size=self._model.size(len(cells))) as executor:
+            return self._model.mean(executor, cells, spans)
 
     def predict_interval(
         self, X: Any, coverage: float = 0.95, exposure: ArrayLike | None = None
@@ -188,8 +188,8 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
     ) -> np.ndarray:
         """Joint draws of new observations, of shape (rows, n_samples)."""
         queries, count = self._queries(X, exposure), check_count("n_samples", n_samples, 1)
-        with self._team(size=self._model.size(len(queries[0]), is_joint=True)) as team:
-            return self._model.samples(team, *queries, count, draw_seed(random_state))
+        with self._executor(size=self._model.size(len(queries[0]), is_joint=True)) as executor:
+            return self._model.samples(executor, *queries, count, draw_seed(random_state))
 
     def log_density(self, X: Any, y: ArrayLike, exposure: ArrayLike | None = None) -> np.ndarray:
         """Of each y under its row's predictive distribution. For a count, its log probability."""
@@ -207,5 +207,5 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
     @falls_back_to_cpu
     def _distribution(self, X: Any, exposure: Any) -> RealValues | Counts:
         cells, spans = self._queries(X, exposure)
-        with self._team(size=self._model.size(len(cells))) as team:
-            return self._model.distribution(self._model.latent(team, cells), spans)
+        with self._executor(size=self._model.size(len(cells))) as executor:
+            return self._model.distribution(self._model.latent(executor, cells), spans)

@@ -16,7 +16,7 @@ from nugpr_numba.auto.likelihoods.targets import Targets
 from nugpr_numba.auto.model import AutoModel
 from nugpr_numba.auto.summary import summarise
 from nugpr_numba.backends import Size, falls_back_to_cpu
-from nugpr_numba.estimators.base import TeamEstimator
+from nugpr_numba.estimators.base import ExecutorEstimator
 from nugpr_numba.estimators.nugpr import NuGPR
 from nugpr_numba.estimators.validation import check_weights
 from nugpr_numba.gp.settings import Settings
@@ -34,7 +34,7 @@ def weights_of(sample_weight: Any, rows: int) -> np.ndarray:
     return np.ones(rows) if sample_weight is None else check_weights(sample_weight, rows)
 
 
-class AutoEstimator(TeamEstimator):
+class AutoEstimator(ExecutorEstimator):
     categorical: Any
     coordinates: Any
     random_state: Any
@@ -49,17 +49,18 @@ class AutoEstimator(TeamEstimator):
         return Settings.check(NuGPR().get_params(deep=False) | shared)
 
     @falls_back_to_cpu
-    def _fit(
-        self, frame: Frame, targets: Targets, drops_wild_values: bool, **attributes: Any
-    ) -> Self:
+    def _fit(self, frame: Frame, targets: Targets, drops_outliers: bool, **attributes: Any) -> Self:
         """If this fails, the estimator is as it was."""
         settings, scratch = self._settings(), copy.copy(self)
         columns = assign_roles(frame, self.categorical, self.coordinates)
         size = Size(len(targets), len(columns), len(targets) ** 2, suits_numpy=False)
-        with self._team(is_fitting=True, size=size) as team, Progress(self.verbose) as progress:
-            operands = (columns, frame.has_names, targets, drops_wild_values)
-            scratch._adopt(build_model(team, settings, *operands, progress))
-        scratch.__dict__.update(attributes, device_=team.backend.name, metadata_={})
+        with (
+            self._executor(is_fitting=True, size=size) as executor,
+            Progress(self.verbose) as progress,
+        ):
+            operands = (columns, frame.has_names, targets, drops_outliers)
+            scratch._adopt(build_model(executor, settings, *operands, progress))
+        scratch.__dict__.update(attributes, device_=executor.backend.name, metadata_={})
         self.__dict__ = scratch.__dict__  # One step, which Ctrl-C cannot cut in two.
         return self
 
@@ -92,8 +93,8 @@ class AutoEstimator(TeamEstimator):
     def feature_importances_(self) -> np.ndarray:
         """For each column, how far shuffling it moves the predictions. The figures sum to 1."""
         check_is_fitted(self)
-        with self._team() as team:
-            return self._model.importances(team)
+        with self._executor() as executor:
+            return self._model.importances(executor)
 
     def summary(self) -> str:
         """A short text of how each column was used, what was learned, and how it validated."""

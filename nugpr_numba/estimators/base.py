@@ -9,10 +9,10 @@ from sklearn.base import BaseEstimator, clone
 
 from nugpr_numba.backends import Size, select_backend
 from nugpr_numba.gp.settings import check_device, check_threads
-from nugpr_numba.parallel.executors import LocalTeam, Team
+from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
 
-class TeamEstimator(BaseEstimator):
+class ExecutorEstimator(BaseEstimator):
     """An estimator with the parameters ``device``, ``n_jobs`` and ``client``."""
 
     device: str
@@ -20,7 +20,7 @@ class TeamEstimator(BaseEstimator):
     client: Any
 
     @contextmanager
-    def _team(self, is_fitting: bool = False, size: Size | None = None) -> Iterator[Team]:
+    def _executor(self, is_fitting: bool = False, size: Size | None = None) -> Iterator[Executor]:
         """A fit insists on its device and its cluster. A fitted model runs wherever it can.
 
         Only ``device="auto"`` keeps small work off the GPU, and then does not even start CUDA.
@@ -31,18 +31,18 @@ class TeamEstimator(BaseEstimator):
         if not is_fitting and device == "cuda":
             device = "auto"
         threads = check_threads(self.n_jobs)
-        local = LocalTeam(select_backend(device, threads, size), threads)
+        local = LocalExecutor(select_backend(device, threads, size), threads)
         if self.client is None:
             with local.backend.session():
                 yield local
             return
-        from nugpr_numba.parallel.dask import cluster_team
+        from nugpr_numba.parallel.dask import cluster_executor
 
         with (
             local.backend.session(),
-            cluster_team(self.client, local, device, self.n_jobs, is_fitting) as team,
+            cluster_executor(self.client, local, device, self.n_jobs, is_fitting) as executor,
         ):
-            yield team
+            yield executor
 
     def __copy__(self) -> Self:
         twin = type(self).__new__(type(self))

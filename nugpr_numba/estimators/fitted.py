@@ -11,7 +11,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from nugpr_numba._utils.progress import Progress
-from nugpr_numba.estimators.base import TeamEstimator
+from nugpr_numba.estimators.base import ExecutorEstimator
 from nugpr_numba.gp.condition import condition
 from nugpr_numba.gp.kernels.items import stacked, with_items
 from nugpr_numba.gp.likelihood.marginal import LogLikelihood, log_likelihood
@@ -19,7 +19,7 @@ from nugpr_numba.gp.model import Model
 from nugpr_numba.gp.posterior.budget import affords_refinement
 from nugpr_numba.gp.settings import LATER_PARAMETERS
 from nugpr_numba.io import models
-from nugpr_numba.parallel.executors import LocalTeam
+from nugpr_numba.parallel.executors import LocalExecutor
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ def _read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-class FittedState(TeamEstimator):
+class FittedState(ExecutorEstimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one ``.npz`` file, at exactly this path. If that fails, an old file stays whole."""
         self._fitted()
@@ -106,15 +106,17 @@ class FittedState(TeamEstimator):
         return values[..., 0] if values.shape[-1] == 1 else values
 
     def _affords_refinement(self) -> bool:
-        with self._team() as team:
-            return affords_refinement(team, len(self._model.raw.X), self._model.settings)
+        with self._executor() as executor:
+            return affords_refinement(executor, len(self._model.raw.X), self._model.settings)
 
     def _solved_to_tolerance(self) -> Model:
         """Refinement stops early, and its weights alone would not give the model's mean."""
         model, exact = self._model, replace(self._model.settings, posterior="exact")
-        with self._team() as team:
+        with self._executor() as executor:
             operands = (model.raw.scaled(), model.kernel, exact, Progress(False), model.solution)
-            solution, trend = condition(LocalTeam(team.backend, team.threads), *operands)
+            solution, trend = condition(
+                LocalExecutor(executor.backend, executor.threads), *operands
+            )
         return replace(model, solution=solution, trend=trend)
 
     def _likelihood(
@@ -122,8 +124,8 @@ class FittedState(TeamEstimator):
     ) -> tuple[LogLikelihood, np.ndarray]:
         model = self._fitted()
         operands = (model.training_data(), model.settings, model.clusters, model.kernel)
-        with self._team(size=model.size(len(model.raw.X))) as team:
-            return log_likelihood(team.backend, *operands, theta, covariance, with_gradient)
+        with self._executor(size=model.size(len(model.raw.X))) as executor:
+            return log_likelihood(executor.backend, *operands, theta, covariance, with_gradient)
 
     def _as_saved(self) -> models.Saved:
         names = getattr(self, "feature_names_in_", None)

@@ -69,8 +69,9 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         For Algorithm 1 alone: Adam's rate, the number of Hutchinson's probe vectors, and the
         residual norm at which CG stops.
     posterior : "auto", "exact", "local" or "quick"
-        Past ``dense_limit``: refine the local predictor within a budget; solve for means and
-        variances to a tolerance, whatever it costs; do not refine; or also use few landmarks.
+        Past ``dense_limit``: refine the full-scale approximation within a budget; solve for means
+        and variances to a tolerance, whatever it costs; do not refine; or also use few inducing
+        points.
     dense_limit : int
         Up to this many rows, the posterior is exact, by a dense Cholesky factor.
     refinement_budget : float or None
@@ -233,10 +234,13 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         options = (settings.normalize_y, rows.weights, rows.alpha(settings.alpha))
         raw = RawData.of(X, y, rows.noise_variance.copy(), *options)
         size = work_size(len(rows.X), rows.X.shape[1], len(rows.X) ** 2, settings)
-        with self._team(is_fitting=True, size=size) as team, Progress(self.verbose) as progress:
-            model = Model.learn(team, raw, settings, request, progress)
-            warn_of_outliers(team, model, rows.numbers)
-            scratch._adopt(model, team.backend.name)
+        with (
+            self._executor(is_fitting=True, size=size) as executor,
+            Progress(self.verbose) as progress,
+        ):
+            model = Model.learn(executor, raw, settings, request, progress)
+            warn_of_outliers(executor, model, rows.numbers)
+            scratch._adopt(model, executor.backend.name)
         self.__dict__ = scratch.__dict__  # This is one step, which Ctrl-C cannot cut in two.
         return self
 
@@ -264,10 +268,15 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
             )
         count = len(old.raw.X) + len(rows.X)
         size = work_size(count, rows.X.shape[1], count**2, old.settings)
-        with self._team(is_fitting=True, size=size) as team, Progress(self.verbose) as progress:
-            model = old.extended(team, rows.X, rows.y, rows.noise_variance, progress, rows.weights)
-            warn_of_outliers(team, model, rows.numbers)
-            scratch._adopt(model, team.backend.name)
+        with (
+            self._executor(is_fitting=True, size=size) as executor,
+            Progress(self.verbose) as progress,
+        ):
+            model = old.extended(
+                executor, rows.X, rows.y, rows.noise_variance, progress, rows.weights
+            )
+            warn_of_outliers(executor, model, rows.numbers)
+            scratch._adopt(model, executor.backend.name)
         self.__dict__ = scratch.__dict__
         return self
 
@@ -289,9 +298,9 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         if return_std and return_cov:
             raise ValueError("At most one of return_std and return_cov can be requested.")
         model, inputs = self._asked(X)
-        with self._team(size=model.size(len(inputs), return_cov)) as team:
-            matrix = [model.covariance(team, inputs, include_noise)] if return_cov else []
-            return self._shaped(model.moments(team, inputs, return_std, include_noise) + matrix)
+        with self._executor(size=model.size(len(inputs), return_cov)) as executor:
+            matrix = [model.covariance(executor, inputs, include_noise)] if return_cov else []
+            return self._shaped(model.moments(executor, inputs, return_std, include_noise) + matrix)
 
     def predict_quantiles(
         self, X: ArrayLike, quantiles: ArrayLike, include_noise: bool = True
@@ -317,15 +326,15 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         if self._fitted().items is not None:
             raise ValueError("X holds items that are not rows of numbers, which have no gradient.")
         model, inputs = self._model, validation.check_X(self, X, reset=False)
-        with self._team(size=model.size(len(inputs)).for_compiled_code()) as team:
-            return self._shaped(model.gradients(team, inputs, return_std, include_noise))
+        with self._executor(size=model.size(len(inputs)).for_compiled_code()) as executor:
+            return self._shaped(model.gradients(executor, inputs, return_std, include_noise))
 
     @falls_back_to_cpu
     def predict_loo(self, return_std: bool = False) -> Result:
         """Each training row's y as the others predict it. The std includes that row's noise."""
         model = self._fitted()
-        with self._team(size=model.size(len(model.raw.X))) as team:
-            return self._shaped(model.leave_one_out(team)[: 2 if return_std else 1])
+        with self._executor(size=model.size(len(model.raw.X))) as executor:
+            return self._shaped(model.leave_one_out(executor)[: 2 if return_std else 1])
 
     @falls_back_to_cpu
     def sample_y(
@@ -336,8 +345,8 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         They are from the posterior or, before `fit`, from the prior of a kernel object.
         """
         (model, inputs), count = self._asked(X), check_count("n_samples", n_samples, 1)
-        with self._team(size=model.size(len(inputs), is_joint=True)) as team:
-            draws = model.samples(team, inputs, count, draw_seed(random_state), include_noise)
+        with self._executor(size=model.size(len(inputs), is_joint=True)) as executor:
+            draws = model.samples(executor, inputs, count, draw_seed(random_state), include_noise)
         return draws[:, 0] if model.outputs == 1 else draws
 
     @falls_back_to_cpu

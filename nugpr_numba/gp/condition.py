@@ -12,11 +12,11 @@ from nugpr_numba.gp.data import ScaledData
 from nugpr_numba.gp.kernels.python import outline, why_uncompiled
 from nugpr_numba.gp.posterior.build import Solution, build_posterior
 from nugpr_numba.gp.posterior.exact import require_room_for_factor
-from nugpr_numba.gp.posterior.python_kernel import solve_called
+from nugpr_numba.gp.posterior.python_kernel import solve_python_kernel
 from nugpr_numba.gp.posterior.trend import FittedTrend
 from nugpr_numba.gp.settings import Settings
 from nugpr_numba.gp.trend import TrendBasis
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.parallel.executors import Executor
 
 
 def require_solvable(backend: Backend, data: ScaledData, settings: Settings) -> None:
@@ -54,7 +54,7 @@ def as_solved(
 
 
 def condition(
-    team: Team,
+    executor: Executor,
     data: ScaledData,
     kernel: Kernel,
     settings: Settings,
@@ -71,7 +71,9 @@ def condition(
         _require_compiled(data, kernel, settings)
     targets, flat = as_solved(data, kernel, basis)
     if why_uncompiled(kernel, data.X.shape[1]):
-        solution = solve_called(targets, kernel, flat)
+        solution = solve_python_kernel(targets, kernel, flat)
     else:
-        solution = build_posterior(team, targets, flat, settings, progress, earlier)
-    return solution, None if basis is None else FittedTrend.of(team, solution, basis, settings.seed)
+        solution = build_posterior(executor, targets, flat, settings, progress, earlier)
+    return solution, None if basis is None else FittedTrend.of(
+        executor, solution, basis, settings.seed
+    )

@@ -57,8 +57,8 @@ class ScaledData:
     def space(self, kernel: FlatKernel) -> SearchSpace:
         return SearchSpace.of(kernel, self.X, self.extent)
 
-    def places(self, kernel: FlatKernel) -> np.ndarray:
-        return self.space(kernel).place(self.X)
+    def coords(self, kernel: FlatKernel) -> np.ndarray:
+        return self.space(kernel).transform(self.X)
 
 
 def _varies(y: np.ndarray, offset: np.ndarray) -> np.ndarray:
@@ -72,8 +72,8 @@ def _mean_and_std(y: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray
     mean = y[0] + np.average(y - y[0], 0, weights)
     varies, reach = _varies(y, mean), np.abs(y - mean).max(axis=0)
     reach = np.where(varies, reach, 1.0)
-    shares = (y - mean) / reach  # The squares of tiny values would underflow.
-    variance = np.average(np.square(shares - np.average(shares, 0, weights)), 0, weights)
+    fractions = (y - mean) / reach  # The squares of tiny values would underflow.
+    variance = np.average(np.square(fractions - np.average(fractions, 0, weights)), 0, weights)
     return mean, np.where(varies, reach * np.sqrt(variance), 1.0)
 
 

@@ -13,7 +13,7 @@ from nugpr_numba.gp.data import ScaledData
 
 # With more copies of the average row than this, the table is taken to be a noiseless function that
 # was read at a few places. Those few alone might pass for noise.
-_MOST_COPIES = 4
+_MOST_DUPLICATES = 4
 
 
 def _possible_repeats(X: np.ndarray) -> np.ndarray:
@@ -25,7 +25,7 @@ def _possible_repeats(X: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]]))
 
 
-def _sorted_by_place(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sorted_rows(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return an order in which equal rows come together, and where in it each new one begins."""
     order = np.lexsort(X.T[::-1])
     return order, np.append(True, np.diff(X[order], axis=0).any(axis=1))
@@ -38,7 +38,7 @@ def least_noise(data: ScaledData) -> float:
     """
     if data.known_noise.any() or not len(rows := _possible_repeats(data.X)):
         return 0.0
-    order, is_new = _sorted_by_place(data.X[rows])
+    order, is_new = _sorted_rows(data.X[rows])
     order, starts, group = rows[order], np.flatnonzero(is_new), np.cumsum(is_new) - 1
     weights = np.ones((len(rows), 1)) if data.weights is None else data.weights[order, None]
     y = data.y[order] - data.y[order[starts]][group]  # Exact copies then give exactly zero.
@@ -46,7 +46,7 @@ def least_noise(data: ScaledData) -> float:
     return float(np.sum(weights * (y - means[group]) ** 2) / data.y.size)
 
 
-def merge_copies(data: ScaledData) -> tuple[ScaledData, np.ndarray] | None:
+def merge_duplicates(data: ScaledData) -> tuple[ScaledData, np.ndarray] | None:
     """Return the distinct rows in sorted order, and which of them each row of the data is.
 
     Return None if the rows should stay as they are. They do if some share an X and differ in y,
@@ -56,12 +56,12 @@ def merge_copies(data: ScaledData) -> tuple[ScaledData, np.ndarray] | None:
         return None
     if least_noise(data) > 0:
         return None
-    order, is_new = _sorted_by_place(data.X)
+    order, is_new = _sorted_rows(data.X)
     if data.weights is None and is_new.all():
         return None
     first, which = order[is_new], np.empty(len(data), int)
     which[order] = np.cumsum(is_new) - 1
-    if len(data) > _MOST_COPIES * len(first) or (data.y != data.y[first][which]).any():
+    if len(data) > _MOST_DUPLICATES * len(first) or (data.y != data.y[first][which]).any():
         return None
     merged = replace(
         data,

@@ -25,7 +25,7 @@ from nugpr_numba.gp.posterior.trend import FittedTrend, TrendPosterior
 from nugpr_numba.gp.settings import Settings
 from nugpr_numba.gp.train import train
 from nugpr_numba.parallel.caching import Remembers
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.parallel.executors import Executor
 
 _LARGEST_GROWTH = 2.0
 _BYTES_A_ROW = 400  # Indices, vectors and the search tree, besides the copies of X and y
@@ -62,25 +62,25 @@ class Model(Remembers):
     @classmethod
     def learn(
         cls,
-        team: Team,
+        executor: Executor,
         raw: RawData,
         settings: Settings,
         request: ClusterRequest,
         progress: Progress,
     ) -> "Model":
         data = raw.scaled()
-        require_solvable(team.backend, data, settings)
-        with team.backend.annotate("train"):
-            training = train(team.backend, data, settings, request, progress)
+        require_solvable(executor.backend, data, settings)
+        with executor.backend.annotate("train"):
+            training = train(executor.backend, data, settings, request, progress)
         kernel, clusters, history = training.kernel, training.clusters, training.history
-        solution, trend = condition(team, data, kernel, settings, progress)
+        solution, trend = condition(executor, data, kernel, settings, progress)
         return cls(
             settings, raw, kernel, clusters, history, solution, len(data), trend, training.converged
         )
 
     def extended(
         self,
-        team: Team,
+        executor: Executor,
         X: np.ndarray,
         y: np.ndarray,
         noise_variance: np.ndarray,
@@ -102,7 +102,9 @@ class Model(Remembers):
         data = raw.scaled()
         if self.settings.optimizer and (change := self._change(raw, data)):
             warn(UpdateWarning, f"{change}, but update keeps kernel_. Call fit on all the rows.")
-        solution, trend = condition(team, data, self.kernel, self.settings, progress, self.solution)
+        solution, trend = condition(
+            executor, data, self.kernel, self.settings, progress, self.solution
+        )
         clusters = self.clusters.joined_by(X, system.space)
         return replace(self, raw=raw, clusters=clusters, solution=solution, trend=trend)
 
@@ -177,10 +179,10 @@ class Model(Remembers):
         memory.require(needed, f"The result for {rows:,} rows", "Ask for fewer rows at a time.")
 
     def moments(
-        self, team: Team, X: np.ndarray, with_std: bool, include_noise: bool
+        self, executor: Executor, X: np.ndarray, with_std: bool, include_noise: bool
     ) -> list[np.ndarray]:
         self._require_result(len(X), 4)
-        mean, *variance = queries.at_points(team, self.predictor, "moments", X, with_std)
+        mean, *variance = queries.at_points(executor, self.predictor, "moments", X, with_std)
         mean *= self.raw.scale
         mean += self.raw.offset
         if not with_std:
@@ -188,44 +190,45 @@ class Model(Remembers):
         variance[0] += self._noise(include_noise)
         return [mean, self._std(variance[0])]
 
-    def covariance(self, team: Team, X: np.ndarray, include_noise: bool) -> np.ndarray:
+    def covariance(self, executor: Executor, X: np.ndarray, include_noise: bool) -> np.ndarray:
         result = 8.0 * len(X) ** 2 * (1 if self.outputs == 1 else self.outputs + 1)
         memory.require(
             result + min(4 * result, _COVARIANCE_WORKSPACE),
             f"The covariance of {len(X):,} rows (return_cov=True)",
             "Use return_std=True, sample_y for joint draws, or fewer rows.",
         )
-        matrix = queries.covariance(team, self.predictor, X)
+        matrix = queries.covariance(executor, self.predictor, X)
         matrix[np.diag_indices(len(X))] += self._noise(include_noise)
         out = matrix[:, :, None] if self.outputs == 1 else None
         return np.multiply(matrix[:, :, None], self.raw.scale**2, out=out)
 
     def gradients(
-        self, team: Team, X: np.ndarray, with_std: bool, include_noise: bool
+        self, executor: Executor, X: np.ndarray, with_std: bool, include_noise: bool
     ) -> list[np.ndarray]:
         self._require_result(len(X), 4 * X.shape[1])
-        of_mean, *rest = queries.at_points(team, self.predictor, "slopes", X, with_std)
+        grad_mean, *rest = queries.at_points(executor, self.predictor, "gradients", X, with_std)
         if not with_std:
-            return [of_mean * self.raw.scale]
+            return [grad_mean * self.raw.scale]
         std = np.sqrt(rest[0] + self._noise(include_noise))[:, None]
-        # Where the std is zero it is at a minimum, and zero is the one slope that all sides share.
-        of_std = np.divide(rest[1], 2 * std, out=np.zeros(X.shape), where=std > 0)
-        return [of_mean * self.raw.scale, of_std[:, :, None] * self.raw.scale]
+        # Where the std is zero it is at a minimum, and zero is the one gradient that all sides
+        # share.
+        grad_std = np.divide(rest[1], 2 * std, out=np.zeros(X.shape), where=std > 0)
+        return [grad_mean * self.raw.scale, grad_std[:, :, None] * self.raw.scale]
 
-    def leave_one_out(self, team: Team) -> list[np.ndarray]:
-        error, variance = queries.leave_one_out(team, self.predictor)
+    def leave_one_out(self, executor: Executor) -> list[np.ndarray]:
+        error, variance = queries.leave_one_out(executor, self.predictor)
         return [self.raw.y - error * self.raw.scale, self._std(variance)]
 
     def samples(
-        self, team: Team, X: np.ndarray, count: int, seed: int, include_noise: bool
+        self, executor: Executor, X: np.ndarray, count: int, seed: int, include_noise: bool
     ) -> np.ndarray:
         """Return joint draws, of shape (rows, outputs, count)."""
         needed = 8.0 * len(X) * sampling.values_a_point(self.predictor, self.outputs * count)
         purpose = f"Drawing {count:,} samples at {len(X):,} rows"
         memory.require(needed, purpose, "Lower n_samples, or ask for fewer rows.")
         rng = np.random.default_rng(seed)
-        draws = sampling.deviations(team, self.predictor, X, self.outputs * count, rng)
+        draws = sampling.deviations(executor, self.predictor, X, self.outputs * count, rng)
         if include_noise:
             draws += np.sqrt(self._noise(True)) * rng.standard_normal(draws.shape)
         draws = draws.reshape(len(X), self.outputs, count) * self.raw.scale[:, None]
-        return draws + self.moments(team, X, False, False)[0][:, :, None]
+        return draws + self.moments(executor, X, False, False)[0][:, :, None]

@@ -9,7 +9,7 @@ from nugpr_numba._utils import memory
 from nugpr_numba.backends import Size
 from nugpr_numba.gp.kernels.python import noise_of, require_finite
 from nugpr_numba.gp.posterior.sampling import from_matrix
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.parallel.executors import Executor
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Prior:
         return require_finite(matrix)
 
     def moments(
-        self, team: Team, X: np.ndarray, with_std: bool, include_noise: bool
+        self, executor: Executor, X: np.ndarray, with_std: bool, include_noise: bool
     ) -> list[np.ndarray]:
         mean = np.zeros((len(X), self.outputs))
         if not with_std:
@@ -45,11 +45,11 @@ class Prior:
         variance = self.kernel.diag(X) - self._left_out(X, include_noise)
         return [mean, self._for_each_output(np.sqrt(np.maximum(variance, 0.0)))]
 
-    def covariance(self, team: Team, X: np.ndarray, include_noise: bool) -> np.ndarray:
+    def covariance(self, executor: Executor, X: np.ndarray, include_noise: bool) -> np.ndarray:
         return self._for_each_output(self._matrix(X, include_noise))
 
     def samples(
-        self, team: Team, X: np.ndarray, count: int, seed: int, include_noise: bool
+        self, executor: Executor, X: np.ndarray, count: int, seed: int, include_noise: bool
     ) -> np.ndarray:
         matrix, rng = self._matrix(X, include_noise), np.random.default_rng(seed)
         purpose, remedy = f"Drawing {count:,} samples at {len(X):,} rows", "Lower n_samples."

@@ -17,7 +17,7 @@ from nugpr_numba.gp.trend import DEGREES
 
 DENSE_LIMIT = 3000
 REFINEMENT_BUDGET = 2e10  # Kernel evaluations, for each worker
-_DEFAULT_EPOCHS = {"lbfgs": 500, "quick": 500, "fmin_l_bfgs_b": 500, "algorithm1": 50, None: 0}
+_DEFAULT_MAX_ITER = {"lbfgs": 500, "quick": 500, "fmin_l_bfgs_b": 500, "algorithm1": 50, None: 0}
 # The paper's settings of Algorithm 1
 LEARNING_RATE = 0.05
 N_PROBES = 8
@@ -83,8 +83,8 @@ def check_flag(name: str, value: Any) -> bool:
 def _check_optimizer(optimizer: Any, restarts: int) -> Any:
     if callable(optimizer):
         return optimizer
-    if not (optimizer is None or isinstance(optimizer, str)) or optimizer not in _DEFAULT_EPOCHS:
-        names = ", ".join(map(repr, _DEFAULT_EPOCHS))
+    if not (optimizer is None or isinstance(optimizer, str)) or optimizer not in _DEFAULT_MAX_ITER:
+        names = ", ".join(map(repr, _DEFAULT_MAX_ITER))
         raise ValueError(f"optimizer must be one of {names}, or a function, not {optimizer!r}.")
     if restarts and optimizer == "algorithm1":
         raise ValueError("n_restarts_optimizer must be 0 for Algorithm 1, which has one start.")
@@ -144,7 +144,7 @@ class Settings:
 
     kernel: Kernel | str
     optimizer: str | Callable[..., Any] | None
-    max_epochs: int
+    max_iter: int
     cluster_size: int | None
     n_clusters: int | None
     posterior: str
@@ -180,7 +180,7 @@ class Settings:
 
         restarts = check_count("n_restarts_optimizer", parameters["n_restarts_optimizer"], 0)
         optimizer = _check_optimizer(parameters["optimizer"], restarts)
-        epochs = _DEFAULT_EPOCHS["lbfgs" if callable(optimizer) else optimizer]
+        epochs = _DEFAULT_MAX_ITER["lbfgs" if callable(optimizer) else optimizer]
         budget = parameters["refinement_budget"]
         if budget is not None and not (isinstance(budget, Real) and float(budget) >= 0):
             raise ValueError(f"refinement_budget must be None or at least 0, not {budget!r}.")
@@ -191,7 +191,7 @@ class Settings:
         return cls(
             kernel=check_kernel(parameters["kernel"]),
             optimizer=optimizer,
-            max_epochs=optional_count("max_iter") or epochs,
+            max_iter=optional_count("max_iter") or epochs,
             cluster_size=optional_count("cluster_size"),
             n_clusters=optional_count("n_clusters"),
             posterior=check_choice(

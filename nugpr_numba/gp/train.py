@@ -13,7 +13,7 @@ from nugpr_numba.backends.interface import Backend
 from nugpr_numba.errors import NotConvergedWarning, UnsupportedKernelError, warn
 from nugpr_numba.gp.clusters.grouping import ClusterRequest, Clusters, make_clusters
 from nugpr_numba.gp.data import ScaledData
-from nugpr_numba.gp.duplicates import merge_copies
+from nugpr_numba.gp.duplicates import merge_duplicates
 from nugpr_numba.gp.kernels.parameters import Hyperparameters
 from nugpr_numba.gp.kernels.python import hyperparameters, outline, why_uncompiled
 from nugpr_numba.gp.likelihood import python_kernel
@@ -47,11 +47,11 @@ def train(
     progress: Progress,
 ) -> Training:
     may_merge = settings.optimizer is not None and request.labels is None
-    data, which = (merge_copies(data) if may_merge else None) or (data, None)
-    history = History(progress, settings.max_epochs)
+    data, which = (merge_duplicates(data) if may_merge else None) or (data, None)
+    history = History(progress, settings.max_iter)
     job = Job(backend, _what_the_kernel_explains(data, settings), settings, request, history)
     reason = why_uncompiled(settings.kernel, data.X.shape[1])
-    training = _train_called(job, reason) if reason else _train_compiled(job)
+    training = _train_python_kernel(job, reason) if reason else _train_compiled(job)
     if which is None:
         return training
     partition = Partition.of_labels(training.clusters.partition.labels()[which])
@@ -86,7 +86,7 @@ def _train_compiled(job: Job) -> Training:
     return Training(kernel, clusters, job.history.records, optimum.converged)
 
 
-def _train_called(job: Job, reason: str) -> Training:
+def _train_python_kernel(job: Job, reason: str) -> Training:
     """Train a kernel that cannot be compiled on the exact likelihood, as scikit-learn would."""
     data, settings = job.data, job.settings
     if settings.optimizer == "algorithm1" or job.request.is_given:
@@ -98,7 +98,7 @@ def _train_called(job: Job, reason: str) -> Training:
     converged = True
     if job.can_learn and len(free.start):
         python_kernel.require_room(data, len(free.start))
-        loss = partial(python_kernel.called_loss, data, kernel)
+        loss = partial(python_kernel.python_kernel_loss, data, kernel)
         optimiser = Optimiser(loss, data.y.size, free, settings, job.history)
         outcome = optimiser.best_from(free.start, "optimizer")
         kernel = free.kernel_at(outcome.theta)
@@ -135,8 +135,8 @@ def _names_with_user_bounds(job: Job, free: Hyperparameters) -> set[str]:
 def _with_floor_as_noise(data: ScaledData, optimum: Optimum) -> Optimum:
     """Count the floor that training kept under the noise as part of the learned noise.
 
-    The floor is a share of the signal variance. Under a huge signal it can be as large as the true
-    noise, and the optimiser then lets the kernel's own noise term fall to nothing.
+    The floor is a fraction of the signal variance. Under a huge signal it can be as large as the
+    true noise, and the optimiser then lets the kernel's own noise term fall to nothing.
     """
     kernel, parametrisation = optimum.flat, optimum.parametrisation
     noise = data.typical_noise(kernel)

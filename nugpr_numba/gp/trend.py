@@ -17,7 +17,7 @@ from nugpr_numba.gp.data import ScaledData
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 _WEAKEST = 1e-6  # Columns that agree this closely are collinear, even if they were float32 once.
-_ROUND_OFF = 1e-13  # A residual under this share of y means that the trend explains all of y.
+_ROUND_OFF = 1e-13  # A residual under this fraction of y means that the trend explains all of y.
 _FARTHEST = 1e60  # The variance of a quadratic holds fourth powers, which must not overflow.
 
 
@@ -58,15 +58,15 @@ class Monomials:
         factors, (left, right) = self._factors(X), self._pairs
         return factors[:, left] * factors[:, right]
 
-    def slopes(self, X: np.ndarray) -> np.ndarray:
+    def gradients(self, X: np.ndarray) -> np.ndarray:
         """Return the gradients in X, of shape (rows, columns, monomials)."""
         factors, (left, right), each = self._factors(X), self._pairs, np.arange(len(self))
-        of_factors = np.zeros((*factors.shape, len(self)))
-        of_factors[:, left, each] += factors[:, right]
-        of_factors[:, right, each] += factors[:, left]
-        slopes = np.zeros((*X.shape, len(self)))
-        slopes[:, self.columns] = of_factors[:, 1:]
-        return slopes * self.inverse_spread[:, None]
+        grad_factors = np.zeros((*factors.shape, len(self)))
+        grad_factors[:, left, each] += factors[:, right]
+        grad_factors[:, right, each] += factors[:, left]
+        gradients = np.zeros((*X.shape, len(self)))
+        gradients[:, self.columns] = grad_factors[:, 1:]
+        return gradients * self.inverse_spread[:, None]
 
     def unstandardised(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the coefficients of the same polynomial in the columns as they were given."""
@@ -111,8 +111,8 @@ class TrendBasis:
     def __call__(self, X: np.ndarray) -> np.ndarray:
         return self.monomials(X) @ self.mixing
 
-    def slopes(self, X: np.ndarray) -> np.ndarray:
-        return self.monomials.slopes(X) @ self.mixing
+    def gradients(self, X: np.ndarray) -> np.ndarray:
+        return self.monomials.gradients(X) @ self.mixing
 
     def detrended(self, data: ScaledData) -> ScaledData:
         """Attach the basis, and take off the bulk of the trend, so that it costs y no digits."""

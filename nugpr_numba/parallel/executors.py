@@ -1,8 +1,8 @@
 """Who does the work of the posterior: this process, or the workers of a cluster.
 
 Work is given as a module-level function, so that it can be sent to another process. Its arguments
-are the `LocalTeam` of the process that runs it, then the ``shared`` objects, which are large and
-never change, and then the small arguments of one task.
+are the `LocalExecutor` of the process that runs it, then the ``shared`` objects, which are large
+and never change, and then the small arguments of one task.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,7 +13,7 @@ from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.parallel.caching import Remembers
 
 
-class Team(Protocol):
+class Executor(Protocol):
     @property
     def backend(self) -> Backend:
         """The backend of the calling process."""
@@ -29,7 +29,7 @@ class Team(Protocol):
     def map(
         self, function: Callable[..., Any], shared: tuple[Any, ...], tasks: Iterable[Any]
     ) -> Iterator[Any]:
-        """Yield ``function(team, *shared, task)`` for each task, in order.
+        """Yield ``function(executor, *shared, task)`` for each task, in order.
 
         The arguments and the results are all in host memory, never on a GPU.
         """
@@ -37,27 +37,27 @@ class Team(Protocol):
     def total(
         self, function: Callable[..., Array], shared: tuple[Any, ...], vectors: Array
     ) -> Array:
-        """The sum of ``function(team, *shared, vectors, part, parts)`` over the parts.
+        """The sum of ``function(executor, *shared, vectors, part, parts)`` over the parts.
 
         The vectors and the sums are device arrays, on the backend of the process that holds them.
         """
 
-    def on_shares(
+    def on_shards(
         self,
         function: Callable[..., list[Array]],
         shared: tuple[Any, ...],
-        shares: Sequence[Remembers],
+        shards: Sequence[Remembers],
         operands: Iterable[tuple[Array, ...]],
     ) -> list[list[Array]]:
-        """Return ``function(team, *shared, share, *its operands)`` for each share.
+        """Return ``function(executor, *shared, share, *its operands)`` for each shard.
 
-        A share goes to the same worker for as long as that lives, so what it remembers need never
+        A shard goes to the same worker for as long as that lives, so what it remembers need never
         move. The operands and the results are device arrays, as in `total`.
         """
 
 
 @dataclass(frozen=True)
-class LocalTeam:
+class LocalExecutor:
     backend: Backend
     threads: int
     size: int = 1
@@ -66,8 +66,8 @@ class LocalTeam:
         self, function: Callable[..., Any], shared: tuple[Any, ...], tasks: Iterable[Any]
     ) -> Iterator[Any]:
         def work(backend: Backend, task: Any) -> Any:
-            team = self if backend is self.backend else LocalTeam(backend, 1)
-            return function(team, *shared, task)
+            executor = self if backend is self.backend else LocalExecutor(backend, 1)
+            return function(executor, *shared, task)
 
         return self.backend.side_by_side(work, tasks)
 
@@ -76,12 +76,12 @@ class LocalTeam:
     ) -> Array:
         return function(self, *shared, vectors, 0, 1)
 
-    def on_shares(
+    def on_shards(
         self,
         function: Callable[..., list[Array]],
         shared: tuple[Any, ...],
-        shares: Sequence[Remembers],
+        shards: Sequence[Remembers],
         operands: Iterable[tuple[Array, ...]],
     ) -> list[list[Array]]:
-        pairs = zip(shares, operands, strict=True)
-        return [function(self, *shared, share, *own) for share, own in pairs]
+        pairs = zip(shards, operands, strict=True)
+        return [function(self, *shared, shard, *own) for shard, own in pairs]

@@ -87,15 +87,15 @@ def plot_effect(
         ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     style = "o" if is_category else "-"
-    with model._team() as team:
+    with model._executor() as executor:
         if hasattr(model, "classes_"):
-            chances = np.exp(inner.log_probabilities(team, queries))
+            chances = np.exp(inner.log_probabilities(executor, queries))
             chances = chances.reshape(len(grid), len(rows), -1).mean(axis=1)
             for which in np.sort(np.argsort(-chances.max(axis=0))[:_MOST_CLASSES]):
                 ax.plot(along, chances[:, which], style, label=_text(model.classes_[which]))
             ax.set(ylabel="probability", ylim=(0, 1))
         else:
-            found = inner.distribution(inner.latent(team, queries), np.ones(len(queries)))
+            found = inner.distribution(inner.latent(executor, queries), np.ones(len(queries)))
             ends = found.at_scores(ndtri(0.5 + np.array([-level, level]) / 2))
             values = np.column_stack([found.mean, ends]).reshape(len(grid), len(rows), 3)
             mean, low, high = values.mean(axis=1).T
@@ -135,12 +135,12 @@ def plot_map(model: Any, X: Any = None, *, show: str = "mean", ax: Axes | None =
 
     classes: Any = getattr(model, "classes_", ())
     options: dict[str, Any] = {"cmap": "viridis" if show == "mean" else "magma"}
-    with model._team() as team:
+    with model._executor() as executor:
         if not len(classes):
-            found = inner.distribution(inner.latent(team, queries), np.ones(len(queries)))
+            found = inner.distribution(inner.latent(executor, queries), np.ones(len(queries)))
             values, label = getattr(found, show), f"{model.target_name_ or 'y'}: {show}"
         else:
-            chances = np.exp(inner.log_probabilities(team, queries))
+            chances = np.exp(inner.log_probabilities(executor, queries))
             values, label = 1 - chances.max(axis=1), "chance of error"
     is_by_class = show == "mean" and len(classes) > 2
     if is_by_class:

@@ -10,7 +10,7 @@ from sklearn.calibration import calibration_curve
 from sklearn.utils.validation import check_is_fitted
 
 from nugpr_numba.plotting.canvas import GREY, MAIN, axes
-from nugpr_numba.plotting.engine import share_covered
+from nugpr_numba.plotting.engine import fraction_covered
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +20,7 @@ _LEVELS = np.linspace(0.01, 0.99, 50)
 
 def _of_intervals(model: Any, X: Any, y: ArrayLike, exposure: ArrayLike | None) -> Any:
     if not hasattr(model, "log_density"):
-        return share_covered(model, X, y, _LEVELS)
+        return fraction_covered(model, X, y, _LEVELS)
     # A count spans a range of probability, of which only the part inside the interval counts.
     # Otherwise whole numbers would make every interval look too wide.
     low, high = model._ranks(X, y, exposure)
@@ -44,7 +44,7 @@ def _of_probabilities(model: Any, X: Any, y: ArrayLike) -> tuple[np.ndarray, np.
 def plot_calibration(
     model: Any, X: Any, y: ArrayLike, *, exposure: ArrayLike | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The share of held-out ``y`` inside each central interval, against the share it promises.
+    """The fraction of held-out ``y`` inside each central interval, against what it promises.
 
     A curve under the diagonal means that the intervals are too narrow. Outputs are pooled. For a
     classifier, it is how often a class is the true one, against the probability that it was given.

@@ -194,8 +194,8 @@ def _predict(model: NuGPR, X: ArrayLike, include_noise: bool) -> tuple[np.ndarra
     return mean.reshape(len(mean), -1), std.reshape(len(mean), -1)
 
 
-def share_covered(model: NuGPR, X: ArrayLike, y: ArrayLike, levels: np.ndarray) -> list[float]:
-    """The share of y inside the central interval of each level, over all outputs."""
+def fraction_covered(model: NuGPR, X: ArrayLike, y: ArrayLike, levels: np.ndarray) -> list[float]:
+    """The fraction of y inside the central interval of each level, over all outputs."""
     mean, std = _predict(model, X, include_noise=True)
     errors = np.abs(_targets(y, *mean.shape) - mean)
     return [float(np.mean(errors <= width * std)) for width in ndtri(0.5 + levels / 2)]

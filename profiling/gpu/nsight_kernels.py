@@ -52,7 +52,7 @@ def launch_every_kernel(backend: Backend, rows: int) -> None:
         backend.add_off_diagonal(layout, ones, coupling, vectors, vectors.copy())
         list(islice(cg.iterates(backend, lambda each: each, None, vectors, 0.0), 2))
         _train(backend, rng, rows, dtype)
-        factors, _ = backend.conditional_factors(_KERNEL, points, ones, vectors / 99, index, 1)
+        factors, _ = backend.vecchia_factors(_KERNEL, points, ones, vectors / 99, index, 1)
         filtered = backend.gathered_product(factors, index, vectors)
 
     # The rest work in float64 only, as the arrays of the last pass do.
@@ -60,6 +60,4 @@ def launch_every_kernel(backend: Backend, rows: int) -> None:
     backend.scattered_product(factors, index, filtered, rows)
     backend.columnwise(blend, (vectors, vectors), (ones[:VECTORS], ones[:VECTORS]))
     on_host = backend.fetch(points, ones, weights)
-    backend.neighbourhood_loss(
-        _KERNEL, *on_host, sets, lambda mean, variance: (0.0, mean, variance)
-    )
+    backend.vecchia_loss(_KERNEL, *on_host, sets, lambda mean, variance: (0.0, mean, variance))

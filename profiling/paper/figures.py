@@ -100,11 +100,11 @@ def _paired_bars(
     pairs: Sequence[Sequence[float]],
     sides: Sequence[tuple[str, str]],
 ) -> None:
-    places = np.arange(len(comparisons))
+    coords = np.arange(len(comparisons))
     for shift, values, (label, colour) in zip((-0.2, 0.2), np.transpose(pairs), sides, strict=True):
-        bars = ax.bar(places + shift, values, 0.4, color=colour, label=label)
+        bars = ax.bar(coords + shift, values, 0.4, color=colour, label=label)
         ax.bar_label(bars, fmt=lambda v: f"{v:.0f}" if v >= 100 else f"{v:.3g}", fontsize=7)
-    ax.set_xticks(places, [each.caption for each in comparisons], fontsize=8)
+    ax.set_xticks(coords, [each.caption for each in comparisons], fontsize=8)
     ax.margins(y=0.12)
 
 

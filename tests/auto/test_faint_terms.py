@@ -17,7 +17,7 @@ from nugpr_numba.auto.transform.holdout import Holdout
 from nugpr_numba.auto.trials import Candidate, Judge
 from tests.auto.tables import regressor
 from tests.fits import rms
-from tests.problems import TEAM
+from tests.problems import EXECUTOR
 from tests.tolerances import assert_close
 
 RNG = np.random.default_rng(0)
@@ -41,7 +41,7 @@ def test_only_a_faint_term_is_dropped_and_the_model_is_saved_without_it(
     settings = replace(model.predictor.engine.settings, dense_limit=500, posterior="auto")
     design = structure.knots.design(Inputs(X, np.zeros((len(X), 0), int)))
     holdout = Holdout(rows[200:], rows[:200], rows[:0], rows[:0])
-    judge = Judge(TEAM, settings, design, holdout, ones, Progress())
+    judge = Judge(EXECUTOR, settings, design, holdout, ones, Progress())
     y = (Y[:, None] - model.y_offset) / model.y_scale
 
     def candidate(detail):

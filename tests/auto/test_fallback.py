@@ -15,7 +15,7 @@ from nugpr_numba.auto.likelihoods.targets import Targets
 from nugpr_numba.auto.transform.holdout import Holdout
 from nugpr_numba.auto.trials import Candidate, Judge
 from nugpr_numba.backends.cpu import CpuBackend
-from nugpr_numba.parallel.executors import LocalTeam
+from nugpr_numba.parallel.executors import LocalExecutor
 from tests.auto.tables import regressor
 from tests.tolerances import assert_close
 
@@ -40,7 +40,7 @@ def with_rival(rival_bias=0.0, rival_log_scale=0.0, holds_blocks=True, is_averag
     far = rows[np.abs(rows % 200 - 100) < 20] if holds_blocks else rows[3::10]
     near = np.setdiff1d(rows[7::10], far)
     holdout = Holdout(np.setdiff1d(rows, [*near, *far]), near, far, far // 200)
-    judge = Judge(LocalTeam(CpuBackend(1), 1), settings, design, holdout, ones, Progress())
+    judge = Judge(LocalExecutor(CpuBackend(1), 1), settings, design, holdout, ones, Progress())
     y = (Y[:, None] - model.y_offset) / model.y_scale
     targets, values = Targets(Gaussian(), y, ones, 0 * ones, 0 * ones), structure.parameters
     changed = {

@@ -250,7 +250,7 @@ def contract_gradient(trial, kernel, sizes, count, inverted=True):
     return actual
 
 
-def conditional_factors(trial, kernel, rows, rank, batch, width, tail, poison=None):
+def vecchia_factors(trial, kernel, rows, rank, batch, width, tail, poison=None):
     """A ``poison`` replaces one entry of the diagonal, and must fail just the lines that use it."""
     points = random_points(trial.rng, kernel, rows, trial.dtype)
     features = trial.normal(rows, rank) / (2 * max(rank, 1)) ** 0.5
@@ -269,7 +269,7 @@ def conditional_factors(trial, kernel, rows, rank, batch, width, tail, poison=No
     operands = map(trial.put, (points, diagonal, features, index))
     out = trial.backend.to_device(np.full((batch, tail, width), np.nan, trial.dtype))
     out = out if trial.rng.random() < 0.5 else None
-    factors, failed = trial.backend.conditional_factors(kernel, *operands, tail, out)
+    factors, failed = trial.backend.vecchia_factors(kernel, *operands, tail, out)
     assert out is None or factors is out
     factors = trial.get(factors)
     assert trial.get(failed, np.bool_).tolist() == spoiled.tolist()

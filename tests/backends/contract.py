@@ -330,7 +330,7 @@ class BackendContract:
         rank = self.size(data, "rank") if data.draw(st.booleans(), "has features") else 0
         with trial_on(backend, seed) as trial:
             kernel = self.kernel(data, trial, structure)
-            checks.conditional_factors(trial, kernel, rows, rank, *self.neighbourhoods(data))
+            checks.vecchia_factors(trial, kernel, rows, rank, *self.neighbourhoods(data))
 
     @each_poison
     @examples()
@@ -338,7 +338,7 @@ class BackendContract:
         rows = self.size(data, "rows")
         with trial_on(backend, seed) as trial:
             kernel = random_kernel(trial.rng, [[RBF]], 2)
-            checks.conditional_factors(trial, kernel, rows, 3, *self.neighbourhoods(data), poison)
+            checks.vecchia_factors(trial, kernel, rows, 3, *self.neighbourhoods(data), poison)
 
     @examples(0.6)
     def test_neighbourhood_loss(self, backend, data, seed):

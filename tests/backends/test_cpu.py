@@ -61,7 +61,7 @@ EITHER_PRECISION = {
 FLOAT64_ONLY = {
     "input_gradient": (checks.input_gradient, PLAIN, 300, 1300),
     "input_gradient_indexed": (checks.input_gradient, PLAIN, 1300, 300, 70),
-    "conditional_factors": (checks.conditional_factors, PLAIN, 600, 40, 70, 130, 33),
+    "vecchia_factors": (checks.vecchia_factors, PLAIN, 600, 40, 70, 130, 33),
     "gather_and_scatter": (checks.gather_and_scatter, 1300, 300, 70, 9, 40),
 }
 
@@ -135,8 +135,8 @@ def test_many_overlapping_sets_leave_nothing_behind_for_each_other(dtype, rows):
     with trial_on(CpuBackend(1), 0, dtype) as trial:
         # With small pivots, anything stale in the scratch space would grow until it overflowed.
         kernel = replace(PLAIN, scales=np.array([1e-4]))
-        checks.conditional_factors(trial, kernel, rows, 0, 700, 27, 1)
-        checks.conditional_factors(trial, PLAIN, rows, 3, 100, 27, 1)
+        checks.vecchia_factors(trial, kernel, rows, 0, 700, 27, 1)
+        checks.vecchia_factors(trial, PLAIN, rows, 3, 100, 27, 1)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -166,4 +166,4 @@ def test_products_by_inner_products_are_as_accurate_up_to_their_limit(dtype, fam
 @pytest.mark.parametrize(("rank", "width", "tail"), [(95, 9, 1), (97, 201, 70), (256, 768, 256)])
 def test_factors_that_take_several_runs_of_rows(dtype, rank, width, tail):
     with trial_on(CpuBackend(1), 0, dtype) as trial:
-        checks.conditional_factors(trial, PLAIN, 800, rank, 2, width, tail)
+        checks.vecchia_factors(trial, PLAIN, 800, rank, 2, width, tail)

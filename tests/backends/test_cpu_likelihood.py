@@ -34,7 +34,7 @@ def test_blocks_of_any_shape_give_the_dense_loss_and_gradient(kernel, dtype, see
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(closed_form, "factorise", None)  # The general steps all start with it.
-        objective = closed_form.conditional_objective(
+        objective = closed_form.vecchia_objective(
             CpuBackend(1), problem.data, index, prefers_float32=dtype == np.float32
         )
         assert_objective(objective, problem, dense, dtype)

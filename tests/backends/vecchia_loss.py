@@ -1,4 +1,4 @@
-"""The check of `Backend.neighbourhood_loss`, against dense NumPy and finite differences."""
+"""The check of `Backend.vecchia_loss`, against dense NumPy and finite differences."""
 
 from dataclasses import replace
 
@@ -46,9 +46,9 @@ def check(backend, seed, families, batch, width, columns, outputs, dtype=np.floa
 
     with backend.session():
         arguments = (kernel, *list(operands.values())[:3], index)
-        bare, result = (backend.neighbourhood_loss(*arguments, s, dtype) for s in (None, score))
+        bare, result = (backend.vecchia_loss(*arguments, s, dtype) for s in (None, score))
     mean, variance = dense(**operands)
-    of_moments, of_slopes = TOLERANCES[dtype]
+    of_moments, grad_slopes = TOLERANCES[dtype]
     for each in (bare, result):
         assert_close(each.mean, mean, of_moments, 1.0)
         assert_close(each.variance, variance, of_moments, kernel.scales.sum())
@@ -60,7 +60,7 @@ def check(backend, seed, families, batch, width, columns, outputs, dtype=np.floa
         def moved(step, name=name, operand=operand, direction=direction):
             return score(*dense(**operands | {name: operand + step * direction}))[0]
 
-        terms = getattr(result.slopes, name) * direction
+        terms = getattr(result.gradients, name) * direction
         assert_close(
-            terms.sum(), reference.derivative(moved), of_slopes, np.abs(terms).sum() + batch
+            terms.sum(), reference.derivative(moved), grad_slopes, np.abs(terms).sum() + batch
         )

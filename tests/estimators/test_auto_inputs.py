@@ -123,11 +123,11 @@ def test_the_same_place_on_the_globe_has_the_same_answer():
 
 def test_a_small_region_across_the_date_line_loses_nothing():
     (X, y, _), (X_new, _, truth) = wave(400), wave(500, seed=1)
-    places, new = (
+    coords, new = (
         pd.DataFrame({"lon": (1e-3 * each[:, 0]) % 360 - 180, "lat": 1e-3 * each[:, 1] + 60})
         for each in (X, X_new)
     )
-    on_globe, flat = regressor().fit(places, y).predict(new), regressor().fit(X, y).predict(X_new)
+    on_globe, flat = regressor().fit(coords, y).predict(new), regressor().fit(X, y).predict(X_new)
     assert rms(on_globe - truth) < 1.05 * rms(flat - truth)
 
 

@@ -52,8 +52,8 @@ def test_a_fit_and_its_attributes_are_scikit_learns(name):
     for attribute in ("alpha_", "L_", "log_marginal_likelihood_value_", "_y_train_std"):
         assert_close(getattr(ours, attribute), np.squeeze(getattr(theirs, attribute)), 1e-8)
     theta = ours.kernel_.theta + 0.3
-    slopes = (each.log_marginal_likelihood(theta, True)[1] for each in (ours, theirs))
-    assert_close(*slopes, 1e-8)
+    gradients = (each.log_marginal_likelihood(theta, True)[1] for each in (ours, theirs))
+    assert_close(*gradients, 1e-8)
 
 
 @pytest.mark.parametrize("trend", [None, "linear"])

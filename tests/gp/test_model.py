@@ -14,7 +14,7 @@ each_case = pytest.mark.parametrize("name", CASES)
 each_method = pytest.mark.parametrize("method", METHODS)
 
 # The RMS error of a mean, in standard deviations of y; and that of a std, relative to itself.
-# Past the exact methods, the std and leave-one-out are those of the local predictor.
+# Past the exact methods, the std and leave-one-out are those of the full-scale approximation.
 MEAN = {"dense": 1e-10, "exact": 1e-6, "refined": 0.005, "local": 0.02}
 STD = {"dense": 1e-10, "exact": 1e-6, "refined": 0.02, "local": 0.02}
 
@@ -76,7 +76,7 @@ def test_leave_one_out_does_not_see_the_row_itself(method):
     case = CASES["known_noise"]
     gp = fixed(case.kernel, method, normalize_y=False)
     before = gp.fit(case.X, case.y).predict_loo()
-    # The most central row, and the farthest, which weighs most on the landmarks.
+    # The most central row, and the farthest, which weighs most on the inducing points.
     for row in np.argsort(np.linalg.norm(case.X - case.X.mean(axis=0), axis=1))[[0, -1]]:
         after = gp.fit(case.X, case.y + (np.arange(len(case.X)) == row)).predict_loo()
         assert_close(after[row], before[row], 0.1 * STD[method], 1.0)

@@ -23,7 +23,7 @@ from nugpr_numba.gp.trend import DEGREES
 from tests import reference
 from tests.fits import METHODS, fixed, reloaded
 from tests.inputs.regimes import LARGE, MEDIUM, PAPER, SMALL, across, assert_same, moments
-from tests.problems import TEAM, problems, share_of_examples
+from tests.problems import EXECUTOR, problems, share_of_examples
 from tests.tolerances import assert_close
 
 KERNEL = 0.05 * Matern([0.8, 1.2], nu=1.5) + WhiteKernel(0.003)
@@ -149,11 +149,11 @@ def test_a_trend_in_chosen_columns():
         Settings.check(vars(fixed(KERNEL, "dense", trend="linear"))), trend_columns=(1,)
     )
     raw = RawData.of(X, y[:, None], np.zeros(len(X)), True)
-    model = Model.learn(TEAM, raw, settings, ClusterRequest(), Progress(False))
+    model = Model.learn(EXECUTOR, raw, settings, ClusterRequest(), Progress(False))
     matrices = (y.var() * each for each in (KERNEL(X), KERNEL(QUERIES, X), KERNEL(QUERIES)))
     bases = (monomials("linear", each[:, 1:]) for each in (X, QUERIES))
     mean, _, coefficients = reference.universal_kriging(*matrices, *bases, y)
-    assert_close(model.moments(TEAM, QUERIES, False, True)[0][:, 0], mean, 1e-9)
+    assert_close(model.moments(EXECUTOR, QUERIES, False, True)[0][:, 0], mean, 1e-9)
     assert_close(model.trend_coefficients[:, 0], coefficients, 1e-9)
 
 

@@ -86,32 +86,32 @@ def test_more_columns_than_rows_can_still_be_learned(regime):
 
 def sites(repeats, apart=0.0):
     rng = np.random.default_rng(0)
-    places = sample(20)[0]
-    X = np.repeat(places, repeats, axis=0)
+    coords = sample(20)[0]
+    X = np.repeat(coords, repeats, axis=0)
     y = truth(X) + 0.5 * rng.standard_normal(len(X))
-    return places, X + apart * rng.standard_normal(X.shape), y
+    return coords, X + apart * rng.standard_normal(X.shape), y
 
 
-def assert_fits_sites(model, places, y):
-    by_site = y.reshape(len(places), -1)
+def assert_fits_sites(model, coords, y):
+    by_site = y.reshape(len(coords), -1)
     assert model.noise_variance_ == pytest.approx(by_site.var(axis=1, ddof=1).mean(), rel=0.25)
     error_of_a_mean = 0.5 / np.sqrt(by_site.shape[1])
-    mean, std = model.predict(places, return_std=True, include_noise=False)
+    mean, std = model.predict(coords, return_std=True, include_noise=False)
     assert rms(mean - by_site.mean(axis=1)) < error_of_a_mean
     assert np.all((std > 0.3 * error_of_a_mean) & (std < 2 * error_of_a_mean))
-    assert np.isfinite(model.predict_gradient(places, return_std=True)).all()
+    assert np.isfinite(model.predict_gradient(coords, return_std=True)).all()
 
 
 def test_20_sites_of_450_repeats():
-    places, X, y = sites(450)
-    assert_fits_sites(NuGPR().fit(X, y), places, y)
+    coords, X, y = sites(450)
+    assert_fits_sites(NuGPR().fit(X, y), coords, y)
 
 
 @across(SMALL, LARGE, ITERATIVE, PAPER, PAPER_LARGE)
 @pytest.mark.parametrize("apart", [0.0, 1e-8])
 def test_repeats(regime, apart):
-    places, X, y = sites(14, apart)
-    assert_fits_sites(regime.fit(X, y, {"max_iter": 50} if regime.is_paper else {}), places, y)
+    coords, X, y = sites(14, apart)
+    assert_fits_sites(regime.fit(X, y, {"max_iter": 50} if regime.is_paper else {}), coords, y)
 
 
 @pytest.mark.filterwarnings("error")
@@ -125,9 +125,9 @@ def test_fewer_sites_than_clusters():
 
 @pytest.mark.parametrize("kernel", ["matern12", "matern32", "matern52"])
 def test_a_matern_has_a_finite_gradient_at_repeats(kernel):
-    places, X, y = sites(10)
+    coords, X, y = sites(10)
     model = NuGPR(kernel).fit(X, y)
-    assert_fits_sites(model, places, y)
+    assert_fits_sites(model, coords, y)
     assert np.abs(model.log_marginal_likelihood(eval_gradient=True)[1]).max() < 0.5
 
 

@@ -1,4 +1,4 @@
-"""A wild value of y is named, and honest data is left in peace."""
+"""An outlier of y is named, and honest data is left in peace."""
 
 import re
 import warnings

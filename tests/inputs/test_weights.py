@@ -33,7 +33,10 @@ def test_the_posterior_is_that_of_the_divided_noise(method, tmp_path):
     variance = reference.posterior_covariance(covariance, cross, KERNEL(queries)).diagonal()
     expected = np.array([reference.posterior_mean(covariance, cross, y), np.sqrt(variance)])
     assert_same(moments(gp, queries), expected, 1e-6 if method in ("dense", "exact") else 1e-3)
-    if method in ("dense", "exact"):  # The others leave a row out of the local predictor instead.
+    if method in (
+        "dense",
+        "exact",
+    ):  # The others leave a row out of the full-scale approximation instead.
         loo_variance = reference.leave_one_out(covariance, y[:, None])[1]
         assert_close(gp.predict_loo(True)[1] ** 2, loo_variance, 1e-6, loo_variance)
     assert gp.noise_variance_ == pytest.approx(0.05)

@@ -19,13 +19,13 @@ from nugpr_numba import ClusterError, NotConvergedWarning, NotPositiveDefiniteEr
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS
 from nugpr_numba.gp.posterior import budget
-from nugpr_numba.gp.posterior.full_scale import LocalPosterior
-from nugpr_numba.gp.posterior.inducing_points import Landmarks
+from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
+from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.preconditioner import build_preconditioner
-from nugpr_numba.gp.posterior.shards import Share
+from nugpr_numba.gp.posterior.shards import Shard
 from nugpr_numba.gp.posterior.system import KernelSystem
 from nugpr_numba.parallel.dask.cluster import Cluster
-from nugpr_numba.parallel.executors import LocalTeam
+from nugpr_numba.parallel.executors import LocalExecutor
 from tests.dask_cluster import (
     PRODUCT,
     ROWS,
@@ -62,33 +62,33 @@ def client(pair):
 # Tasks
 
 
-def count_calls(team, large, task):
+def count_calls(executor, large, task):
     calls = large.remember("calls", list)
     calls.append(task)
     return os.getpid(), len(calls)
 
 
-def occupy(team, task):
+def occupy(executor, task):
     began = time.monotonic()
     time.sleep(0.05)
-    return began, time.monotonic(), team.threads, team.backend.threads
+    return began, time.monotonic(), executor.threads, executor.backend.threads
 
 
-def complain(team, task):
+def complain(executor, task):
     warnings.warn(f"task {task}", NotConvergedWarning, stacklevel=1)
     return task
 
 
-def fail(team, task):
+def fail(executor, task):
     raise NotPositiveDefiniteError(f"task {task}")
 
 
-def uneven_share(team, vectors, part, parts):
+def uneven_share(executor, vectors, part, parts):
     time.sleep(0.1 * (part == 0))
     return (1.0, 1e16, -1e16)[part] * vectors
 
 
-def wait_for_a_late_one(team, path, task):
+def wait_for_a_late_one(executor, path, task):
     if task >= 9:  # Any one task may be queued behind the slow one, so either of two will do.
         path.touch()
     wait_until(lambda: task or path.exists())
@@ -97,8 +97,8 @@ def wait_for_a_late_one(team, path, task):
 
 def kept_blocks(dask_worker):
     """How many blocks each share on the worker has the factors of."""
-    shares = [value for value in dask_worker.data.values() if isinstance(value, Share)]
-    return [len(share._cache["device", "cpu"]["factors"].factors) for share in shares]
+    shards = [value for value in dask_worker.data.values() if isinstance(value, Shard)]
+    return [len(shard._cache["device", "cpu"]["factors"].factors) for shard in shards]
 
 
 def held_objects(dask_worker):
@@ -190,8 +190,8 @@ def test_the_rows_leave_the_caller_once_and_then_only_vectors_move(client, traff
     # The factors would be 192 vectors. The only larger results are the two terms of M.
     assert sorted(received)[-3] < vector + 3000
     assert max(received) < 8 * 256 * 257 + 1000
-    assert len({(job.share, job.worker) for job in jobs if job.share}) == 2
-    assert len({job.worker for job in jobs if job.share}) == 2
+    assert len({(job.shard, job.worker) for job in jobs if job.shard}) == 2
+    assert len({job.worker for job in jobs if job.shard}) == 2
 
     for _ in range(2):
         gp.predict(X_NEW, return_std=True)
@@ -226,12 +226,12 @@ def test_each_worker_keeps_half_of_the_factors_until_the_fit_ends(
 def test_the_shared_preconditioner_is_that_of_one_process(client, noise):
     system = fitted_alone()._model.solution.system
     system = replace(system, kernel=replace(system.kernel, noise_variance=noise))
-    with team_of(client) as team:
-        here = LocalTeam(team.backend, 1)
-        landmarks = Landmarks.choose(team.backend, system)
+    with team_of(client) as executor:
+        here = LocalExecutor(executor.backend, 1)
+        inducing = InducingPoints.choose(executor.backend, system)
         shared, alone = (
-            build_preconditioner(each, system, landmarks, 0, Progress()).solve(X[:, :3] ** 2)
-            for each in (team, here)
+            build_preconditioner(each, system, inducing, 0, Progress()).solve(X[:, :3] ** 2)
+            for each in (executor, here)
         )
     for actual, expected in zip(shared, alone, strict=True):
         assert_close(actual, expected, 1e-9)
@@ -245,7 +245,7 @@ def test_both_workers_predict_as_many_rows(client, monkeypatch):
         launch(self, job, shared, worker)
 
     monkeypatch.setattr(Cluster, "launch", counted)
-    monkeypatch.setattr(LocalPosterior, "chunk_rows", lambda *_: len(X_NEW) // 3)
+    monkeypatch.setattr(FullScalePosterior, "chunk_rows", lambda *_: len(X_NEW) // 3)
     gp.predict(X_NEW, return_std=True)
     assert list(rows.values()) == [len(X_NEW) // 2] * 2
 
@@ -264,8 +264,8 @@ def test_a_lazy_prediction_sends_the_model_once(client, monkeypatch):
 def test_a_large_object_keeps_its_cache_on_each_worker_until_it_is_dropped(client):
     large, calls = Large(), []
     for _ in range(2):
-        with team_of(client) as team, warnings.catch_warnings(action="error"):
-            calls += team.map(count_calls, (large,), range(6))
+        with team_of(client) as executor, warnings.catch_warnings(action="error"):
+            calls += executor.map(count_calls, (large,), range(6))
         client.amm.run_once()  # Drops every spare replica.
     workers = {pid for pid, _ in calls}
     assert len(workers) == 2
@@ -282,50 +282,50 @@ def test_a_large_object_keeps_its_cache_on_each_worker_until_it_is_dropped(clien
 def test_results_come_in_order_with_few_in_flight(client):
     taken = count()
     tasks = (next(taken) for _ in range(40))
-    with team_of(client) as team:
-        assert list(team.map(echo, (), range(20))) == list(range(20))
-        results = team.map(echo, (), tasks)
+    with team_of(client) as executor:
+        assert list(executor.map(echo, (), range(20))) == list(range(20))
+        results = executor.map(echo, (), tasks)
         assert next(results) == 0
-        assert 2 * team.size <= next(taken) <= 8 * team.size + 1
+        assert 2 * executor.size <= next(taken) <= 8 * executor.size + 1
 
 
 def test_a_slow_task_does_not_leave_the_other_worker_idle(client, tmp_path):
-    with team_of(client) as team:
-        assert all(team.map(wait_for_a_late_one, (tmp_path / "late",), range(11)))
+    with team_of(client) as executor:
+        assert all(executor.map(wait_for_a_late_one, (tmp_path / "late",), range(11)))
 
 
 def test_shares_are_summed_in_a_fixed_order(client):
-    with team_of(client) as team:
-        team.size = 3
+    with team_of(client) as executor:
+        executor.size = 3
         # The first share comes last. Added last, it would survive.
-        assert team.total(uneven_share, (), np.ones((1, 1))).tolist() == [[0.0]]
+        assert executor.total(uneven_share, (), np.ones((1, 1))).tolist() == [[0.0]]
 
 
 def test_a_worker_gives_all_its_threads_to_one_task_at_a_time():
     with connected(1, threads_per_worker=2) as client:
         # First, while the worker has yet to import the package, and both threads may try to.
         assert_same_predictions(model(client=client).fit(X, Y), fitted_alone())
-        with team_of(client) as team:
-            began, ended, *threads = np.array(sorted(team.map(occupy, (), range(4)))).T
+        with team_of(client) as executor:
+            began, ended, *threads = np.array(sorted(executor.map(occupy, (), range(4)))).T
         assert (began[1:] >= ended[:-1]).all()
         assert np.unique(threads).tolist() == [min(2, cpu_count())]
-        with team_of(client, n_jobs=1) as team:
-            assert next(team.map(occupy, (), [0]))[2:] == (1, 1)
+        with team_of(client, n_jobs=1) as executor:
+            assert next(executor.map(occupy, (), [0]))[2:] == (1, 1)
 
 
 def test_a_single_threaded_worker_takes_one_core(client):
-    with team_of(client) as team:
-        assert next(team.map(occupy, (), [0]))[2:] == (1, 1)
+    with team_of(client) as executor:
+        assert next(executor.map(occupy, (), [0]))[2:] == (1, 1)
 
 
 def test_warnings_and_errors_of_a_task_reach_the_caller(client):
-    with team_of(client) as team:
+    with team_of(client) as executor:
         with pytest.warns(NotConvergedWarning) as caught:
-            assert list(team.map(complain, (), range(3))) == [0, 1, 2]
+            assert list(executor.map(complain, (), range(3))) == [0, 1, 2]
         assert [str(each.message) for each in caught] == ["task 0", "task 1", "task 2"]
         assert {each.filename for each in caught} == {__file__}
         with pytest.raises(NotPositiveDefiniteError, match="task 0"):
-            list(team.map(fail, (), range(3)))
+            list(executor.map(fail, (), range(3)))
 
 
 def test_shares_from_different_devices_are_never_added(client):

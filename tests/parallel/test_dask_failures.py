@@ -46,7 +46,7 @@ def impatient():
         yield
 
 
-def who(team, task):
+def who(executor, task):
     return os.getpid()
 
 
@@ -59,34 +59,34 @@ def die_once(path):
     os._exit(1)
 
 
-def read(team, large, task):
+def read(executor, large, task):
     return large.values[task]
 
 
-def read_after_a_death(team, large, path, task):
+def read_after_a_death(executor, large, path, task):
     die_once(path)
     return large.values[task]
 
 
 def test_the_only_copy_of_the_data_may_die_with_the_only_worker(client, tmp_path):
     victim, shared = list(client.nthreads()), (Large(), str(tmp_path / "died"))
-    with team_of(client) as team:
-        assert list(team.map(read_after_a_death, shared, range(5))) == list(range(5))
+    with team_of(client) as executor:
+        assert list(executor.map(read_after_a_death, shared, range(5))) == list(range(5))
     assert list(client.nthreads()) != victim
 
 
 def test_data_is_sent_again_to_a_restarted_cluster(client):
-    with team_of(client) as team:
+    with team_of(client) as executor:
         large = Large()
-        assert list(team.map(read, (large,), [3])) == [3]
+        assert list(executor.map(read, (large,), [3])) == [3]
         client.restart(timeout=120)
-        assert list(team.map(read, (large,), [4])) == [4]
+        assert list(executor.map(read, (large,), [4])) == [4]
 
 
 def test_a_task_that_ends_every_worker_it_gets_is_given_up(client, monkeypatch):
     monkeypatch.setattr(ours, "_MOST_ATTEMPTS", 1)
-    with team_of(client) as team, pytest.raises(ClusterError, match="short of memory"):
-        list(team.map(lambda team, task: os._exit(1), (), [0]))
+    with team_of(client) as executor, pytest.raises(ClusterError, match="short of memory"):
+        list(executor.map(lambda executor, task: os._exit(1), (), [0]))
 
 
 def test_a_worker_that_pauses_gives_up_its_tasks(monkeypatch):
@@ -130,8 +130,8 @@ def test_losing_the_cluster_ends_a_fit_and_not_the_model(monkeypatch, impatient,
 
 @pytest.mark.parametrize("failure", [lose_workers, distributed.Client.close])
 def test_a_prediction_that_loses_the_cluster_is_finished_here(impatient, failure):
-    with connected(1, processes=False) as client, team_of(client, is_fitting=False) as team:
-        results = team.map(echo, (), range(8))
+    with connected(1, processes=False) as client, team_of(client, is_fitting=False) as executor:
+        results = executor.map(echo, (), range(8))
         assert next(results) == 0
         failure(client)
         assert list(results) == list(range(1, 8))
@@ -141,8 +141,8 @@ def test_a_cluster_with_no_workers_is_refused():
     with connected(0) as client:
         with pytest.raises(ClusterError, match="0 running workers"):
             model(client=client).fit(X, Y)
-        with team_of(client, is_fitting=False) as team:
-            assert list(team.map(who, (), [0])) == [os.getpid()]
+        with team_of(client, is_fitting=False) as executor:
+            assert list(executor.map(who, (), [0])) == [os.getpid()]
 
 
 @pytest.mark.parametrize("wrong", ["tcp://127.0.0.1:8786", 4, object()])

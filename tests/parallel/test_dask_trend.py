@@ -1,4 +1,4 @@
-"""A trend, weights and a called kernel give the same answers on a Dask cluster as without one."""
+"""A trend, weights and a Python kernel give the same answers on a Dask cluster as without one."""
 
 import numpy as np
 from sklearn.gaussian_process.kernels import RBF

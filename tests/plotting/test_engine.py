@@ -59,9 +59,9 @@ def test_several_columns_are_ordered_by_the_mean_of_the_chosen_output(ax):
     model = NuGPR("rbf").fit(BALLS.X, np.column_stack([BALLS.y, -BALLS.y]))
     plot_prediction(model, BALLS.X_test, np.outer(BALLS.y_test, [1, -1]), output=1, ax=ax)
     _, drawn = curves(ax)["mean"]
-    places, observed = np.asarray(ax.collections[1].get_offsets()).T
+    coords, observed = np.asarray(ax.collections[1].get_offsets()).T
     assert (np.diff(drawn) >= 0).all()
-    np.testing.assert_allclose(drawn[places.astype(int)], model.predict(BALLS.X_test)[:, 1])
+    np.testing.assert_allclose(drawn[coords.astype(int)], model.predict(BALLS.X_test)[:, 1])
     np.testing.assert_array_equal(observed, -BALLS.y_test)
 
 

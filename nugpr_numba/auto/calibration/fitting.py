@@ -92,7 +92,7 @@ class RealCalibration:
             x = scores * np.exp(-log_scale)
             standard = shape.standard(x)
             parts = shape.log_parts(standard)
-            # This is `logsumexp`, spelled out because the shares need the same exponentials.
+            # This is `logsumexp`, spelled out because the fractions need the same exponentials.
             top = parts.max(axis=0)
             shares = np.exp(parts - top)
             total = shares.sum(axis=0)
@@ -100,13 +100,13 @@ class RealCalibration:
             shares *= weights / total
             # The slope of the loss in x, part by part
             pulls = shares * standard / shape.stds[:, None]
-            of_means = -pulls.sum(axis=1)
+            grad_means = -pulls.sum(axis=1)
             # The means are centred with the weights, so each of the two also moves every mean.
-            of_weights = shape.weights * (weights.sum() - of_means.sum() * shape.means)
+            grad_weights = shape.weights * (weights.sum() - grad_means.sum() * shape.means)
             gradient = [
                 (weights - pulls.sum(axis=0) * x) @ terms / 2,
-                of_weights - shares.sum(axis=1),
-                (of_means - shape.weights * of_means.sum()) * _START_STDS,
+                grad_weights - shares.sum(axis=1),
+                (grad_means - shape.weights * grad_means.sum()) * _START_STDS,
                 (shares * (1 - standard**2)).sum(axis=1),
             ]
             return weights @ (log_scale - density), np.concatenate(gradient)
@@ -143,12 +143,12 @@ class CountCalibration:
     coefficients: np.ndarray
 
     def counts(self, latent: Latent, exposure: np.ndarray) -> Counts:
-        lift, of_variance, of_noise = self.coefficients
+        lift, grad_variance, grad_noise = self.coefficients
         # Far from the data the latent variance can be huge, and the mean would explode with it.
         variance = np.minimum(latent.variance, _LARGEST_VARIANCE)
         rate = np.exp(np.minimum(latent.mean[:, 0] + (0.25 + lift) * variance, LARGEST_LOG_RATE))
-        growth = np.minimum(variance * np.exp(of_variance), _LARGEST_VARIANCE)
-        dispersion = np.expm1(growth + np.log1p(latent.noise * np.exp(of_noise)))
+        growth = np.minimum(variance * np.exp(grad_variance), _LARGEST_VARIANCE)
+        dispersion = np.expm1(growth + np.log1p(latent.noise * np.exp(grad_noise)))
         return Counts(rate * exposure, dispersion + _LEAST_DISPERSION)
 
     @classmethod

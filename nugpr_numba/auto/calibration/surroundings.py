@@ -18,7 +18,7 @@ _SMALL = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Surroundings:
-    places: np.ndarray
+    coords: np.ndarray
     y: np.ndarray
     squares: np.ndarray  # Each row's squared error from its neighbours, over the variance claimed
     claimed: np.ndarray  # That variance
@@ -26,32 +26,32 @@ class Surroundings:
 
     @classmethod
     def of(
-        cls, places: np.ndarray, y: np.ndarray, squares: np.ndarray, claimed: np.ndarray
+        cls, coords: np.ndarray, y: np.ndarray, squares: np.ndarray, claimed: np.ndarray
     ) -> "Surroundings":
         mean = squares.mean() + 1e-300
         typical = np.array([mean, np.log(squares / mean + _SMALL).mean()])
-        return cls(places, y, squares, claimed, typical)
+        return cls(coords, y, squares, claimed, typical)
 
     @cached_property
     def _pool(self) -> Pool:
-        return Pool(self.places, np.arange(len(self.places)), 1)
+        return Pool(self.coords, np.arange(len(self.coords)), 1)
 
     def __getstate__(self) -> dict[str, np.ndarray]:
         return {name: value for name, value in vars(self).items() if name != "_pool"}
 
-    def signs(self, places: np.ndarray, variance: np.ndarray, threads: int) -> np.ndarray:
+    def signs(self, coords: np.ndarray, variance: np.ndarray, threads: int) -> np.ndarray:
         """For each point: how remote it is, from 0 to 1, then signs of a large or small error.
 
         The signs fade to zero with the distance from the data, where they would say nothing.
         """
-        chunks = spans(len(places), 16384)
+        chunks = spans(len(coords), 16384)
         return np.concatenate(
-            [self._signs(places[some], variance[some], threads) for some in chunks]
+            [self._signs(coords[some], variance[some], threads) for some in chunks]
         )
 
-    def _signs(self, places: np.ndarray, variance: np.ndarray, threads: int) -> np.ndarray:
+    def _signs(self, coords: np.ndarray, variance: np.ndarray, threads: int) -> np.ndarray:
         # The search is exact, so that a saved model's answers do not depend on how it is made.
-        rows = self._pool.nearest(places, WITNESSES, slack=0.0, threads=threads)
+        rows = self._pool.nearest(coords, WITNESSES, slack=0.0, threads=threads)
         # A row speaks only for points that the model is about as sure of as it was of that row.
         voice = np.minimum(_LEEWAY * self.claimed[rows] / variance[:, None], 1.0) ** 3
         narrow, wide = (voice * taper for taper in _TAPERS[: rows.shape[1]].T)

@@ -37,7 +37,7 @@ def _is_shown(seconds: np.ndarray, ranks: np.ndarray, period: float) -> bool:
 
 
 def shown_cycles(seconds: np.ndarray, y: np.ndarray) -> tuple[str, ...]:
-    """``y`` is (rows, outputs). Only its ranks are used, so that no wild value hides a cycle."""
+    """``y`` is (rows, outputs). Only its ranks are used, so that no outlier hides a cycle."""
     from scipy.stats import rankdata  # It is slow to import.
 
     ranks = rankdata(y, axis=0)

@@ -17,9 +17,9 @@ class Scored:
     """The negative log density of each y under an uncertain latent value, and its slopes."""
 
     loss: np.ndarray
-    of_mean: np.ndarray
-    of_variance: np.ndarray
-    of_log_noise: np.ndarray
+    grad_mean: np.ndarray
+    grad_variance: np.ndarray
+    grad_log_noise: np.ndarray
 
 
 class Likelihood(ABC):
@@ -54,7 +54,7 @@ class Likelihood(ABC):
         """The curvature's bound less the true Hessian, times vectors, if that is not zero."""
         return None
 
-    def stand_ins(
+    def pseudo_observations(
         self, y: np.ndarray, latent: np.ndarray, noise: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Values and noise variances of Gaussian observations that act like y near ``latent``."""
@@ -94,7 +94,7 @@ class Likelihood(ABC):
         total = top - np.log(shares.max(axis=1)) + np.log(width**2 / (2 * np.pi * variance)) / 2
         return Scored(
             loss=-total,
-            of_mean=-(shares * slope).sum(axis=1, keepdims=True),
-            of_variance=-(shares * slope * gaps).sum(axis=1) / 2,
-            of_log_noise=-(shares * (nudged - density)).sum(axis=1) / _NUDGE,
+            grad_mean=-(shares * slope).sum(axis=1, keepdims=True),
+            grad_variance=-(shares * slope * gaps).sum(axis=1) / 2,
+            grad_log_noise=-(shares * (nudged - density)).sum(axis=1) / _NUDGE,
         )

@@ -23,8 +23,8 @@ class Additive(Likelihood):
         """The latent value's variance adds to the squared scale, as is exact for a Gaussian."""
         total = variance + noise
         slope = self.derivatives(y, mean, total)[0]
-        of_total = (1 - (slope * (y - mean))[:, 0]) / (2 * total)
-        return Scored(-self.log_density(y, mean, total), -slope, of_total, of_total * noise)
+        grad_total = (1 - (slope * (y - mean))[:, 0]) / (2 * total)
+        return Scored(-self.log_density(y, mean, total), -slope, grad_total, grad_total * noise)
 
 
 class Gaussian(Additive):
@@ -36,7 +36,7 @@ class Gaussian(Additive):
     def derivatives(self, y: Array, latent: Array, noise: Array) -> tuple[Array, Array]:
         return (y - latent) / noise[:, None], 1 / noise
 
-    def stand_ins(
+    def pseudo_observations(
         self, y: Array, latent: Array, noise: Array, weights: Array
     ) -> tuple[Array, Array]:
         return y, noise / weights
@@ -57,7 +57,7 @@ class Student(Additive):
         weight = (self.freedom + 1) / (self.freedom * noise + (y - latent)[:, 0] ** 2)
         return (y - latent) * weight[:, None], weight
 
-    def stand_ins(
+    def pseudo_observations(
         self, y: Array, latent: Array, noise: Array, weights: Array
     ) -> tuple[Array, Array]:
         return y, 1 / (self.derivatives(y, latent, noise)[1] * weights)
@@ -138,10 +138,13 @@ class Softmax(Likelihood):
         """MacKay's approximation of the integral, with ``noise`` as a temperature."""
         spread = noise + math.pi / 8 * variance
         logits = mean / np.sqrt(spread)[:, None]
-        of_logits = softmax(logits, axis=1) - y
-        of_spread = -(of_logits * logits).sum(axis=1) / (2 * spread)
-        of_mean, loss = of_logits / np.sqrt(spread)[:, None], -self.log_density(y, logits, noise)
-        return Scored(loss, of_mean, math.pi / 8 * of_spread, noise * of_spread)
+        grad_logits = softmax(logits, axis=1) - y
+        grad_spread = -(grad_logits * logits).sum(axis=1) / (2 * spread)
+        grad_mean, loss = (
+            grad_logits / np.sqrt(spread)[:, None],
+            -self.log_density(y, logits, noise),
+        )
+        return Scored(loss, grad_mean, math.pi / 8 * grad_spread, noise * grad_spread)
 
 
 LIKELIHOODS = {

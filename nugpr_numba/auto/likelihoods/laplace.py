@@ -49,14 +49,14 @@ def find_mode(
 def _newton_step(
     smoother: Smoother, targets: Targets, trend: np.ndarray, noise: np.ndarray, latent: np.ndarray
 ) -> np.ndarray:
-    values, variances = targets.stand_ins(latent, noise)
+    values, variances = targets.pseudo_observations(latent, noise)
     smooth, likelihood = smoother(variances), targets.likelihood
     step = trend + smooth(values - trend) - latent
     if likelihood.slack(latent, step) is None:
         return step
 
-    # The stand-ins overstate the curvature, so that step is too short. Newton's own step solves a
-    # linear system in which the same smoother, already factorised, is the only heavy part.
+    # The pseudo-observations overstate the curvature, so that step is too short. Newton's own step
+    # solves a linear system in which the same smoother, already factorised, is the only heavy part.
     def multiply(flat: np.ndarray) -> np.ndarray:
         vectors = flat.reshape(step.shape)
         slack = likelihood.slack(latent, vectors)

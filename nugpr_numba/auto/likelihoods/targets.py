@@ -26,7 +26,9 @@ class Targets:
             return Targets(self.likelihood, *(array.take(rows, axis=0) for array in arrays))
         return Targets(self.likelihood, *(array[rows] for array in arrays))
 
-    def stand_ins(self, latent: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`Likelihood.stand_ins`. A weight divides the learned noise, and not the known one."""
+    def pseudo_observations(
+        self, latent: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As the likelihood's. A weight divides the learned noise, and not the known one."""
         noise = noise + self.known_noise * self.weights
-        return self.likelihood.stand_ins(self.y, latent, noise, self.weights)
+        return self.likelihood.pseudo_observations(self.y, latent, noise, self.weights)

@@ -61,15 +61,15 @@ class Adam:
         return {name: piece.reshape(shape) for (name, shape), piece in pieces}
 
     def step(self, gradient: Parameters, rate: float) -> None:
-        slopes = self.pack(gradient) + self._stiffness * (self.point - self._centre)
-        slopes *= self._steps
-        length = np.linalg.norm(slopes)
+        gradients = self.pack(gradient) + self._stiffness * (self.point - self._centre)
+        gradients *= self._steps
+        length = np.linalg.norm(gradients)
         if not np.isfinite(length):
             return
-        slopes /= max(length / _LONGEST_GRADIENT, 1.0)
+        gradients /= max(length / _LONGEST_GRADIENT, 1.0)
         self._count += 1
-        self._mean += (1 - _MEAN_DECAY) * (slopes - self._mean)
-        self._square += (1 - _SQUARE_DECAY) * (slopes**2 - self._square)
+        self._mean += (1 - _MEAN_DECAY) * (gradients - self._mean)
+        self._square += (1 - _SQUARE_DECAY) * (gradients**2 - self._square)
         mean = self._mean / (1 - _MEAN_DECAY**self._count)
         square = self._square / (1 - _SQUARE_DECAY**self._count)
         self.point = self.point - rate * self._steps * mean / (np.sqrt(square) + 1e-8)

@@ -75,8 +75,8 @@ def with_additive_trend(
     latent, longest = targets.offset + values["bias"][0], targets.likelihood.longest_step
     noise = np.full(len(rows), np.exp(values["bias"][-1]))
     for _ in range(_SWEEPS):  # Each is also a Newton step, where the likelihood is not Gaussian.
-        stand_ins, variances = targets.stand_ins(latent[:, None], noise)
-        weights, rest = 1 / variances, stand_ins[:, 0] - latent
+        pseudo_observations, variances = targets.pseudo_observations(latent[:, None], noise)
+        weights, rest = 1 / variances, pseudo_observations[:, 0] - latent
         for at, column in enumerate(columns):
             totals = np.bincount(column.cells, weights, column.count)
             sums = np.bincount(column.cells, weights * rest, column.count)

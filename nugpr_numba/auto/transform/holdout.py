@@ -29,16 +29,16 @@ class Holdout:
     @classmethod
     def choose(
         cls,
-        places: np.ndarray,
+        coords: np.ndarray,
         dates: np.ndarray | None,
         near: np.ndarray,
         rng: np.random.Generator,
     ) -> "Holdout":
-        count, blocks = len(places), []
+        count, blocks = len(coords), []
         if count >= _FEWEST_FOR_GAPS:
             size = int(_GAP_SHARE * count)
-            for centre in places[rng.choice(count, _GAPS, replace=False)]:
-                distances = np.einsum("ij,ij->i", gaps := places - centre, gaps)
+            for centre in coords[rng.choice(count, _GAPS, replace=False)]:
+                distances = np.einsum("ij,ij->i", gaps := coords - centre, gaps)
                 blocks.append(np.argpartition(distances, size)[:size])
             if dates is not None:
                 blocks.append(np.argsort(dates, kind="stable")[-int(_LATEST_SHARE * count) :])
@@ -53,6 +53,6 @@ class Holdout:
 
 
 def random_rows(count: int, rng: np.random.Generator) -> np.ndarray:
-    """A fifth of a small table, and an ever smaller share of a large one."""
+    """A fifth of a small table, and an ever smaller fraction of a large one."""
     size = min(count // 5, count // 10 + 500, _MOST_NEAR_ROWS) if count >= FEWEST_ROWS else 0
     return np.sort(rng.choice(count, size, replace=False))

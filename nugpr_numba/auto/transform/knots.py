@@ -9,7 +9,7 @@ from nugpr_numba.auto.columns.encoding import Inputs
 from nugpr_numba.gp.neighbours.space import Extent
 
 INNER_SEGMENTS = 16
-_TAIL = 0.005  # This share of the rows lies beyond each outermost knot, so no outlier sets one.
+_TAIL = 0.005  # This fraction of the rows lies beyond each outermost knot, so no outlier sets one.
 _FARTHEST = 1e100
 
 

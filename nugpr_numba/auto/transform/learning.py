@@ -10,7 +10,7 @@ from nugpr_numba.auto.likelihoods.families import Additive, Softmax
 from nugpr_numba.auto.transform.adam import RATE, Adam
 from nugpr_numba.auto.transform.holdout import FAR_WEIGHT, Holdout
 from nugpr_numba.auto.transform.model import Structure
-from nugpr_numba.auto.transform.neighbourhoods import Pool, places_of, training_sets
+from nugpr_numba.auto.transform.neighbourhoods import Pool, coords_of, training_sets
 from nugpr_numba.auto.transform.objective import Objective
 
 _BATCH = 256
@@ -22,7 +22,7 @@ _LONG_ROUNDS, _MANY_ROWS = 12, 10_000
 _PATIENCE = 3
 # The loss of the rows held aside wobbles by this much as their neighbours change. Within it, the
 # later round is kept, since its smaller steps have let the parameters settle. In a long run
-# the stand-ins move too, and there are too many rows to overfit.
+# the pseudo-observations move too, and there are too many rows to overfit.
 _WOBBLE, _LONG_WOBBLE = 0.01, 0.03
 _USES_OF_A_SET = 2  # The search for neighbours costs more than the step that uses them.
 _MOST_JUDGED = 3000
@@ -53,8 +53,8 @@ def _survey(
     objective: Objective, structure: Structure, holdout: Holdout, rows: np.ndarray
 ) -> tuple[Pool, float, float]:
     """The learning ``rows`` as this structure places them, and its near and its far loss."""
-    places = places_of(structure, objective.features(structure))
-    whole = Pool(places, rows, objective.threads)
+    coords = coords_of(structure, objective.features(structure))
+    whole = Pool(coords, rows, objective.threads)
 
     def loss_on(held: np.ndarray) -> float:
         if not len(held):
@@ -75,7 +75,7 @@ def _at_unit_temperature(structure: Structure) -> Structure:
 
 
 def _round_count(objective: Objective, holdout: Holdout) -> int:
-    """Stand-ins must settle as well as the parameters, and on many rows that takes longer."""
+    """Pseudo-observations must settle too, and on many rows that takes longer."""
     is_slow = objective.targets.likelihood.name != "gaussian"
     return _LONG_ROUNDS if is_slow and len(holdout.learning) >= _MANY_ROWS else _ROUNDS
 
@@ -83,7 +83,8 @@ def _round_count(objective: Objective, holdout: Holdout) -> int:
 def _has_levelled_off(objective: Objective, holdout: Holdout, near_losses: list[float]) -> bool:
     """Whether the latest rounds together gained next to nothing.
 
-    Only for a Gaussian y. Other likelihoods may gain again, since their stand-ins still move.
+    Only for a Gaussian y. Other likelihoods may gain again, since their pseudo-observations still
+    move.
     """
     if objective.targets.likelihood.name != "gaussian" or len(holdout.near) < _FEWEST_TO_LEVEL_OFF:
         return False

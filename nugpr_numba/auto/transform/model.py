@@ -168,40 +168,40 @@ class Structure:
         result[:, self.mixed] += features[:, self.mixed] @ mixing
         return result
 
-    def chain(self, made: Rows, of_features: np.ndarray, of_sums: np.ndarray) -> Parameters:
+    def chain(self, made: Rows, grad_features: np.ndarray, grad_sums: np.ndarray) -> Parameters:
         """From a loss's slopes in the features, and in the trend and log noise, to those in what
         made them. The results of several batches add up, and `through_lines` finishes their sum.
 
-        ``of_sums`` is overwritten.
+        ``grad_sums`` is overwritten.
         """
         from nugpr_numba.backends.cpu import lookup
 
-        of_bias, of_tables = np.empty(self.outputs + 1), tuple(map(np.zeros_like, self._tables))
-        of_unmixed = self._mix(of_features, self.parameters["mixing"].T)
-        lookup.unfinish_sums(made.squashing_slopes, of_sums, of_bias)
+        grad_bias, grad_tables = np.empty(self.outputs + 1), tuple(map(np.zeros_like, self._tables))
+        grad_unmixed = self._mix(grad_features, self.parameters["mixing"].T)
+        lookup.unfinish_sums(made.squashing_slopes, grad_sums, grad_bias)
         cells = self._cells(made.design, made.positions)
-        lookup.add_to_tables(of_tables, *cells, of_unmixed, of_sums)
+        lookup.add_to_tables(grad_tables, *cells, grad_unmixed, grad_sums)
         mixed = slice(None) if len(self.mixed) == self.width else self.mixed
-        slopes = dict(zip(("lines", "vectors", "effects"), of_tables, strict=True))
+        slopes = dict(zip(("lines", "vectors", "effects"), grad_tables, strict=True))
         return slopes | {
-            "bias": of_bias,
-            "mixing": made.unmixed[:, mixed].T @ of_features[:, mixed],
+            "bias": grad_bias,
+            "mixing": made.unmixed[:, mixed].T @ grad_features[:, mixed],
         }
 
     def through_lines(self, slopes: Parameters) -> Parameters:
         """Replace the slopes in the lines by those in the parameters that the lines are made of."""
         lines, knots = slopes["lines"], self.knots
         # The kernel sees only differences of features, so centring the warps adds no slope.
-        of_slopes, of_heights = lines[:, :, 1, 0].copy(), lines[:, :, 0, 1:]
-        of_slopes[:, 1:-1] += _sums_after(lines[:, :, 0, 0]) * knots.widths
-        of_log_slopes = of_slopes * self._slopes
-        of_bends = _sums_after(of_heights) - PASSED * of_heights.sum(axis=1, keepdims=True)
-        of_bends += lines[:, 1:-1, 1, 1:] * knots.inverse_widths[:, :, None]
+        grad_slopes, grad_heights = lines[:, :, 1, 0].copy(), lines[:, :, 0, 1:]
+        grad_slopes[:, 1:-1] += _sums_after(lines[:, :, 0, 0]) * knots.widths
+        grad_log_slopes = grad_slopes * self._slopes
+        grad_bends = _sums_after(grad_heights) - PASSED * grad_heights.sum(axis=1, keepdims=True)
+        grad_bends += lines[:, 1:-1, 1, 1:] * knots.inverse_widths[:, :, None]
         return {name: each for name, each in slopes.items() if name != "lines"} | {
-            "log_slopes": of_log_slopes,
-            "log_scales": of_log_slopes.sum(axis=1),
+            "log_slopes": grad_log_slopes,
+            "log_scales": grad_log_slopes.sum(axis=1),
             "linear": np.einsum("csp,cspe->ce", knots.straight_lines, lines[..., 1:]),
-            "bends": of_bends * (knots.widths > 0)[:, :, None],
+            "bends": grad_bends * (knots.widths > 0)[:, :, None],
         }
 
 

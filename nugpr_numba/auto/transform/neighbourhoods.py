@@ -8,27 +8,28 @@ from nugpr_numba.backends.interface import Backend
 
 NEIGHBOURS = 40
 # Neighbours come from samples of many densities, so that the long range is seen too. Each pair is
-# the share of all rows that is searched, and the share of the sets that come from such a search.
+# the fraction of all rows that is searched, and the fraction of the sets that come from such a
+# search.
 _DENSITIES = ((1.0, 0.45), (0.4, 0.25), (0.08, 0.18), (0.01, 0.12))
 # A neighbour may be this much farther than the true one, which makes a search about twice as fast.
 _SLACK = 0.6
 _SETS_AT_ONCE = 8192
-LEAST_NOISE = 1e-10  # As a share of the signal. It keeps every factorisation positive definite.
+LEAST_NOISE = 1e-10  # As a fraction of the signal. It keeps every factorisation positive definite.
 
 
-def places_of(structure: Structure, features: np.ndarray) -> np.ndarray:
+def coords_of(structure: Structure, features: np.ndarray) -> np.ndarray:
     """The features, scaled so that near rows are correlated under every term of the kernel."""
     return features * structure.rates.max(axis=0)
 
 
 class Pool:
-    """Rows among which neighbours are looked for. ``places`` are those of all rows."""
+    """Rows among which neighbours are looked for. ``coords`` are those of all rows."""
 
-    def __init__(self, places: np.ndarray, rows: np.ndarray, threads: int) -> None:
+    def __init__(self, coords: np.ndarray, rows: np.ndarray, threads: int) -> None:
         from nugpr_numba.backends.cpu.boxes import Boxes  # It loads Numba.
 
-        self.places, self.rows, self.threads = places, rows, threads
-        self._boxes = Boxes.of(places.take(rows, axis=0), threads)
+        self.coords, self.rows, self.threads = coords, rows, threads
+        self._boxes = Boxes.of(coords.take(rows, axis=0), threads)
 
     def spread(self, most: int) -> np.ndarray:
         """At most so many of the rows, from all over. Searches in this order suit the cache."""
@@ -37,7 +38,7 @@ class Pool:
 
     def nearest(
         self,
-        places: np.ndarray,
+        coords: np.ndarray,
         count: int,
         own: np.ndarray | None = None,
         slack: float = _SLACK,
@@ -46,7 +47,7 @@ class Pool:
         """The rows that are nearest to each place, without that place's ``own`` row."""
         spare = own is not None
         count = min(count + spare, len(self.rows))
-        rows = self.rows.take(self._boxes.nearest(places, count, threads or self.threads, slack)[1])
+        rows = self.rows.take(self._boxes.nearest(coords, count, threads or self.threads, slack)[1])
         if own is None:
             return rows
         is_kept = rows != own[:, None]
@@ -54,7 +55,7 @@ class Pool:
         return rows[is_kept].reshape(len(own), -1)
 
     def sets(self, rows: np.ndarray, count: int = NEIGHBOURS) -> np.ndarray:
-        return np.column_stack([self.nearest(self.places[rows], count, rows), rows])
+        return np.column_stack([self.nearest(self.coords[rows], count, rows), rows])
 
 
 def training_sets(
@@ -66,7 +67,7 @@ def training_sets(
         size = max(int(density * len(rows)), 2 * NEIGHBOURS)
         pool = whole
         if size < len(rows):
-            pool = Pool(whole.places, rng.choice(rows, size, False), whole.threads)
+            pool = Pool(whole.coords, rng.choice(rows, size, False), whole.threads)
         wanted = int(share * count) + 1
         chosen = rng.choice(rows, min(wanted, len(rows)), replace=False)
         parts.append(np.resize(sets := pool.sets(chosen), (wanted, sets.shape[1])))
@@ -87,7 +88,7 @@ def predict_sets(
     """The GP's mean and variance at the last row of each set, given the others' values."""
     kernel, diagonal = structure.flat_kernel, noise + LEAST_NOISE * structure.signal
     parts = [
-        backend.neighbourhood_loss(kernel, features, diagonal, values, sets[some], dtype=dtype)
+        backend.vecchia_loss(kernel, features, diagonal, values, sets[some], dtype=dtype)
         for some in spans(len(sets), _SETS_AT_ONCE)
     ]
     return np.concatenate([p.mean for p in parts]), np.concatenate([p.variance for p in parts])

@@ -36,12 +36,12 @@ def _renumbered(sets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """Neighbours enter as Gaussian stand-ins, and the predicted row by its true likelihood."""
+    """Neighbours enter as pseudo-observations, and the predicted row by its true likelihood."""
 
     backend: Backend
     design: Design
     targets: Targets
-    latent: np.ndarray  # Where each row's stand-in is made. It follows the learning.
+    latent: np.ndarray  # Where each row's pseudo-observation is made. It follows the learning.
     threads: int = 1
     prefers_float32: bool = False
 
@@ -55,19 +55,19 @@ class Objective:
         found = self._packed_targets.take(rows, axis=0)
         return Targets(self.targets.likelihood, found[:, :-3], *found[:, -3:].T)
 
-    def _stand_ins(
+    def _pseudo_observations(
         self, rows: np.ndarray, targets: Targets, made: Rows
     ) -> tuple[np.ndarray, np.ndarray]:
         """What the GP is to explain at these rows, and with what noise."""
         is_gaussian = targets.likelihood.name == "gaussian"
         latent = targets.y if is_gaussian else self.latent.take(rows, axis=0)
-        values, noise = targets.stand_ins(latent, made.noise)
+        values, noise = targets.pseudo_observations(latent, made.noise)
         return values - made.trend - targets.offset[:, None], noise
 
     def _dtype(
         self, structure: Structure, made: Rows, values: np.ndarray, noise: np.ndarray
     ) -> type:
-        """The precision for sets of these rows, given their stand-ins."""
+        """The precision for sets of these rows, given their pseudo-observations."""
         if not (self.prefers_float32 and np.vdot(values, values) < FLOAT32_VARIANCE):
             return np.float64
         reach = np.abs(made.features).max() * structure.flat_kernel.weights.max()
@@ -94,7 +94,7 @@ class Objective:
         def predict_some(backend: Backend, some: np.ndarray) -> tuple[np.ndarray, ...]:
             rows, index = renumber(some, len(self.design))
             made, last = structure.apply(self.design, rows), index[:, -1]
-            values, noise = self._stand_ins(rows, self._targets_of(rows), made)
+            values, noise = self._pseudo_observations(rows, self._targets_of(rows), made)
             dtype = self._dtype(structure, made, values, noise)
             operands = (made.features, values, noise, index, dtype)
             mean, variance = predict_sets(backend, structure, *operands)
@@ -109,10 +109,10 @@ class Objective:
     def follow(
         self, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray, noise: np.ndarray
     ) -> None:
-        """Move these rows' stand-ins to their modes, given what their neighbours predict.
+        """Move these rows' pseudo-observations to their modes, given what their neighbours predict.
 
-        With many classes they stay. A stand-in then repeats that prediction for the classes that
-        its row says nothing about, and so would tell the neighbours their own labels.
+        With many classes they stay. A pseudo-observation then repeats that prediction for the
+        classes that its row says nothing about, and so would tell the neighbours their own labels.
         """
         likelihood = self.targets.likelihood
         if len(rows) and likelihood.name != "gaussian" and not isinstance(likelihood, Softmax):
@@ -134,7 +134,7 @@ class Objective:
     def _share(
         self, structure: Structure, total_weight: float, sets: np.ndarray
     ) -> tuple[float, Parameters, tuple[np.ndarray, ...]]:
-        """Some sets' share of the loss and of its slopes, and what `follow` needs of them."""
+        """Some sets' part of the loss and of its slopes, and what `follow` needs of them."""
         rows, index = _renumbered(sets, len(self.design))
         made, targets = structure.apply(self.design, rows), self._targets_of(rows)
         last, own = index[:, -1], self._targets_of(sets[:, -1])
@@ -148,28 +148,30 @@ class Objective:
             )
             return (
                 float(shares @ each.loss),
-                shares[:, None] * each.of_mean,
-                shares * each.of_variance,
+                shares[:, None] * each.grad_mean,
+                shares * each.grad_variance,
             )
 
-        values, noise = self._stand_ins(rows, targets, made)
+        values, noise = self._pseudo_observations(rows, targets, made)
         dtype = self._dtype(structure, made, values, noise)
-        result = self.backend.neighbourhood_loss(
+        result = self.backend.vecchia_loss(
             structure.flat_kernel, made.features, noise + floor, values, index, score, dtype
         )
-        slopes = result.slopes
-        assert slopes is not None
+        gradients = result.gradients
+        assert gradients is not None
 
         # A row's trend and noise count once as a neighbour, and once where it is predicted.
-        of_sums = np.zeros((len(rows), structure.outputs + 1))
-        np.negative(slopes.values, out=of_sums[:, :-1])
+        grad_sums = np.zeros((len(rows), structure.outputs + 1))
+        np.negative(gradients.values, out=grad_sums[:, :-1])
         if isinstance(own.likelihood, Additive):
-            np.divide(slopes.diagonal * made.noise, targets.weights, out=of_sums[:, -1])
-        of_own_noise = scores[0].of_log_noise * made.noise[last] / own_noise
+            np.divide(gradients.diagonal * made.noise, targets.weights, out=grad_sums[:, -1])
+        grad_own_noise = scores[0].grad_log_noise * made.noise[last] / own_noise
         np.add.at(
-            of_sums, last, shares[:, None] * np.column_stack([scores[0].of_mean, of_own_noise])
+            grad_sums,
+            last,
+            shares[:, None] * np.column_stack([scores[0].grad_mean, grad_own_noise]),
         )
 
-        gradient = structure.chain(made, slopes.features, of_sums)
-        gradient |= {"log_variances": slopes.log_scales, "log_ratios": slopes.log_weights[1:]}
+        gradient = structure.chain(made, gradients.features, grad_sums)
+        gradient |= {"log_variances": gradients.log_scales, "log_ratios": gradients.log_weights[1:]}
         return result.loss, gradient, (base + result.mean, result.variance, made.noise[last])

@@ -15,11 +15,11 @@ from nugpr_numba.backends.cpu import kriging, large, likelihood, neighbourhoods,
 from nugpr_numba.backends.cpu.inner_products import left_norms
 from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
 from nugpr_numba.backends.cpu.simd import MAX_LANES
-from nugpr_numba.backends.cpu.strips import aligned, new_slope_sums, new_strip
+from nugpr_numba.backends.cpu.strips import aligned, new_gradient_sums, new_strip
 from nugpr_numba.backends.cpu.threads import Spares, ordered_map, split_evenly
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.host import HostBackend, plain
-from nugpr_numba.backends.vecchia_loss import NeighbourhoodLoss, Score
+from nugpr_numba.backends.vecchia_loss import Score, VecchiaLoss
 from nugpr_numba.errors import NotPositiveDefiniteError
 
 _TASKS_A_THREAD = 3  # With this many, whole tasks keep the threads evenly busy.
@@ -36,10 +36,10 @@ def _pair_cost(points: np.ndarray) -> float:
     return 4.0 * points.shape[1] + 60.0
 
 
-def _slope_buffers(kernel: FlatKernel, points: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The strip, weights, parts and sums of `add_slopes`."""
+def _gradient_buffers(kernel: FlatKernel, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The strip, weights, parts and sums of `add_gradients`."""
     strip = new_strip(points)
-    return strip, aligned((len(strip),), points.dtype), *new_slope_sums(kernel, points.dtype)
+    return strip, aligned((len(strip),), points.dtype), *new_gradient_sums(kernel, points.dtype)
 
 
 def _invert_factors(data: np.ndarray, pieces: np.ndarray) -> bool:
@@ -156,8 +156,8 @@ class CpuBackend(HostBackend):
             return _tile_products(kernel, left[rows], right[span], vectors[:0], vectors[span])[0]
 
         out = np.zeros((len(left), vectors.shape[1]))
-        for (rows, _), share in zip(tasks, ordered_map(self.threads, multiply, tasks), strict=True):
-            out[rows] += share
+        for (rows, _), piece in zip(tasks, ordered_map(self.threads, multiply, tasks), strict=True):
+            out[rows] += piece
         return out
 
     def symmetric_product(
@@ -182,9 +182,9 @@ class CpuBackend(HostBackend):
             return _tile_products(kernel, *operands, is_diagonal=rows is span)
 
         out = np.zeros(vectors.shape)
-        for task, shares in zip(tasks, ordered_map(self.threads, multiply, tasks), strict=True):
-            out[task[0]] += shares[0]
-            out[task[1]] += shares[1]
+        for task, pieces in zip(tasks, ordered_map(self.threads, multiply, tasks), strict=True):
+            out[task[0]] += pieces[0]
+            out[task[1]] += pieces[1]
         return out
 
     def input_gradient(
@@ -202,7 +202,7 @@ class CpuBackend(HostBackend):
             if index is not None:
                 sets, amounts = points[index[rows]], amounts * (index[rows] >= 0)
             operands = (queries[rows], plain(sets), plain(amounts))
-            buffers = _slope_buffers(kernel, points)
+            buffers = _gradient_buffers(kernel, points)
             tiles.add_input_gradient(kernel.table, *operands, *buffers, out[rows])
 
         cost = weights.shape[1] * _pair_cost(points) * (2 if index is None else 50)
@@ -304,7 +304,7 @@ class CpuBackend(HostBackend):
         shape = (len(kernel.weights), kernel.weights.shape[1] + 2)
 
         def contract(pieces: np.ndarray) -> np.ndarray:
-            out, buffers = np.zeros(math.prod(shape)), _slope_buffers(kernel, points)
+            out, buffers = np.zeros(math.prod(shape)), _gradient_buffers(kernel, points)
             operands = (points, pieces, blocks.data, left, right)
             block_routines.contract_blocks(kernel.table, *operands, *buffers, out)
             return out
@@ -319,7 +319,7 @@ class CpuBackend(HostBackend):
             return None
         return likelihood.BlockLikelihood(self._run, layout, X, y, known_noise, counted)
 
-    def conditional_factors(
+    def vecchia_factors(
         self,
         kernel: FlatKernel,
         points: np.ndarray,
@@ -374,7 +374,7 @@ class CpuBackend(HostBackend):
             neighbourhoods.scatter_rows(plain(index[sets]), plain(spread), out)
         return out
 
-    def neighbourhood_loss(
+    def vecchia_loss(
         self,
         kernel: FlatKernel,
         features: np.ndarray,
@@ -383,6 +383,6 @@ class CpuBackend(HostBackend):
         index: np.ndarray,
         score: Score | None = None,
         dtype: Any = np.float64,
-    ) -> NeighbourhoodLoss:
+    ) -> VecchiaLoss:
         operands = (plain(features), plain(diagonal), plain(values), plain(index, np.int32))
-        return kriging.neighbourhood_loss(self._run, kernel, *operands, score, dtype)
+        return kriging.vecchia_loss(self._run, kernel, *operands, score, dtype)

@@ -14,15 +14,15 @@ _POWER_STEPS = 5
 
 @subroutine
 def _widest_column(
-    places: np.ndarray, rows: np.ndarray, stride: int, mean: np.ndarray
+    coords: np.ndarray, rows: np.ndarray, stride: int, mean: np.ndarray
 ) -> tuple[int, float]:
     """Of every ``stride``-th row: write the mean, and return that column and its sum of squares."""
     count, widest, most = (len(rows) + stride - 1) // stride, 0, 0.0
-    for column in range(places.shape[1]):
+    for column in range(coords.shape[1]):
         # Offsets from one row keep the digits of a group that lies far from the centre.
-        origin, total, squares = places[rows[0], column], 0.0, 0.0
+        origin, total, squares = coords[rows[0], column], 0.0, 0.0
         for at in range(0, len(rows), stride):
-            offset = places[rows[at], column] - origin
+            offset = coords[rows[at], column] - origin
             total, squares = total + offset, squares + offset * offset
         mean[column] = origin + total / count
         if squares - total * total / count > most:
@@ -31,21 +31,21 @@ def _widest_column(
 
 
 @subroutine
-def _widest_direction(places: np.ndarray, rows: np.ndarray, vectors: np.ndarray) -> None:
+def _widest_direction(coords: np.ndarray, rows: np.ndarray, vectors: np.ndarray) -> None:
     """Write roughly the first principal axis of these rows to ``vectors[0]``.
 
     A few steps of power iteration on a sample, from its widest column, are enough to choose a cut.
     """
     direction, mean, image = vectors[0], vectors[1], vectors[2]
-    columns, stride = places.shape[1], len(rows) // _SAMPLE + 1
-    widest, most = _widest_column(places, rows, stride, mean)
+    columns, stride = coords.shape[1], len(rows) // _SAMPLE + 1
+    widest, most = _widest_column(coords, rows, stride, mean)
     for column in range(columns):
         direction[column] = column == widest
     for _ in range(_POWER_STEPS):
         for column in range(columns):
             image[column] = 0.0
         for at in range(0, len(rows), stride):
-            place, along = places[rows[at]], 0.0
+            place, along = coords[rows[at]], 0.0
             for column in range(columns):
                 along += (place[column] - mean[column]) * direction[column]
             for column in range(columns):
@@ -56,7 +56,7 @@ def _widest_direction(places: np.ndarray, rows: np.ndarray, vectors: np.ndarray)
 
 @compiled
 def _cut_groups(
-    places: np.ndarray,
+    coords: np.ndarray,
     bounds: np.ndarray,
     by_column: bool,
     vectors: np.ndarray,
@@ -67,13 +67,13 @@ def _cut_groups(
         low, cut, high = bounds[group, 0], bounds[group, 1], bounds[group, 2]
         if by_column:
             stride = int(math.sqrt(high - low)) // 2 + 1
-            widest = _widest_column(places, rows[low:high], stride, vectors[1])[0]
+            widest = _widest_column(coords, rows[low:high], stride, vectors[1])[0]
             for at in range(low, high):
-                keys[at] = places[rows[at], widest]
+                keys[at] = coords[rows[at], widest]
         else:
-            _widest_direction(places, rows[low:high], vectors)
+            _widest_direction(coords, rows[low:high], vectors)
             for at in range(low, high):
-                place, along = places[rows[at]], 0.0
+                place, along = coords[rows[at]], 0.0
                 for column in range(len(place)):
                     along += place[column] * vectors[0, column]
                 keys[at] = along
@@ -81,7 +81,7 @@ def _cut_groups(
 
 
 def cut_groups(
-    places: np.ndarray, rows: np.ndarray, bounds: np.ndarray, threads: int, by_column: bool = False
+    coords: np.ndarray, rows: np.ndarray, bounds: np.ndarray, threads: int, by_column: bool = False
 ) -> None:
     """Reorder ``rows[low:high]``, for each (low, cut, high) of ``bounds``, into two sides.
 
@@ -90,6 +90,6 @@ def cut_groups(
     keys = np.empty(len(rows))
 
     def cut(groups: slice) -> None:
-        _cut_groups(places, bounds[groups], by_column, np.empty((3, places.shape[1])), keys, rows)
+        _cut_groups(coords, bounds[groups], by_column, np.empty((3, coords.shape[1])), keys, rows)
 
     list(ordered_map(threads, cut, split((bounds[:, 2] - bounds[:, 0]) * 500.0)))

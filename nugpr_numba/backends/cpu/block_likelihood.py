@@ -1,9 +1,9 @@
-"""Compiled loops for the energy of small blocks and its gradient, one block at a time.
+"""Compiled loops for the -2 log likelihood of small blocks and its gradient, one block at a time.
 
 `training.closed_form` makes six passes over all the blocks, which do not fit in the cache. Here a
 block is built, factorised and contracted before the next one is touched. With ``W`` the own rows of
 the inverse factor, ``b`` the solution on the earlier rows and ``z = b + W^T W y`` that on all of
-them, the derivative of a block's energy in its entries is ``W^T W - z z^T + b b^T``.
+them, the derivative of a block's -2 log likelihood in its entries is ``W^T W - z z^T + b b^T``.
 
 Coupled blocks have no earlier rows, and take two passes, since ``z`` depends on all of them. Their
 formulas are those of `training.closed_form.clustered_evaluation`.
@@ -33,13 +33,13 @@ from nugpr_numba.backends.cpu.small import (
     shift_of,
     solve_leading,
 )
-from nugpr_numba.backends.cpu.strips import add_slopes
+from nugpr_numba.backends.cpu.strips import add_gradients
 from nugpr_numba.backends.flat_kernel import FARTHEST
 
 # The rows of a block's vectors. `_contract` reads the first two.
 SOLVED, OTHER, _TARGET, _SCALES = range(4)
-# The sums of a task. Half of the slopes in the kernel follow.
-ENERGY, PRECISION, NOISE_SLOPE, SLOPES = range(4)
+# The sums of a task. Half of the gradients in the kernel follow.
+NEG2_LOG_LIKELIHOOD, PRECISION, NOISE_GRADIENT, GRADIENTS = range(4)
 
 
 @subroutine
@@ -59,7 +59,7 @@ def _invert(
     shift, squares = shift_of(own, size), splat(own, 0.0)
     fill_upper(table, points, diagonal, rows, near, strip, factor)
     if not cholesky(factor, 0, size, scales):
-        out[ENERGY] = math.nan
+        out[NEG2_LOG_LIKELIHOOD] = math.nan
         return False
     last_columns(factor, size, size - first_own, scales, inverse)
     for band in range(0, shift + size, width):
@@ -74,7 +74,7 @@ def _invert(
             line[np.uintp(shift + other)] = inverse[np.uintp(other), np.uintp(shift + slot)]
         for band in range(0, shift + slot + 1, width):
             squares = squares + load(line, band) * load(line, band)
-        out[ENERGY] -= 2.0 * math.log(np.float64(scales[slot]))
+        out[NEG2_LOG_LIKELIHOOD] -= 2.0 * math.log(np.float64(scales[slot]))
     out[PRECISION] += total(squares)
     return True
 
@@ -84,16 +84,16 @@ def _add_solution(
     own: np.ndarray, size: int, first_own: int, target: np.ndarray, solved: np.ndarray
 ) -> float:
     """Add ``W^T W target`` to ``solved``, and return the squared norm of ``W target``."""
-    width, shift, energy = lanes(own), shift_of(own, size), 0.0
+    width, shift, neg2_log_likelihood = lanes(own), shift_of(own, size), 0.0
     for slot in range(first_own, size):
         line, dot = own[slot - first_own], splat(own, 0.0)
         for band in range(0, shift + slot + 1, width):
             dot = dot + load(line, band) * load(target, band)
         whitened = total(dot)
-        energy += np.float64(whitened) ** 2
+        neg2_log_likelihood += np.float64(whitened) ** 2
         for band in range(0, shift + slot + 1, width):
             store(solved, band, load(solved, band) + splat(own, whitened) * load(line, band))
-    return energy
+    return neg2_log_likelihood
 
 
 @subroutine
@@ -107,7 +107,7 @@ def _contract(
     amount: float,
     out: np.ndarray,
 ) -> None:
-    """Add the slopes through ``W^T W - z z^T + amount b b^T``. The points must be in the strips."""
+    """Add the gradients through ``W^T W - z z^T + amount b b^T``, for the points in the strips."""
     (near, strip), (weights, parts, sums) = scratch[:2], scratch[4:]
     width, stride, shift = lanes(own), own.shape[1], shift_of(own, size)
     for row in range(0, size, 2):
@@ -122,12 +122,12 @@ def _contract(
             store(weights, stride + band, other + splat(z, vectors[1, column + 1]) * b)
         for line in range(2):
             end, amounts = column + line + 1, weights[line]
-            out[NOISE_SLOPE] += amounts[end - 1]
+            out[NOISE_GRADIENT] += amounts[end - 1]
             amounts[end - 1] *= 0.5  # The caller doubles the sum, but the diagonal counts once.
             store(amounts, end, splat(amounts, 0.0))
-            add_slopes(table, near[end - 1], strip, end, amounts, False, parts, sums)
-    for entry in range(len(out) - SLOPES):
-        out[SLOPES + entry] += total(load(sums, entry * width))
+            add_gradients(table, near[end - 1], strip, end, amounts, False, parts, sums)
+    for entry in range(len(out) - GRADIENTS):
+        out[GRADIENTS + entry] += total(load(sums, entry * width))
         store(sums, entry * width, splat(sums, 0.0))
 
 
@@ -162,7 +162,7 @@ def add_blocks(
         solve_leading(scratch[2], size, first_own, vectors[_SCALES], y, earlier)
         for band in range(0, shift_of(own, size) + size, lanes(own)):
             store(solved, band, load(earlier, band))
-        out[ENERGY] += _add_solution(own, size, first_own, y, solved)
+        out[NEG2_LOG_LIKELIHOOD] += _add_solution(own, size, first_own, y, solved)
         _contract(table, size, first_own, scratch, own, vectors, 1.0, out)
     restore_subnormals(saved)
 
@@ -189,7 +189,7 @@ def solve_coupled(
         size, extra, target = len(rows), pieces[at, SIZE] % 2, vectors[_TARGET]
         if not _invert(table, operands, rows, extra, scratch, own, vectors, out):
             break
-        out[ENERGY] += _add_solution(own, size, extra, target, vectors[SOLVED])
+        out[NEG2_LOG_LIKELIHOOD] += _add_solution(own, size, extra, target, vectors[SOLVED])
         for slot in range(extra, size):
             target[shift_of(own, size) + slot] = 1.0
         _add_solution(own, size, extra, target, vectors[OTHER])

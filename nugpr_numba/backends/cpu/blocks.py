@@ -32,7 +32,7 @@ from nugpr_numba.backends.cpu.simd import (
     total,
 )
 from nugpr_numba.backends.cpu.small import cholesky, last_columns, shift_of
-from nugpr_numba.backends.cpu.strips import add_slopes, fill_row, pack
+from nugpr_numba.backends.cpu.strips import add_gradients, fill_row, pack
 
 BASE, FIRST, SIZE, LOW, HIGH = range(5)
 
@@ -264,7 +264,7 @@ def contract_blocks(
                 if start + count > row:
                     # The caller doubles the sum, but a diagonal entry must count only once.
                     weights[count - 1] *= 0.5
-                add_slopes(table, points[first + row], strip, count, weights, False, parts, sums)
+                add_gradients(table, points[first + row], strip, count, weights, False, parts, sums)
 
             for entry in range(len(out)):
                 out[entry] += total(load(sums, entry * width))

@@ -1,7 +1,7 @@
 """A search for the nearest rows in a tree of boxes, each of which holds `_FAN` rows or boxes.
 
-In many columns a search must visit a good share of the leaves. A k-d tree does so one row and one
-cut at a time. Here the distances to all that a box holds are found together, in SIMD vectors.
+In many columns a search must visit a good fraction of the leaves. A k-d tree does so one row and
+one cut at a time. Here the distances to all that a box holds are found together, in SIMD vectors.
 """
 
 from dataclasses import dataclass
@@ -80,7 +80,7 @@ def _keep_least(squares: np.ndarray, rows: np.ndarray, found: int, count: int) -
 @compiled
 def _search(
     tree: tuple[np.ndarray, np.ndarray, np.ndarray],
-    places: np.ndarray,
+    coords: np.ndarray,
     shrinkage: float,
     scratch: tuple[np.ndarray, ...],
     out_squares: np.ndarray,
@@ -89,8 +89,8 @@ def _search(
     """Go depth first, and into the nearest box first, so that the reach soon rules the rest out."""
     (leaves, edges, starts), (gaps, squares, rows, trail) = tree, scratch
     count, depth = out_rows.shape[1], len(starts)
-    for query in range(len(places)):
-        place, reach, found, full, level = places[query], _FARTHEST, 0, count, 0
+    for query in range(len(coords)):
+        place, reach, found, full, level = coords[query], _FARTHEST, 0, count, 0
         trail[0] = 0
         _measure_boxes(edges[0], place, gaps[0])
         while level >= 0:
@@ -119,30 +119,30 @@ def _search(
             out_squares[query, at], out_rows[query, at] = squares[at], rows[at]
 
 
-def _compact_order(places: np.ndarray, threads: int) -> np.ndarray:
+def _compact_order(coords: np.ndarray, threads: int) -> np.ndarray:
     """Order the rows so that each run of a power of `_FAN` has a small bounding box."""
-    order, low, high = np.arange(len(places)), np.array([0]), np.array([len(places)])
+    order, low, high = np.arange(len(coords)), np.array([0]), np.array([len(coords)])
     while (is_open := high - low > _FAN).any():
         low, high = low[is_open], high[is_open]
         run = _FAN ** (np.log2(high - low - 0.5) // np.log2(_FAN)).astype(int)
         cut = low + ((high - low - 1) // run + 1) // 2 * run
-        cut_groups(places, order, np.column_stack([low, cut, high]), threads, by_column=True)
+        cut_groups(coords, order, np.column_stack([low, cut, high]), threads, by_column=True)
         low, high = np.column_stack([low, cut]).ravel(), np.column_stack([cut, high]).ravel()
     return order
 
 
 @compiled
 def _fill_leaves(
-    places: np.ndarray, order: np.ndarray, leaves: np.ndarray, edges: np.ndarray
+    coords: np.ndarray, order: np.ndarray, leaves: np.ndarray, edges: np.ndarray
 ) -> None:
     """Lay these rows out in leaves, padded with NaN, and write each leaf's two corners."""
     for leaf in range(len(leaves)):
         count = min(_FAN, len(order) - leaf * _FAN)
         for slot in range(_FAN):
-            place = places[order[leaf * _FAN + min(slot, count - 1)]]
+            place = coords[order[leaf * _FAN + min(slot, count - 1)]]
             for column in range(len(place)):
                 leaves[leaf, column, slot] = place[column]
-        for column in range(places.shape[1]):
+        for column in range(coords.shape[1]):
             values, low, high = leaves[leaf, column], np.inf, np.inf
             for start in range(0, _FAN, lanes(values)):
                 low, high = (
@@ -170,15 +170,15 @@ class Boxes:
     starts: np.ndarray  # Where each level begins in ``edges``
 
     @classmethod
-    def of(cls, places: np.ndarray, threads: int) -> "Boxes":
-        places = np.require(places, np.float64, ["C", "W"])
-        order = _compact_order(places, threads)
-        shape = -(-len(order) // _FAN), places.shape[1]
+    def of(cls, coords: np.ndarray, threads: int) -> "Boxes":
+        coords = np.require(coords, np.float64, ["C", "W"])
+        order = _compact_order(coords, threads)
+        shape = -(-len(order) // _FAN), coords.shape[1]
         leaves, edges = np.empty((*shape, _FAN)), np.empty((*shape, 2))
 
         def fill(some: slice) -> None:
             rows = order[some.start * _FAN : some.stop * _FAN]
-            _fill_leaves(places, rows, leaves[some], edges[some])
+            _fill_leaves(coords, rows, leaves[some], edges[some])
 
         list(ordered_map(threads, fill, split_evenly(len(leaves), 100.0 * leaves[0].size)))
         levels = [_in_boxes(edges)]
@@ -188,14 +188,14 @@ class Boxes:
         return cls(order, leaves, np.concatenate(levels), np.cumsum([0, *map(len, levels[:-1])]))
 
     def nearest(
-        self, places: np.ndarray, count: int, threads: int, slack: float = 0.0
+        self, coords: np.ndarray, count: int, threads: int, slack: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the squared distances of each place's nearest rows, and those rows, in order.
 
-        Each may be farther than the true one by the share ``slack``.
+        Each may be farther than the true one by the fraction ``slack``.
         """
-        places = np.require(places, np.float64, ["C", "W"])
-        squares, rows = np.empty((len(places), count)), np.empty((len(places), count), np.int32)
+        coords = np.require(coords, np.float64, ["C", "W"])
+        squares, rows = np.empty((len(coords), count)), np.empty((len(coords), count), np.int32)
         tree, depth, room = (
             (self.leaves, self.edges, self.starts),
             len(self.starts),
@@ -209,7 +209,7 @@ class Boxes:
                 np.empty(room, np.int32),
                 np.empty(depth, np.intp),
             )
-            _search(tree, places[some], (1.0 + slack) ** -2, scratch, squares[some], rows[some])
+            _search(tree, coords[some], (1.0 + slack) ** -2, scratch, squares[some], rows[some])
             ranking = np.argsort(squares[some], axis=1)
             ranking += count * np.arange(len(ranking))[:, None]
             squares[some], rows[some] = (
@@ -217,5 +217,5 @@ class Boxes:
                 self.order.take(rows[some].take(ranking)),
             )
 
-        list(ordered_map(threads, search, split_evenly(len(places), 5000.0 * count)))
+        list(ordered_map(threads, search, split_evenly(len(coords), 5000.0 * count)))
         return squares, rows

@@ -1,7 +1,8 @@
 """Kernel values from ``|a|^2 + |b|^2 - 2 a.b``, which takes half the arithmetic of the differences.
 
-That form rounds a squared distance by the size of the squared norms, and the kernel's slope passes
-the error on. So it serves only under long lengthscales, which is where refinement works hardest.
+That form rounds a squared distance by the size of the squared norms, and the kernel's gradient
+passes the error on. So it serves only under long lengthscales, which is where refinement works
+hardest.
 """
 
 import numpy as np
@@ -23,7 +24,7 @@ def left_norms(kernel: FlatKernel, left: np.ndarray, right: np.ndarray) -> np.nd
     """Return the squared norms of ``left`` if this form suits, and otherwise none of them.
 
     Only ``right`` decides, so that no query has a bearing on another. A far query is rounded more,
-    but its slope is smaller by still more.
+    but its gradient is smaller by still more.
     """
     if len(kernel.table) == 1 and kernel.is_stationary and right.shape[1] >= _FEWEST_COLUMNS:
         steepest = -formulas.evaluate(int(kernel.families[0]), 0.0, float(kernel.shapes[0]))[1]

@@ -27,7 +27,7 @@ from nugpr_numba.backends.cpu.simd import (
 from nugpr_numba.backends.cpu.strips import aligned
 from nugpr_numba.backends.flat_kernel import FAMILY, SCALE, SHAPE, FlatKernel
 from nugpr_numba.backends.formulas import Real
-from nugpr_numba.backends.vecchia_loss import SETS_A_TASK, NeighbourhoodLoss, Score
+from nugpr_numba.backends.vecchia_loss import SETS_A_TASK, Score, VecchiaLoss
 
 
 @subroutine
@@ -97,7 +97,7 @@ def _measure(
 
 @inlined
 def _term(table: np.ndarray, term: int, q: Real) -> tuple[Real, Real]:
-    """A term of the kernel, and its slope in the squared distance."""
+    """A term of the kernel, and its gradient in the squared distance."""
     value, slope, _ = evaluate(int(table[term, FAMILY]), q, splat(q, table[term, SHAPE]))
     scale = splat(q, table[term, SCALE])
     return scale * value, scale * slope
@@ -192,7 +192,7 @@ def _find_pulls(
     pulls: np.ndarray,
     by_term: np.ndarray,
 ) -> None:
-    """Write the slope in each pair's squared distance, and that in the log scale, term by term."""
+    """Write the gradient in each pair's squared distance, and in the log scale, term by term."""
     width, columns, done = lanes(packed), squared_weights.shape[1], 0
     for one in range(0, step, width):
         _measure(squared_weights, packed, step, one, one, squares)
@@ -201,14 +201,14 @@ def _find_pulls(
                 term * len(pulls) // len(table) + done,
                 (term * (columns + 1) + columns) * width,
             )
-            of_scale = load(by_term, at) if one else splat(packed, 0.0)
+            grad_scale = load(by_term, at) if one else splat(packed, 0.0)
             for other in range(0, one, width):
                 value, slope = _term(table, term, load(squares, term * step + other))
-                share = load(sides, one) * load(sides, step + other)
-                share = share + load(sides, other) * load(sides, step + one)
-                store(pulls, start + other, (share + share) * slope)
-                of_scale = of_scale + share * value
-            store(by_term, at, of_scale)
+                weight = load(sides, one) * load(sides, step + other)
+                weight = weight + load(sides, other) * load(sides, step + one)
+                store(pulls, start + other, (weight + weight) * slope)
+                grad_scale = grad_scale + weight * value
+            store(by_term, at, grad_scale)
         done += one
 
 
@@ -242,13 +242,13 @@ def contract_sets(
     forces: np.ndarray,
     sums: np.ndarray,
     by_term: np.ndarray,
-    of_features: np.ndarray,
+    grad_features: np.ndarray,
     of_terms: np.ndarray,
 ) -> None:
     """The derivatives of ``left^T K right`` in each set, bar the diagonal's.
 
     ``sides`` has (left, right) for each slot of each set.
-    Those in the features are added to ``of_features``. A set's row of ``of_terms`` gets, term by
+    Those in the features are added to ``grad_features``. A set's row of ``of_terms`` gets, term by
     term, those in the log of each weight and then in the log of the scale.
     """
     width, columns = lanes(packed), features.shape[1]
@@ -261,15 +261,17 @@ def contract_sets(
         _find_pulls(table, squared_weights, packed, packed_sides, step, squares, pulls, by_term)
         for term in range(len(table)):
             for column in range(columns):
-                start, of_weight = column * step, zero
+                start, grad_weight = column * step, zero
                 _find_forces(pulls[term * len(pulls) // len(table) :], packed, start, step, forces)
                 for at in range(0, step, width):
                     force = load(forces, at) * splat(zero, squared_weights[term, column])
                     store(sums, start + at, load(sums, start + at) + force)
                     # The forces sum to zero, so any origin will do. A near one keeps the digits.
-                    of_weight = of_weight + force * (load(packed, start + at) - load(packed, start))
-                store(by_term, (term * (columns + 1) + column) * width, of_weight)
-        _scatter(sums, index, first, of_features)
+                    grad_weight = grad_weight + force * (
+                        load(packed, start + at) - load(packed, start)
+                    )
+                store(by_term, (term * (columns + 1) + column) * width, grad_weight)
+        _scatter(sums, index, first, grad_features)
         _unpack(by_term, first, of_terms)
     restore_subnormals(saved)
 
@@ -282,7 +284,7 @@ def _buffers(dtype: Any, *sizes: int) -> list[np.ndarray]:
     return [whole[start:end] for start, end in pairwise(ends)]
 
 
-def neighbourhood_loss(
+def vecchia_loss(
     run: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]],
     kernel: FlatKernel,
     features: np.ndarray,
@@ -291,8 +293,8 @@ def neighbourhood_loss(
     index: np.ndarray,
     score: Score | None,
     dtype: Any,
-) -> NeighbourhoodLoss:
-    """See `Backend.neighbourhood_loss`. ``run`` maps a function over tasks, on threads."""
+) -> VecchiaLoss:
+    """See `Backend.vecchia_loss`. ``run`` maps a function over tasks, on threads."""
     (batch, slots), sides = index.shape, 1 + values.shape[1]
     by_row, tasks = (diagonal.reshape(-1, 1), values), fixed_spans(batch, SETS_A_TASK)
     solved, (terms, columns) = np.empty((batch, sides * slots)), kernel.weights.shape
@@ -312,10 +314,10 @@ def neighbourhood_loss(
             contract_sets(*shared, *operands, *_buffers(dtype, *sizes), out, of_terms[sets])
             return out
 
-        of_features = reduce(add, run(differentiate, tasks))
+        grad_features = reduce(add, run(differentiate, tasks))
         sums = of_terms.sum(axis=0).reshape(terms, -1)
-        return of_features, sums[:, :-1], sums[:, -1]
+        return grad_features, sums[:, :-1], sums[:, -1]
 
     run(solve, tasks)
     solutions = solved.reshape(batch, sides, slots)
-    return NeighbourhoodLoss.of(kernel, len(features), index, solutions, score, contract)
+    return VecchiaLoss.of(kernel, len(features), index, solutions, score, contract)

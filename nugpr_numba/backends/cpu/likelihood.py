@@ -10,19 +10,19 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from nugpr_numba.backends.cpu import block_likelihood
 from nugpr_numba.backends.cpu.block_likelihood import (
-    ENERGY,
-    NOISE_SLOPE,
+    GRADIENTS,
+    NEG2_LOG_LIKELIHOOD,
+    NOISE_GRADIENT,
     OTHER,
     PRECISION,
-    SLOPES,
     SOLVED,
 )
 from nugpr_numba.backends.cpu.layout import CpuLayout
 from nugpr_numba.backends.cpu.small import MOST_ROWS, new_matrix
-from nugpr_numba.backends.cpu.strips import new_slope_sums, new_strip
+from nugpr_numba.backends.cpu.strips import new_gradient_sums, new_strip
 from nugpr_numba.backends.cpu.threads import Spares, split
 from nugpr_numba.backends.flat_kernel import FlatKernel
-from nugpr_numba.backends.interface import Energy
+from nugpr_numba.backends.interface import Neg2LogLikelihood
 
 _MOST_COUPLED = 64  # Their inverses are all kept between the two passes.
 
@@ -67,11 +67,11 @@ class BlockLikelihood:
         def make() -> tuple[Any, ...]:
             *matrices, own, vectors = (self._matrix(h, dtype) for h in (size, size, 2, size, 4))
             strips = new_strip(points, size + 1), new_strip(points, size + 1)
-            scratch = *strips, *matrices, *new_slope_sums(kernel, dtype)
+            scratch = *strips, *matrices, *new_gradient_sums(kernel, dtype)
             return np.empty(size + 1, np.int32), scratch, own, vectors
 
         def add(blocks: slice) -> np.ndarray:
-            out = np.zeros(SLOPES + factors * (columns + 2))
+            out = np.zeros(GRADIENTS + factors * (columns + 2))
             with self._spares[dtype, factors].borrowed(make) as buffers:
                 work(blocks, *buffers, out)
             return out
@@ -109,7 +109,7 @@ class BlockLikelihood:
             half = dtrtri(small, lower=True)[0] * root
             P = half.T @ half
             c = coupling @ (e := P @ (t / D))
-            totals[ENERGY] += 2.0 * np.log(small.diagonal()).sum() - t @ c
+            totals[NEG2_LOG_LIKELIHOOD] += 2.0 * np.log(small.diagonal()).sum() - t @ c
             solutions[:, SOLVED] -= c[:, None] * solutions[:, OTHER]
             amounts = (P.diagonal() - D) / D / D
             return totals + self._summed(kernel, operands[0], contract), P - np.outer(e, e)
@@ -121,7 +121,7 @@ class BlockLikelihood:
         shared_noise: float,
         dtype: DTypeLike,
         coupling: np.ndarray | None,
-    ) -> Energy | None:
+    ) -> Neg2LogLikelihood | None:
         points = np.empty((len(self._X), kernel.weights.size), dtype)
         block_likelihood.embed(
             self._X, kernel.origins(centre), np.ascontiguousarray(kernel.weights), points
@@ -140,5 +140,11 @@ class BlockLikelihood:
         if not np.isfinite(totals).all():
             self._spares.clear()  # A NaN that is left in them would spoil the next evaluation.
             return None
-        slopes = 2.0 * totals[SLOPES:].reshape(len(kernel.weights), -1)
-        return Energy(totals[ENERGY], slopes, totals[NOISE_SLOPE], in_coupling, totals[PRECISION])
+        gradients = 2.0 * totals[GRADIENTS:].reshape(len(kernel.weights), -1)
+        return Neg2LogLikelihood(
+            totals[NEG2_LOG_LIKELIHOOD],
+            gradients,
+            totals[NOISE_GRADIENT],
+            in_coupling,
+            totals[PRECISION],
+        )

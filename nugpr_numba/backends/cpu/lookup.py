@@ -1,12 +1,12 @@
 """Functions of each column of a table, and their gradients. These run on the host.
 
 A number is given by its *segment* and its *offset* from the start of that segment. The ``lines``
-are (columns, segments, 2, functions): each function's value at the start, and its slope. The first
-function is kept for each column. The others are summed over the columns, and level off at an offset
-of one *span*. A category has a row of ``vectors``, which is kept, and one of ``effects``, which is
-summed.
+are (columns, segments, 2, functions): each function's value at the start, and its gradient. The
+first function is kept for each column. The others are summed over the columns, and level off at an
+offset of one *span*. A category has a row of ``vectors``, which is kept, and one of ``effects``,
+which is summed.
 
-Each function here does a whole stage. Threads that share many short NumPy calls spend more time
+Each function here does a whole stage. Threads that fraction many short NumPy calls spend more time
 handing each other the GIL than computing.
 """
 
@@ -25,7 +25,7 @@ _ROWS_AHEAD = 8
 def _cell(
     lines: np.ndarray, cells: Arrays, row: int, column: int
 ) -> tuple[np.uintp, np.uintp, float]:
-    """Where a number's values and slopes begin in the flat lines, and its offset.
+    """Where a number's values and gradients begin in the flat lines, and its offset.
 
     The positions are unsigned, which spares the loops a test for negative indices.
     """
@@ -92,7 +92,7 @@ def add_to_tables(
     kept: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """The transpose of `read_tables`: from slopes in its results to slopes in the tables."""
+    """The transpose of `read_tables`: from gradients in its results to gradients in the tables."""
     (lines, vectors, effects), codes = tables, cells[2]
     flat, functions = lines.flat, sums.shape[1]
     for at in range(len(rows)):
@@ -124,7 +124,7 @@ def finish_sums(
 ) -> None:
     """Add the bias. The last sum is a log noise, which a tanh first squashes to within ``reach``.
 
-    That sum is replaced by the slope of the squashing.
+    That sum is replaced by the gradient of the squashing.
     """
     last = len(bias) - 1
     for at in range(len(sums)):
@@ -135,12 +135,12 @@ def finish_sums(
 
 
 @compiled
-def unfinish_sums(squashing_slopes: np.ndarray, slopes: np.ndarray, of_bias: np.ndarray) -> None:
-    """In place, from slopes in the trend and the log noise to those in the sums, and the bias."""
-    for function in range(len(of_bias)):
+def unfinish_sums(squashing_slopes: np.ndarray, slopes: np.ndarray, grad_bias: np.ndarray) -> None:
+    """In place, from gradients in the trend and the log noise to those in the sums and the bias."""
+    for function in range(len(grad_bias)):
         total = 0.0
         for at in range(len(slopes)):
             total += slopes[at, function]
-        of_bias[function] = total
+        grad_bias[function] = total
     for at in range(len(slopes)):
-        slopes[at, len(of_bias) - 1] *= squashing_slopes[at]
+        slopes[at, len(grad_bias) - 1] *= squashing_slopes[at]

@@ -62,19 +62,19 @@ def _pick(
     count: int,
     slots: np.ndarray,
     rows: np.ndarray,
-    places: np.ndarray,
+    coords: np.ndarray,
     matrix: np.ndarray,
 ) -> None:
     """Copy these rows' covariance, as `cholesky` reads it, from that of ``count`` pooled rows."""
     shift, pooled_shift = shift_of(matrix, len(rows)), np.uintp(shift_of(pooled, count))
     for column in range(shift + len(rows)):
         is_row = column >= shift and rows[column - shift] >= 0
-        places[column] = slots[rows[column - shift]] if is_row else 0
+        coords[column] = slots[rows[column - shift]] if is_row else 0
     for slot in range(len(rows)):
         own, line = shift + slot, matrix[slot]
-        place, first = np.uintp(places[own]), own - own % lanes(matrix)
+        place, first = np.uintp(coords[own]), own - own % lanes(matrix)
         for column in range(np.uintp(first), np.uintp(shift + len(rows))):
-            other = np.uintp(places[column])
+            other = np.uintp(coords[column])
             line[column] = pooled[min(place, other), pooled_shift + max(place, other)]
         if rows[slot] < 0:
             for column in range(first, shift + len(rows)):
@@ -111,7 +111,7 @@ def _factorise(
     factors: np.ndarray,
     failed: np.ndarray,
 ) -> None:
-    (matrix, pooled, inverse, vectors), (rows, slots, places) = matrices, pool
+    (matrix, pooled, inverse, vectors), (rows, slots, coords) = matrices, pool
     size, rank, scales = index.shape[1], operands[2].shape[1], vectors[0]
     first, saved = 0, flush_subnormals()
     while first < len(index):
@@ -124,7 +124,7 @@ def _factorise(
             subtract_gram(pooled, rank, count)
         for batch in range(first, first + sets):
             if is_pooled:
-                _pick(pooled[rank:], count, slots, index[batch], places, matrix[rank:])
+                _pick(pooled[rank:], count, slots, index[batch], coords, matrix[rank:])
             else:
                 _fill(table, operands, index[batch], strips, matrix)
             skipped = rank * is_pooled
@@ -142,7 +142,7 @@ def factorise(
     factors: np.ndarray,
     failed: np.ndarray,
 ) -> None:
-    """Fill ``factors`` and ``failed``, as `Backend.conditional_factors` says.
+    """Fill ``factors`` and ``failed``, as `Backend.vecchia_factors` says.
 
     ``operands`` are the points, the diagonal and the features.
     """

@@ -34,8 +34,8 @@ def new_strip(points: np.ndarray, rows: int | None = None) -> np.ndarray:
     return aligned((-(-rows // MAX_LANES) * MAX_LANES, points.shape[1]), points.dtype)
 
 
-def new_slope_sums(kernel: FlatKernel, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """Allocate the ``parts`` and the ``sums`` of `add_slopes`."""
+def new_gradient_sums(kernel: FlatKernel, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Allocate the ``parts`` and the ``sums`` of `add_gradients`."""
     factors, columns = kernel.weights.shape
     vectors = (3 * factors, factors * (columns + 2))
     parts, sums = (aligned((count * MAX_LANES,), dtype) for count in vectors)
@@ -82,12 +82,12 @@ def _argument(
 def _factor(
     table: np.ndarray, factor: int, columns: int, point: np.ndarray, strip: np.ndarray, start: int
 ) -> tuple[Real, Real, Real]:
-    """Return one factor's value and two slopes, times its scale, for the points at ``start``."""
+    """Return one factor's value and two gradients, times its scale, for the points at ``start``."""
     family = int(table[factor, FAMILY])
     q = _argument(family, factor * columns, columns, point, strip, start)
-    value, slope, shape_slope = evaluate(family, q, splat(q, table[factor, SHAPE]))
+    value, slope, shape_gradient = evaluate(family, q, splat(q, table[factor, SHAPE]))
     scale = splat(q, table[factor, SCALE])
-    return scale * value, scale * slope, scale * shape_slope
+    return scale * value, scale * slope, scale * shape_gradient
 
 
 @inlined
@@ -142,7 +142,7 @@ def fill_row(
 
 
 @inlined
-def _add_slopes_of_one_factor(
+def _add_gradients_of_one_factor(
     table: np.ndarray,
     point: np.ndarray,
     strip: np.ndarray,
@@ -156,9 +156,9 @@ def _add_slopes_of_one_factor(
     at_shape, at_scale = columns * width, (columns + 1) * width
     for start in range(0, count, width):
         q = _argument(family, 0, columns, point, strip, start)
-        value, slope, shape_slope = evaluate(family, q, shape)
+        value, slope, shape_gradient = evaluate(family, q, shape)
         amount = scale * load(weights, start)
-        store(sums, at_shape, load(sums, at_shape) + amount * shape_slope)
+        store(sums, at_shape, load(sums, at_shape) + amount * shape_gradient)
         store(sums, at_scale, load(sums, at_scale) + amount * value)
         store(weights, start, (amount + amount) * slope)
     for column in range(columns):
@@ -170,7 +170,7 @@ def _add_slopes_of_one_factor(
 
 
 @subroutine
-def add_slopes(
+def add_gradients(
     table: np.ndarray,
     point: np.ndarray,
     strip: np.ndarray,
@@ -191,17 +191,17 @@ def add_slopes(
     factors, width = len(table), lanes(strip)
     columns = len(point) // factors
     if factors == 1 and not in_point and table[0, FAMILY] != DOT_PRODUCT:
-        _add_slopes_of_one_factor(table, point, strip, count, weights, sums)
+        _add_gradients_of_one_factor(table, point, strip, count, weights, sums)
         return
     for start in range(0, count, width):
         # The product rule takes two passes. The forward pass multiplies each factor's derivatives
         # by the factors before it in its term.
         before = load(weights, start)
         for factor in range(factors):
-            value, slope, shape_slope = _factor(table, factor, columns, point, strip, start)
+            value, slope, shape_gradient = _factor(table, factor, columns, point, strip, start)
             store(parts, 3 * factor * width, value)
             store(parts, (3 * factor + 1) * width, before * slope)
-            store(parts, (3 * factor + 2) * width, before * shape_slope)
+            store(parts, (3 * factor + 2) * width, before * shape_gradient)
             before = load(weights, start) if table[factor, ENDS_TERM] else before * value
 
         # The backward pass multiplies them by the factors after it. Dividing the whole term by the

@@ -5,7 +5,7 @@ import numpy as np
 from nugpr_numba.backends.cpu.compiler import compiled
 from nugpr_numba.backends.cpu.inner_products import fill_two_rows, prepare_strip
 from nugpr_numba.backends.cpu.simd import lanes, load, splat, store, total
-from nugpr_numba.backends.cpu.strips import add_slopes, fill_row, pack
+from nugpr_numba.backends.cpu.strips import add_gradients, fill_row, pack
 from nugpr_numba.backends.flat_kernel import SCALE
 
 
@@ -126,7 +126,7 @@ def add_input_gradient(
             if row < len(weights):
                 for column in range(len(strip)):
                     padded[column] = weights[row, first + column] if column < count else 0.0
-            add_slopes(table, queries[row], strip, count, padded, True, parts, sums)
+            add_gradients(table, queries[row], strip, count, padded, True, parts, sums)
             for column in range(queries.shape[1]):
                 at = (column + 2 * (column // columns)) * width
                 out[row, column] += total(load(sums, at))

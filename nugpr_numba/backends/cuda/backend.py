@@ -30,7 +30,7 @@ from nugpr_numba.backends.cuda.neighbourhoods import Neighbourhoods
 from nugpr_numba.backends.cuda.properties import CHECK_INTERVAL, MAX_CHUNK_BYTES, Properties
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.backends.vecchia_loss import NeighbourhoodLoss, Score
+from nugpr_numba.backends.vecchia_loss import Score, VecchiaLoss
 from nugpr_numba.errors import NotPositiveDefiniteError
 
 try:
@@ -42,7 +42,7 @@ NVTX_DOMAIN = "nugpr"
 MAX_FUSED_VECTORS = 2 * FUSED_VECTORS  # With more, it pays to store tiles and reuse them in GEMM.
 ROWS_A_THREAD = 8  # In a pass over vectors, each thread takes this many rows.
 # One block sums a dot product alone if that gives a thread no more terms than this. A second
-# launch, to add up the shares of several blocks, would take longer.
+# launch, to add up the parts of several blocks, would take longer.
 MOST_TERMS_ALONE = 256
 
 
@@ -130,11 +130,11 @@ class CudaBackend:
         rows, columns = left.shape
         block = lane_block(columns)
         terms, most = ceil_div(rows, block[1]), 8 * self.properties.multiprocessors
-        shares = 1 if terms <= MOST_TERMS_ALONE else min(ceil_div(terms, ROWS_A_THREAD), most)
-        out = self.xp.empty((shares, columns), np.float64)
-        grid = shares, ceil_div(columns, block[0])
+        pieces = 1 if terms <= MOST_TERMS_ALONE else min(ceil_div(terms, ROWS_A_THREAD), most)
+        out = self.xp.empty((pieces, columns), np.float64)
+        grid = pieces, ceil_div(columns, block[0])
         self._launch(vector_jit.column_dots, grid, block, left, right, out)
-        return out[0] if shares == 1 else out.sum(axis=0)
+        return out[0] if pieces == 1 else out.sum(axis=0)
 
     def inverse_cholesky(self, matrix: Array) -> Array:
         if matrix.size == 0:
@@ -175,7 +175,7 @@ class CudaBackend:
     def symmetric_product(
         self, kernel: FlatKernel, points: Array, vectors: Array, part: int = 0, parts: int = 1
     ) -> Array:
-        # Using each tile twice would take atomic adds, so a share is simply a band of rows.
+        # Using each tile twice would take atomic adds, so a part is simply a band of rows.
         rows = slice(len(points) * part // parts, len(points) * (part + 1) // parts)
         band = self.kernel_product(kernel, points[rows], points, vectors)
         if parts == 1:
@@ -259,7 +259,7 @@ class CudaBackend:
         if left.shape[1] == 0:  # An empty array has no address to pass to a kernel.
             left = right = self.xp.zeros((len(points), 1), dtype)
         points, left, right = self._contiguous(dtype, points, left, right)
-        shares = [
+        pieces = [
             covariances.contraction(
                 self._launch,
                 kernel,
@@ -271,7 +271,7 @@ class CudaBackend:
             )
             for group, stack in blocks
         ]
-        return sum(shares[1:], shares[0])[:, :-1]
+        return sum(pieces[1:], pieces[0])[:, :-1]
 
     def fused_likelihood(
         self, layout: Any, X: Array, y: Array, known_noise: Array, counted: np.ndarray | None
@@ -290,7 +290,7 @@ class CudaBackend:
 
     # Overlapping neighbourhoods
 
-    def conditional_factors(
+    def vecchia_factors(
         self,
         kernel: FlatKernel,
         points: Array,
@@ -313,7 +313,7 @@ class CudaBackend:
         operands = factors, index, values, rows
         return self._neighbourhoods.scattered_product(*operands, self.chunk_bytes())
 
-    def neighbourhood_loss(
+    def vecchia_loss(
         self,
         kernel: FlatKernel,
         features: np.ndarray,
@@ -322,7 +322,7 @@ class CudaBackend:
         index: np.ndarray,
         score: Score | None = None,
         dtype: Any = np.float64,
-    ) -> NeighbourhoodLoss:
+    ) -> VecchiaLoss:
         points = kernel.embed(features, np.zeros(features.shape[1]))
         operands = [self.to_device(each, np.float64) for each in (points, diagonal, values)]
         return self._neighbourhoods.loss(

@@ -15,8 +15,8 @@ from nugpr_numba.backends.interface import Array
 
 ROW_MULTIPLE = 4  # With widths that are multiples of this, each row starts on 16 bytes.
 
-# A cluster joins a group if it is padded by at most this share of the width, or this many rows.
-PADDING_SHARE = 0.2
+# A cluster joins a group if it is padded by at most this fraction of the width, or this many rows.
+PADDING_FRACTION = 0.2
 PADDING_ROWS = 16
 # Small clusters all form one group, if padding does no more than double their entries.
 SMALL_WIDTH = 256
@@ -33,7 +33,7 @@ def _group_clusters(sizes: np.ndarray, multiple: int) -> Iterator[tuple[np.ndarr
     waiting = np.ones(len(sizes), bool)
     while waiting.any():
         width = -(-int(sizes[waiting].max()) // multiple) * multiple
-        joins = waiting & (width - sizes <= max(PADDING_SHARE * width, PADDING_ROWS))
+        joins = waiting & (width - sizes <= max(PADDING_FRACTION * width, PADDING_ROWS))
         if width <= SMALL_WIDTH and width**2 <= 2 * np.mean(sizes[waiting] ** 2):
             joins = waiting
         yield np.flatnonzero(joins), width

@@ -58,32 +58,32 @@ def product(
     is_fused = _is_fused(kernel, left, right, vectors)
     owned = product_jit.owned_points(columns, count, left.itemsize)
     bands = ceil_div(len(left), WARP * owned if is_fused else TILE)
-    shares = min(
+    pieces = min(
         ceil_div(_BLOCKS_A_MULTIPROCESSOR * multiprocessors, bands),
         ceil_div(len(right), THREADS),  # No block gets fewer points than this.
     )
-    out = launch.xp.empty((shares, len(left), count), np.float64)
+    out = launch.xp.empty((pieces, len(left), count), np.float64)
     if is_fused:
         fused = product_jit.fused_product_for(
             int(kernel.families[0]), columns, count, left.itemsize
         )
-        launch(fused, (bands, shares), BLOCK, table, left, right, vectors, out)
+        launch(fused, (bands, pieces), BLOCK, table, left, right, vectors, out)
     else:
-        grid = bands, shares, ceil_div(count, FUSED_VECTORS)
+        grid = bands, pieces, ceil_div(count, FUSED_VECTORS)
         launch(covariance_jit.tiled_product, grid, BLOCK, table, columns, left, right, vectors, out)
-    return out[0] if shares == 1 else out.sum(axis=0)
+    return out[0] if pieces == 1 else out.sum(axis=0)
 
 
 def contraction(
     launch: Launcher, kernel: FlatKernel, points: Array, index: Array, *weights: Array
 ) -> Array:
-    """`Backend.contract_gradient` over one stack, with the slope in the noise as a last column.
+    """`Backend.contract_gradient` over one stack, with the gradient in the noise as a last column.
 
     The ``weights`` are the stack of blocks, and then the left and the right vectors.
     """
     table, columns = launch.describe(kernel, points.dtype)
     count, tiles = len(index), ceil_div(index.shape[1], TILE)
-    shares = launch.xp.empty((count * tiles * tiles, len(table), columns + 3), points.dtype)
-    arguments = table, columns, points, index, *weights, shares
+    pieces = launch.xp.empty((count * tiles * tiles, len(table), columns + 3), points.dtype)
+    arguments = table, columns, points, index, *weights, pieces
     launch(gradient_jit.gradient_contraction, (count, tiles, tiles), BLOCK, *arguments)
-    return shares.sum(axis=0, dtype=np.float64)
+    return pieces.sum(axis=0, dtype=np.float64)

@@ -13,12 +13,17 @@ from nugpr_numba.backends.cuda import covariances
 from nugpr_numba.backends.cuda.blocks import GroupedLayout
 from nugpr_numba.backends.cuda.cholesky import Factoriser
 from nugpr_numba.backends.cuda.jit import likelihood as likelihood_jit
-from nugpr_numba.backends.cuda.jit.likelihood import ENERGY, MOST_COUPLED, MOST_ROWS, SUMS
+from nugpr_numba.backends.cuda.jit.likelihood import (
+    MOST_COUPLED,
+    MOST_ROWS,
+    NEG2_LOG_LIKELIHOOD,
+    SUMS,
+)
 from nugpr_numba.backends.cuda.jit.tiles import BLOCK
 from nugpr_numba.backends.cuda.launch import Launcher
 from nugpr_numba.backends.cuda.memory import DeviceMemory
 from nugpr_numba.backends.flat_kernel import FlatKernel
-from nugpr_numba.backends.interface import Array, Energy
+from nugpr_numba.backends.interface import Array, Neg2LogLikelihood
 
 
 def can_fuse(layout: GroupedLayout, is_coupled: bool) -> bool:
@@ -58,7 +63,7 @@ class BlockLikelihood:
         shared_noise: float,
         dtype: DTypeLike,
         coupling: np.ndarray | None,
-    ) -> Energy | None:
+    ) -> Neg2LogLikelihood | None:
         launch, xp, offsets = self.launch, self.launch.xp, self.layout.device_offsets
         index, (rows, count) = self.layout.groups[0].index, self.targets.shape
         clusters, width = index.shape
@@ -76,14 +81,16 @@ class BlockLikelihood:
             operands = xp.asarray(coupling, order="C"), offsets, figures[0], solved, left, right
             launch(likelihood_jit.couple_blocks, (clusters,), BLOCK, *operands, figures[1])
         precision = xp.matmul(factors.transpose(0, 2, 1), factors, out=stack)
-        slopes = covariances.contraction(launch, kernel, points, index, precision, left, right)
+        gradients = covariances.contraction(launch, kernel, points, index, precision, left, right)
 
-        status, slopes, *figures = self.memory.fetch(status, slopes, *figures)
-        if status.any() or not all(np.isfinite(each).all() for each in (slopes, *figures)):
+        status, gradients, *figures = self.memory.fetch(status, gradients, *figures)
+        if status.any() or not all(np.isfinite(each).all() for each in (gradients, *figures)):
             return None
-        coupling_slopes = None
+        coupling_gradients = None
         if coupling is not None:
             P, e = np.hsplit(figures[1][:, 1:], [clusters])
-            coupling_slopes = (P + P.T) / 2 - e @ e.T / self.outputs
-        value = sum(float(each[:, ENERGY].sum()) for each in figures)
-        return Energy(value, slopes[:, :-1], float(slopes[0, -1]), coupling_slopes)
+            coupling_gradients = (P + P.T) / 2 - e @ e.T / self.outputs
+        value = sum(float(each[:, NEG2_LOG_LIKELIHOOD].sum()) for each in figures)
+        return Neg2LogLikelihood(
+            value, gradients[:, :-1], float(gradients[0, -1]), coupling_gradients
+        )

@@ -15,7 +15,7 @@ from nugpr_numba.backends.cuda.launch import Launcher
 from nugpr_numba.backends.cuda.memory import DeviceMemory
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.interface import Array
-from nugpr_numba.backends.vecchia_loss import NeighbourhoodLoss, Score, through_points
+from nugpr_numba.backends.vecchia_loss import Score, VecchiaLoss, through_points
 
 _FEW = 4  # With so few lines in a factor, or so few vectors, a product is not worth a GEMM.
 
@@ -88,9 +88,9 @@ class Neighbourhoods:
 
     def _transpose(self, index: np.ndarray, rows: int) -> Transposition:
         """SciPy does this in linear time, and lists each row's places in increasing order."""
-        places = np.flatnonzero(index >= 0)
-        shape, ones = (rows, index.size), np.ones(len(places), bool)
-        matrix = sparse.csr_array((ones, (index.ravel()[places], places)), shape)
+        coords = np.flatnonzero(index >= 0)
+        shape, ones = (rows, index.size), np.ones(len(coords), bool)
+        matrix = sparse.csr_array((ones, (index.ravel()[coords], coords)), shape)
         order = np.append(matrix.indices, 0)  # An empty array would have no address.
         return Transposition(*(self._xp.asarray(each, np.int64) for each in (order, matrix.indptr)))
 
@@ -130,7 +130,7 @@ class Neighbourhoods:
         index: np.ndarray,
         score: Score | None,
         chunk_bytes: int,
-    ) -> NeighbourhoodLoss:
+    ) -> VecchiaLoss:
         """The ``operands`` are the points, the diagonal and the values. The rest is host data."""
         xp, launch, (points, diagonal, values) = self._xp, self._launch, operands
         (batch, width), described = index.shape, launch.describe(kernel, np.float64)
@@ -150,8 +150,8 @@ class Neighbourhoods:
             arguments = *described, points, sets, sides, pulls, by_slot, by_set
             launch(kriging_jit.contract_sets, (batch,), kriging_jit.BLOCK, *arguments)
             by_row = self._sum_rows(by_slot, self._transpose(index, len(points)))
-            of_points, of_scales = self._memory.fetch(by_row, by_set)
-            return *through_points(kernel, features, of_points), of_scales.sum(axis=0)
+            grad_points, grad_scales = self._memory.fetch(by_row, by_set)
+            return *through_points(kernel, features, grad_points), grad_scales.sum(axis=0)
 
         on_host = xp.asnumpy(solutions)
-        return NeighbourhoodLoss.of(kernel, len(points), index, on_host, score, contract)
+        return VecchiaLoss.of(kernel, len(points), index, on_host, score, contract)

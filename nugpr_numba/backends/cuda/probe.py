@@ -14,8 +14,8 @@ from nugpr_numba.backends.formulas import MATERN12
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.errors import NotPositiveDefiniteError
 
-# These are shares of the largest entry. A product in float32 errs by about 5e-7, and one in TF32,
-# which keeps 10 bits of each operand, by 3e-4.
+# These are fractions of the largest entry. A product in float32 errs by about 5e-7, and one in
+# TF32, which keeps 10 bits of each operand, by 3e-4.
 _TOLERANCES: dict[type, float] = {np.float32: 2e-5, np.float64: 1e-11}
 _ROWS = WIDEST_ALONE + 4  # A matrix of this size is factorised on a side stream.
 _FEW_ROWS = 8

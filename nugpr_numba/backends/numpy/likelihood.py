@@ -16,7 +16,7 @@ from scipy.linalg.lapack import dpftrf, dpftri, dpftrs, dsfrk, dtrttf
 
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.formulas import DOT_PRODUCT
-from nugpr_numba.backends.interface import Energy
+from nugpr_numba.backends.interface import Neg2LogLikelihood
 from nugpr_numba.backends.numpy.values import evaluate, sum_of_products
 
 _PACKING = ("T", "L")  # Of LAPACK's four ways to pack a triangle, this is the quickest.
@@ -42,8 +42,8 @@ _pairs = lru_cache(maxsize=1)(_Pairs)
 class PairLikelihood:
     """The `FusedLikelihood` of one cluster in which every row counts. It works in float64.
 
-    With ``a = K^-1 y``, the energy is ``y.a + log|K|``, and its slope in ``K`` is ``K^-1 - a a^T``.
-    Several outputs are averaged.
+    With ``a = K^-1 y``, the -2 log likelihood is ``y.a + log|K|``, and its gradient in ``K`` is
+    ``K^-1 - a a^T``. Several outputs are averaged.
     """
 
     def __init__(self, X: np.ndarray, y: np.ndarray, known_noise: np.ndarray) -> None:
@@ -63,22 +63,28 @@ class PairLikelihood:
         return evaluate(family, rates.dot(self.squared_gaps), shape)
 
     def _solve(self, matrix: np.ndarray, noise: float) -> tuple[float, float, np.ndarray] | None:
-        """Return the energy, its slope in the noise, and half of its slope in each pair."""
+        """Return the value, its gradient in the noise, and half of its gradient in each pair."""
         (rows, outputs), diagonal = self.y.shape, self.pairs.diagonal
         matrix[diagonal] += self.known_noise + noise
         factor, failure = dpftrf(rows, matrix, *_PACKING, overwrite_a=True)
         if failure:
             return None
         solved = dpftrs(rows, factor, self.y, *_PACKING)[0]
-        energy = np.vdot(self.y, solved) / outputs + 2.0 * np.log(factor[diagonal]).sum()
-        if not math.isfinite(energy):  # Some builds of LAPACK report no failure on NaN.
+        neg2_log_likelihood = (
+            np.vdot(self.y, solved) / outputs + 2.0 * np.log(factor[diagonal]).sum()
+        )
+        if not math.isfinite(
+            neg2_log_likelihood
+        ):  # Some builds of LAPACK report no failure on NaN.
             return None
         precision = dpftri(rows, factor, *_PACKING, overwrite_a=True)[0]
         operands = (rows, outputs, -1.0 / outputs, solved, 1.0, precision)
-        slopes = dsfrk(*operands, *_PACKING, overwrite_c=True)
-        in_noise = slopes[diagonal]
-        slopes[diagonal] = 0.5 * in_noise  # Every other pair stands for two entries of the matrix.
-        return float(energy), float(in_noise.sum()), slopes
+        gradients = dsfrk(*operands, *_PACKING, overwrite_c=True)
+        in_noise = gradients[diagonal]
+        gradients[diagonal] = (
+            0.5 * in_noise
+        )  # Every other pair stands for two entries of the matrix.
+        return float(neg2_log_likelihood), float(in_noise.sum()), gradients
 
     @np.errstate(all="ignore")
     def __call__(
@@ -88,7 +94,7 @@ class PairLikelihood:
         shared_noise: float,
         dtype: DTypeLike,
         coupling: np.ndarray | None,
-    ) -> Energy | None:
+    ) -> Neg2LogLikelihood | None:
         rates = np.square(kernel.weights * self.spans)
         if not rates.max() < _WIDEST**2:
             return None
@@ -97,9 +103,9 @@ class PairLikelihood:
         values = [part[0] for part in parts]
         if (solution := self._solve(sum_of_products(kernel, values), shared_noise)) is None:
             return None
-        energy, noise_slope, in_pairs = solution
+        neg2_log_likelihood, noise_gradient, in_pairs = solution
 
-        slopes = np.zeros((len(rates), rates.shape[1] + 2))
+        gradients = np.zeros((len(rates), rates.shape[1] + 2))
         for term in kernel.terms:
             scale = 2.0 * math.prod(scales[term])
             for factor in range(term.start, term.stop):
@@ -107,8 +113,8 @@ class PairLikelihood:
                 amounts, (value, in_q, in_shape) = reduce(mul, others, in_pairs), parts[factor]
                 if families[factor] != DOT_PRODUCT:
                     in_rates = self.squared_gaps.dot(amounts * in_q)
-                    slopes[factor, :-2] = rates[factor] * in_rates * (2.0 * scale)
+                    gradients[factor, :-2] = rates[factor] * in_rates * (2.0 * scale)
                 if isinstance(in_shape, np.ndarray) or in_shape:  # Most families give a plain zero.
-                    slopes[factor, -2] = scale * (amounts * in_shape).sum()
-                slopes[factor, -1] = scale * amounts.dot(value)
-        return Energy(energy, slopes, noise_slope, None)
+                    gradients[factor, -2] = scale * (amounts * in_shape).sum()
+                gradients[factor, -1] = scale * amounts.dot(value)
+        return Neg2LogLikelihood(neg2_log_likelihood, gradients, noise_gradient, None)

@@ -85,7 +85,7 @@ class ClusteredCovariance:
     rows: DeviceRows
     kernel: FlatKernel
     dtype: Any
-    floor: float = NOISE_FLOOR  # As a share of the signal
+    floor: float = NOISE_FLOOR  # As a fraction of the signal
 
     @cached_property
     def _noise_and_floor(self) -> tuple[float, float]:
@@ -101,13 +101,17 @@ class ClusteredCovariance:
         """What a row of weight 1 has on its diagonal, besides its known noise."""
         return self.kernel.noise_variance + self.top_up
 
-    def top_up_slopes(self) -> tuple[np.ndarray, float]:
+    def top_up_gradients(self) -> tuple[np.ndarray, float]:
         """Return the top-up's derivatives in the flat kernel's logs, and in the noise variance."""
         least, floor = self._noise_and_floor
-        shares = np.array([floor, least]) / math.hypot(least, floor)
-        of_floor, of_noise = shares if self.rows.is_training else (floor > least, floor <= least)
-        slopes = self.kernel.prior_variance_slopes(self.rows.data.farthest_row)
-        return of_floor * self.floor * slopes, (float(of_noise) - 1) / self.rows.weight_range[1]
+        fractions = np.array([floor, least]) / math.hypot(least, floor)
+        grad_floor, grad_noise = (
+            fractions if self.rows.is_training else (floor > least, floor <= least)
+        )
+        gradients = self.kernel.prior_variance_gradients(self.rows.data.farthest_row)
+        return grad_floor * self.floor * gradients, (
+            float(grad_noise) - 1
+        ) / self.rows.weight_range[1]
 
     @cached_property
     def diagonal(self) -> Array:

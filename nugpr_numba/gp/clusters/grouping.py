@@ -61,9 +61,9 @@ class Clusters:
                 f"{len(partition) * count:,} representatives, and the clustered covariance takes "
                 f"at most {MOST_CLUSTERS:,}. Use a lower rank, or fewer clusters."
             )
-        centres = space.place(self.representatives)
+        centres = space.transform(self.representatives)
         within = [
-            clustering.farthest_points(space.place(X[group]), centre, count)
+            clustering.farthest_points(space.transform(X[group]), centre, count)
             for group, centre in zip(partition.groups, centres, strict=True)
         ]
         return partition.offsets[:-1, None] + np.array(within)
@@ -75,7 +75,7 @@ class Clusters:
 
 
 def _nearest(points: np.ndarray, X: np.ndarray, space: SearchSpace) -> np.ndarray:
-    return NeighbourSearch(space.place(points)).nearest(space.place(X), 1, 1)[:, 0]
+    return NeighbourSearch(space.transform(points)).nearest(space.transform(X), 1, 1)[:, 0]
 
 
 def _fitting_size(sizes: np.ndarray, size: int, rows_at_once: int, free_bytes: int) -> int:
@@ -103,23 +103,23 @@ def make_clusters(
 
     If ``rows_at_once`` is given, clusters are split until that many rows fit in memory together.
     """
-    places, labels, points = data.places(kernel), request.labels, request.representatives
+    coords, labels, points = data.coords(kernel), request.labels, request.representatives
     if labels is None and isinstance(points, np.ndarray):
         labels = _nearest(points, data.X, data.space(kernel))
         points = points[np.unique(labels)]
     if labels is not None:
         partition = Partition.of_labels(labels)
     elif request.n_clusters is not None:
-        partition = clustering.kmeans_clusters(places, request.n_clusters, seed)
+        partition = clustering.kmeans_clusters(coords, request.n_clusters, seed)
     else:
-        partition = balanced_clusters(places, request.cluster_size or CLUSTER_ROWS, threads=threads)
+        partition = balanced_clusters(coords, request.cluster_size or CLUSTER_ROWS, threads=threads)
 
     whole, parents = partition, np.arange(len(partition))
     size = request.cluster_size or (LARGEST_CLUSTER if rows_at_once else len(data))
     if rows_at_once:
         size = _fitting_size(whole.sizes, size, rows_at_once, backend.free_bytes())
     if whole.sizes.max() > size:
-        partition, parents = clustering.split_large(whole, places, size)
+        partition, parents = clustering.split_large(whole, coords, size)
         if size != request.cluster_size:
             warn(
                 ClusterSplitWarning,
@@ -144,11 +144,11 @@ def survey_clusters(
     In a large data set a compact cluster is too small to show the signal under the noise. So one
     in four is then cut from a thin random sample instead, and spans the large scales.
     """
-    places, groups, rows = data.places(kernel), [], np.arange(len(data))
+    coords, groups, rows = data.coords(kernel), [], np.arange(len(data))
     if len(data) > 2 * size * count:
         shuffled = np.random.default_rng(seed).permutation(rows)
         thin, rows = np.split(shuffled, [size * (count // 4)])
-        groups = balanced_clusters(places, size, thin).groups
-    groups += balanced_clusters(places, size, rows, count - len(groups), threads).groups
+        groups = balanced_clusters(coords, size, thin).groups
+    groups += balanced_clusters(coords, size, rows, count - len(groups), threads).groups
     partition = Partition.of_groups(groups)
     return Clusters(partition, partition.centroids(data.X))

@@ -123,11 +123,13 @@ class Parametrisation(Hyperparameters):
         noise = sum(np.exp(self.noise_forms.dot(point)).tolist(), 0.0)
         return FlatKernel(self.families, self.ends_term, weights, shapes, scales, noise)
 
-    def gradient(self, theta: np.ndarray, slopes: np.ndarray, noise_slope: float) -> np.ndarray:
-        """Apply the chain rule to the slopes of `contract_gradient` and to that in the noise."""
+    def gradient(
+        self, theta: np.ndarray, gradients: np.ndarray, noise_gradient: float
+    ) -> np.ndarray:
+        """Apply the chain rule to the gradients of `contract_gradient` and to that in the noise."""
         noise_terms = np.exp(self.noise_forms.dot(np.concatenate([theta, _ONE])))
-        of_signal = slopes.ravel().dot(self.forms.reshape(slopes.size, -1))
-        return (of_signal + (noise_slope * noise_terms).dot(self.noise_forms))[:-1]
+        grad_signal = gradients.ravel().dot(self.forms.reshape(gradients.size, -1))
+        return (grad_signal + (noise_gradient * noise_terms).dot(self.noise_forms))[:-1]
 
 
 @dataclass(frozen=True)

@@ -30,23 +30,23 @@ def hyperparameters(kernel: sk.Kernel) -> Hyperparameters:
 
 
 def noise_of(
-    kernel: sk.Kernel, X: np.ndarray, with_slopes: bool = False
+    kernel: sk.Kernel, X: np.ndarray, with_gradient: bool = False
 ) -> tuple[float, np.ndarray]:
-    """Return the kernel's noise variance, and its slopes in ``theta`` if they are asked for.
+    """Return the kernel's noise variance, and its gradients in ``theta`` if they are asked for.
 
     Noise is what a row has in common with itself and not with a copy of itself. If that differs
     from row to row, the least of a few rows is taken.
     """
     some = np.arange(0, len(X), len(X) // _SAMPLED_ROWS + 1)
     doubled, own = X[np.tile(some, 2)], np.arange(len(some))
-    if with_slopes:
-        matrix, slopes = kernel(doubled, eval_gradient=True)
+    if with_gradient:
+        matrix, gradients = kernel(doubled, eval_gradient=True)
     else:
-        matrix, slopes = kernel(doubled), np.empty((len(doubled), len(doubled), 0))
+        matrix, gradients = kernel(doubled), np.empty((len(doubled), len(doubled), 0))
     row = int(np.argmin(matrix[own, own] - matrix[own, own + len(some)]))
     copy = row + len(some)
     noise = max(float(matrix[row, row] - matrix[row, copy]), 0.0)
-    return noise, slopes[row, row] - slopes[row, copy]
+    return noise, gradients[row, row] - gradients[row, copy]
 
 
 def require_finite(matrix: np.ndarray) -> np.ndarray:
@@ -56,7 +56,7 @@ def require_finite(matrix: np.ndarray) -> np.ndarray:
 
 
 def outline(kernel: sk.Kernel, X: np.ndarray) -> FlatKernel:
-    """Return the flat form, or for a called kernel one that has only its variance and its noise.
+    """Return the flat form, or for a Python kernel one that has only its variance and its noise.
 
     That is all that is needed to choose the jitter, and to tell roughly which rows are near.
     """

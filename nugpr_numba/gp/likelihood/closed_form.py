@@ -25,8 +25,8 @@ from nugpr_numba.gp.neighbours.ordering import NEIGHBOURS
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     loss: float
-    slopes: np.ndarray  # In the layout of `Backend.contract_gradient`
-    noise_slope: float
+    gradients: np.ndarray  # In the layout of `Backend.contract_gradient`
+    noise_gradient: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,18 +38,18 @@ class Objective:
 def contract(
     covariance: ClusteredCovariance,
     count: int,
-    energy: Array,
+    neg2_log_likelihood: Array,
     precision: Blocks,
     left: Array,
     right: Array,
-    other_slopes: Array | float = 0.0,
+    other_gradients: Array | float = 0.0,
     noisy_columns: int | None = None,
 ) -> Evaluation:
     """Finish an evaluation over ``count`` rows, with one read from the device.
 
-    ``energy`` is twice the total loss of one output, without its constant. Its derivative in the
-    entries of the blocks is ``precision - left right^T``. If ``noisy_columns`` is given, the later
-    columns are of entries that hold no noise.
+    ``neg2_log_likelihood`` is twice the total loss of one output, without its constant. Its
+    derivative in the entries of the blocks is ``precision - left right^T``. If ``noisy_columns`` is
+    given, the later columns are of entries that hold no noise.
     """
     rows, dtype = covariance.rows, covariance.dtype
     backend, xp = rows.backend, rows.backend.xp
@@ -58,22 +58,24 @@ def contract(
     trace = weighted = diagonal.sum(dtype=np.float64) - products.sum()
     if rows.weights is not None:
         weighted = ((diagonal - products.sum(axis=1)) / rows.weights).sum()
-    slopes = other_slopes + backend.contract_gradient(
+    gradients = other_gradients + backend.contract_gradient(
         covariance.kernel, covariance.points, precision, left.astype(dtype), right.astype(dtype)
     )
-    sums = xp.stack([energy, trace, weighted])
-    return _evaluation(covariance, count, backend.to_host(xp.concatenate([sums, slopes.ravel()])))
+    sums = xp.stack([neg2_log_likelihood, trace, weighted])
+    return _evaluation(
+        covariance, count, backend.to_host(xp.concatenate([sums, gradients.ravel()]))
+    )
 
 
 def _evaluation(covariance: ClusteredCovariance, count: int, totals: np.ndarray) -> Evaluation:
-    """``totals`` holds the energy, and its slopes in the top-up, the noise and then the kernel."""
+    """``totals`` holds -2 log likelihood, and its gradients in top-up, noise and kernel."""
     figures = totals / (2 * count)
-    loss, of_top_up, of_noise = figures[:3]
-    in_kernel, in_noise = covariance.top_up_slopes()
+    loss, grad_top_up, grad_noise = figures[:3]
+    in_kernel, in_noise = covariance.top_up_gradients()
     return Evaluation(
         float(loss) + math.log(2 * math.pi) / 2,
-        figures[3:].reshape(in_kernel.shape) + of_top_up * in_kernel,
-        float(of_noise + of_top_up * in_noise),
+        figures[3:].reshape(in_kernel.shape) + grad_top_up * in_kernel,
+        float(grad_noise + grad_top_up * in_noise),
     )
 
 
@@ -86,7 +88,7 @@ def _product(
 
 
 def log_pivots(backend: Backend, factor: Blocks) -> Array:
-    """Return each row's share of ``log|B|``."""
+    """Return each row's part of ``log|B|``."""
     return -2.0 * backend.xp.log(backend.block_diagonal(factor).astype(np.float64))
 
 
@@ -105,7 +107,7 @@ def clustered_evaluation(
     """Evaluate the loss under ``K'' = B + E C E^T``, by Woodbury's identity.
 
     With ``u = B^-1 1``, ``w = B^-1 y``, ``D = diag(E^T u)``, ``t = E^T w``, ``P = (C + D^-1)^-1``,
-    ``e = P D^-1 t``, ``c = C e`` and ``z = w - u E c``, twice the total loss and its slopes are
+    ``e = P D^-1 t``, ``c = C e`` and ``z = w - u E c``, twice the total loss and its gradients are
 
         y.w - t.c + log|B| + log|I + C D| + n log(2 pi)
         in block i of B:  B_i^-1 - (D_i - P_ii) / D_i^2 u_i u_i^T - z_i z_i^T
@@ -122,8 +124,8 @@ def clustered_evaluation(
         if restriction is not None:
             gram = backend.matmul(white_y.T, white_y)
             correction, (white_y, w) = _restricted(backend, restriction, gram, white_y, w)
-        energy = (white_y**2).sum() / outputs + log_determinant + correction
-        return contract(covariance, count, energy, precision, w / outputs, w)
+        neg2_log_likelihood = (white_y**2).sum() / outputs + log_determinant + correction
+        return contract(covariance, count, neg2_log_likelihood, precision, w / outputs, w)
 
     coupling, eigenvector = covariance.coupling
     sums = backend.cluster_sums(rows.layout, whitened[:, 0], whitened)
@@ -136,14 +138,16 @@ def clustered_evaluation(
         gram = backend.matmul(white_y.T, white_y) - backend.matmul(t.T, c)
         correction, mixed = _restricted(backend, restriction, gram, white_y, w, t, e, c)
         white_y, w, t, e, c = mixed
-    energy = (white_y**2).sum() / outputs + log_determinant + correction
-    energy = energy - (t * c).sum() / outputs - 2.0 * xp.log(small.diagonal()).sum()
+    neg2_log_likelihood = (white_y**2).sum() / outputs + log_determinant + correction
+    neg2_log_likelihood = (
+        neg2_log_likelihood - (t * c).sum() / outputs - 2.0 * xp.log(small.diagonal()).sum()
+    )
 
     # C lacks the smallest eigenvalue, and that moves with the kernel too: by v^T dK v, where v is
     # its eigenvector.
     in_coupling = P - backend.matmul(e, e.T) / outputs
     shift = in_coupling.diagonal().sum() * eigenvector
-    coupling_slopes = backend.contract_gradient(
+    coupling_gradients = backend.contract_gradient(
         kernel,
         covariance.representative_points,
         backend.single_block(in_coupling),
@@ -154,11 +158,13 @@ def clustered_evaluation(
     z = w - u * c[owner]
     left = xp.concatenate([u * ((D - P.diagonal()[:, None]) / D / D)[owner], z / outputs], 1)
     right = xp.concatenate([u, z], 1)
-    return contract(covariance, count, energy, precision, left, right, coupling_slopes)
+    return contract(
+        covariance, count, neg2_log_likelihood, precision, left, right, coupling_gradients
+    )
 
 
-class ConditionalRows:
-    """Blocks from `ordered_blocks` on the device, each after the earlier rows that it is given.
+class VecchiaRows:
+    """Blocks from `vecchia_blocks` on the device, each after the earlier rows that it is given.
 
     The loss of a block's own rows is that of the whole cluster less that of the earlier rows, and
     one Cholesky factor holds both.
@@ -175,7 +181,7 @@ class ConditionalRows:
         self.host_is_own = is_own
 
     def gram(self, kernel: FlatKernel) -> np.ndarray:
-        """Return these blocks' share of ``Z^T A^-1 Z``, for the targets ``Z``."""
+        """Return these blocks' part of ``Z^T A^-1 Z``, for the targets ``Z``."""
         backend = self.rows.backend
         own = _product(*factorise(self.rows, kernel), self.rows.y, False) * self.is_own[:, None]
         return backend.to_host(backend.matmul(own.T, own))
@@ -190,14 +196,16 @@ class ConditionalRows:
             gram = backend.matmul(own.T, own)
             correction, (whitened, own) = _restricted(backend, restriction, gram, whitened, own)
         log_determinant = (log_pivots(backend, factor) * is_own).sum()
-        energy = (own**2).sum() / outputs + log_determinant + correction
-        # The solution z is a + b, from the own rows and from the earlier ones. The slope needs
+        neg2_log_likelihood = (own**2).sum() / outputs + log_determinant + correction
+        # The solution z is a + b, from the own rows and from the earlier ones. The gradient needs
         # z z^T - b b^T, which is a (a + b)^T + b a^T.
         parts = _product(covariance, factor, xp.concatenate([own, whitened - own], 1), True)
         a, b = parts[:, : own.shape[1]], parts[:, own.shape[1] :]
         precision = backend.gram_blocks(factor, is_own)
         right = xp.concatenate([a + b, a], 1)
-        return contract(covariance, len(self.own), energy, precision, parts / outputs, right)
+        return contract(
+            covariance, len(self.own), neg2_log_likelihood, precision, parts / outputs, right
+        )
 
 
 def _objective(
@@ -217,15 +225,21 @@ def _objective(
         nonlocal eigenvalue
         covariance = next(attempts(rows, kernel, eigenvalue))
         with rows.backend.annotate("evaluate"):
-            energy = shortcut.energy(covariance)
-        eigenvalue = 0.0 if energy is None else len(own) / energy.precision_trace
+            neg2_log_likelihood = shortcut.neg2_log_likelihood(covariance)
+        eigenvalue = (
+            0.0 if neg2_log_likelihood is None else len(own) / neg2_log_likelihood.precision_trace
+        )
         is_single = covariance.dtype == np.float32
         if is_single and next(attempts(rows, kernel, eigenvalue)).dtype != np.float32:
             return evaluate_quickly(kernel)
-        if energy is None:
+        if neg2_log_likelihood is None:
             return evaluate(kernel)
-        sums = [energy.value, energy.noise_slope, energy.noise_slope]
-        return _evaluation(covariance, len(own), np.append(sums, energy.slopes))
+        sums = [
+            neg2_log_likelihood.value,
+            neg2_log_likelihood.noise_gradient,
+            neg2_log_likelihood.noise_gradient,
+        ]
+        return _evaluation(covariance, len(own), np.append(sums, neg2_log_likelihood.gradients))
 
     return Objective(evaluate_quickly, own)
 
@@ -241,10 +255,10 @@ def exact_objective(backend: Backend, data: ScaledData, **options: Any) -> Objec
     return clustered_objective(DeviceRows(backend, data, whole, None, **options))
 
 
-def conditional_objective(
+def vecchia_objective(
     backend: Backend, data: ScaledData, index: np.ndarray, **options: Any
 ) -> Objective:
-    """Return the likelihood of blocks from `ordered_blocks`, each given its earlier rows."""
-    blocks = ConditionalRows(backend, data, index, **options)
+    """Return the likelihood of blocks from `vecchia_blocks`, each given its earlier rows."""
+    blocks = VecchiaRows(backend, data, index, **options)
     evaluate = partial(blocks.evaluate, restriction=Restriction.of(data, blocks.own))
     return _objective(blocks.rows, evaluate, blocks.host_is_own)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nugpr_numba.backends import select_backend
-from nugpr_numba.backends.interface import Energy, FusedLikelihood
+from nugpr_numba.backends.interface import FusedLikelihood, Neg2LogLikelihood
 from nugpr_numba.gp.clusters.covariance import ClusteredCovariance, DeviceRows
 
 
@@ -32,8 +32,8 @@ class Shortcut:
         fused = rows.backend.fused_likelihood(*operands)
         return None if fused is None else cls(fused, rows.host_representatives)
 
-    def energy(self, covariance: ClusteredCovariance) -> Energy | None:
-        """Return the energy with all of its slopes, or None if a factorisation fails."""
+    def neg2_log_likelihood(self, covariance: ClusteredCovariance) -> Neg2LogLikelihood | None:
+        """Return the value with all of its gradients, or None if a factorisation fails."""
         kernel, rows = covariance.kernel, covariance.rows
         operands = kernel, rows.data.extent.centre, covariance.shared_noise, covariance.dtype
         if self.representatives is None:
@@ -42,12 +42,14 @@ class Shortcut:
         host, points = select_backend("cpu", 1), kernel.embed(self.representatives, operands[1])
         between = host.covariance(kernel, points, points)
         values, vectors = np.linalg.eigh(between)
-        energy = self.fused(*operands, between - values[0] * np.eye(len(between)))
-        if energy is None or energy.coupling_slopes is None:
+        neg2_log_likelihood = self.fused(*operands, between - values[0] * np.eye(len(between)))
+        if neg2_log_likelihood is None or neg2_log_likelihood.coupling_gradients is None:
             return None
         # The smallest eigenvalue, which was taken off the coupling, moves with the kernel too.
-        slopes, eigenvector = energy.coupling_slopes, vectors[:, :1]
-        weights = host.single_block(slopes), np.trace(slopes) * eigenvector, eigenvector
+        gradients, eigenvector = neg2_log_likelihood.coupling_gradients, vectors[:, :1]
+        weights = host.single_block(gradients), np.trace(gradients) * eigenvector, eigenvector
         return replace(
-            energy, slopes=energy.slopes + host.contract_gradient(kernel, points, *weights)
+            neg2_log_likelihood,
+            gradients=neg2_log_likelihood.gradients
+            + host.contract_gradient(kernel, points, *weights),
         )

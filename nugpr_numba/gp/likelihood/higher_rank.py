@@ -66,8 +66,8 @@ def low_rank_evaluation(
         gram = mixing.T @ gram @ mixing
         t = t @ mixing
         w = backend.matmul(w, backend.to_device(mixing))
-    energy = np.trace(gram) / outputs + np.log1p(spectrum.values).sum() + correction
-    energy = float(energy) + log_pivots(backend, factor).sum()
+    neg2_log_likelihood = np.trace(gram) / outputs + np.log1p(spectrum.values).sum() + correction
+    neg2_log_likelihood = float(neg2_log_likelihood) + log_pivots(backend, factor).sum()
 
     c = H @ t
     e = t - left_multiply(G, c)
@@ -102,7 +102,7 @@ def low_rank_evaluation(
     return contract(
         covariance,
         len(rows.y),
-        energy,
+        neg2_log_likelihood,
         precision,
         left,
         right,

@@ -19,14 +19,14 @@ from nugpr_numba.gp.kernels.parameters import Parametrisation, parametrise
 from nugpr_numba.gp.kernels.python import why_uncompiled
 from nugpr_numba.gp.likelihood import python_kernel
 from nugpr_numba.gp.likelihood.closed_form import (
-    ConditionalRows,
     Objective,
-    conditional_objective,
+    VecchiaRows,
     exact_objective,
+    vecchia_objective,
 )
 from nugpr_numba.gp.likelihood.higher_rank import objective_at_any_rank
 from nugpr_numba.gp.likelihood.restricted import Restriction
-from nugpr_numba.gp.neighbours.ordering import ordered_blocks
+from nugpr_numba.gp.neighbours.ordering import vecchia_blocks
 from nugpr_numba.gp.settings import Settings, check_choice
 from nugpr_numba.gp.training.lbfgs import loss_and_gradient
 
@@ -58,9 +58,9 @@ def _summed(
     """Return the total loss of one output over all these objectives, and its gradient."""
     total, gradient = 0.0, np.zeros(len(theta))
     for objective in objectives:
-        loss, slopes = loss_and_gradient(objective, fitted, theta)
+        loss, gradients = loss_and_gradient(objective, fitted, theta)
         total += len(objective.rows) * loss
-        gradient += len(objective.rows) * slopes
+        gradient += len(objective.rows) * gradients
     return total, gradient
 
 
@@ -72,17 +72,17 @@ def _conditional(
     theta: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     """Work through the blocks in batches, so that the memory does not grow with the rows."""
-    index = ordered_blocks(data.places(fitted.flat(fitted.start)), settings.seed, settings.threads)
+    index = vecchia_blocks(data.coords(fitted.flat(fitted.start)), settings.seed, settings.threads)
     batches, correction = [index[some] for some in fixed_spans(len(index), _BLOCKS_AT_ONCE)], 0.0
     if (restriction := Restriction.of(data, np.arange(len(data)))) is not None:
         # All batches share the trend's coefficients, so a first pass finds those.
-        blocks = (ConditionalRows(backend, data, each, is_training=False) for each in batches)
+        blocks = (VecchiaRows(backend, data, each, is_training=False) for each in batches)
         gram = np.sum([each.gram(fitted.flat(theta)) for each in blocks], axis=0)
         mixing, correction = restriction.mixing(gram)
         # A loss is a mean over the columns, and there are now more of them than outputs.
         mixing *= math.sqrt(mixing.shape[1] / restriction.outputs)
         data = replace(data, y=data.targets() @ mixing, basis=None)
-    objectives = (conditional_objective(backend, data, each, is_training=False) for each in batches)
+    objectives = (vecchia_objective(backend, data, each, is_training=False) for each in batches)
     total, gradient = _summed(objectives, fitted, theta)
     return total + correction / 2, gradient
 
@@ -131,8 +131,8 @@ def log_likelihood(
             raise UnsupportedKernelError(f"covariance must be 'exact' here, because {reason}")
         theta = _checked(theta, kernel.theta)
         python_kernel.require_room(data, len(theta) * with_gradient)
-        loss, slopes = python_kernel.called_loss(data, kernel, theta, with_gradient)
-        total, gradient = len(data) * loss, len(data) * slopes
+        loss, gradients = python_kernel.python_kernel_loss(data, kernel, theta, with_gradient)
+        total, gradient = len(data) * loss, len(data) * gradients
     else:
         fitted = parametrise(kernel, data.X.shape[1])
         theta = _checked(theta, fitted.start)

@@ -22,29 +22,29 @@ def require_room(data: ScaledData, hyperparameters: int) -> None:
 
 
 def _factorise(matrix: np.ndarray, least_noise: float, signal: float) -> tuple[np.ndarray, float]:
-    """Return the Cholesky factor, and the share of the signal that had to be added as jitter."""
-    for share in (NOISE_FLOOR, *JITTER_LADDER) if np.isfinite(matrix).all() else ():
-        extra = top_up(least_noise, share * signal)
+    """Return the Cholesky factor, and the fraction of the signal that had to be added as jitter."""
+    for fraction in (NOISE_FLOOR, *JITTER_LADDER) if np.isfinite(matrix).all() else ():
+        extra = top_up(least_noise, fraction * signal)
         try:
-            return np.linalg.cholesky(matrix + extra * np.eye(len(matrix))), share * (extra > 0)
+            return np.linalg.cholesky(matrix + extra * np.eye(len(matrix))), fraction * (extra > 0)
         except np.linalg.LinAlgError:
             continue
     raise NotPositiveDefiniteError.beyond_jitter(JITTER_LADDER[-1])
 
 
-def called_loss(
+def python_kernel_loss(
     data: ScaledData, kernel: Kernel, theta: np.ndarray, with_gradient: bool = True
 ) -> tuple[float, np.ndarray]:
     """Return the loss and its gradient in ``theta``. The loss is as in `closed_form`."""
     kernel, (count, outputs) = kernel.clone_with_theta(theta), data.y.shape
     with_gradient = with_gradient and len(theta) > 0
     if with_gradient:
-        matrix, slopes = kernel(data.X, eval_gradient=True)
+        matrix, gradients = kernel(data.X, eval_gradient=True)
     else:
-        matrix, slopes = kernel(data.X), np.empty((count, count, 0))
-    noise, noise_slopes = noise_of(kernel, data.X, with_gradient)
-    shares = np.ones(count) if data.weights is None else 1 / data.weights
-    diagonal, top = data.known_noise + noise * shares, int(matrix.diagonal().argmax())
+        matrix, gradients = kernel(data.X), np.empty((count, count, 0))
+    noise, noise_gradients = noise_of(kernel, data.X, with_gradient)
+    fractions = np.ones(count) if data.weights is None else 1 / data.weights
+    diagonal, top = data.known_noise + noise * fractions, int(matrix.diagonal().argmax())
     signal, quietest = matrix[top, top] - noise, int(diagonal.argmin())
     lower, floor = _factorise(matrix + np.diag(diagonal - noise), diagonal[quietest], signal)
 
@@ -53,14 +53,21 @@ def called_loss(
     if (restriction := Restriction.of(data, np.arange(count))) is not None:
         mixing, correction = restriction.mixing(targets.T @ solved)
         targets, solved = targets @ mixing, solved @ mixing
-    energy = (targets * solved).sum() / outputs + 2 * np.log(lower.diagonal()).sum() + correction
-    loss = float(energy / count + math.log(2 * math.pi)) / 2
+    neg2_log_likelihood = (
+        (targets * solved).sum() / outputs + 2 * np.log(lower.diagonal()).sum() + correction
+    )
+    loss = float(neg2_log_likelihood / count + math.log(2 * math.pi)) / 2
     if not with_gradient:
         return loss, np.zeros(len(theta))
 
     in_matrix = cho_solve((lower, True), np.eye(count)) - solved @ solved.T / outputs
-    gradient = np.tensordot(in_matrix, slopes) + in_matrix.diagonal() @ (shares - 1) * noise_slopes
+    gradient = (
+        np.tensordot(in_matrix, gradients)
+        + in_matrix.diagonal() @ (fractions - 1) * noise_gradients
+    )
     if floor:  # The jitter then moves with the signal, and makes up for any change in the noise.
-        of_jitter = floor * (slopes[top, top] - noise_slopes) - shares[quietest] * noise_slopes
-        gradient += np.trace(in_matrix) * of_jitter
+        grad_jitter = (
+            floor * (gradients[top, top] - noise_gradients) - fractions[quietest] * noise_gradients
+        )
+        gradient += np.trace(in_matrix) * grad_jitter
     return loss, gradient / (2 * count)

@@ -5,8 +5,8 @@ and ``r`` what generalised least squares leaves of y, twice the negative log lik
 
     r^T A^-1 r + log|A| + log|H| + (rows - p) log(2 pi)
 
-The slope of ``log|H|`` is that of ``z^T A^-1 z`` summed over the columns ``z`` of ``F H^-1/2``, if
-those are held fixed. So the plain likelihood's code gives the right gradient when it is handed
+The gradient of ``log|H|`` is that of ``z^T A^-1 z`` summed over the columns ``z`` of ``F H^-1/2``,
+if those are held fixed. So the plain likelihood's code gives the right gradient when it is handed
 ``r`` and those columns in place of y, and its value only needs a correction.
 """
 

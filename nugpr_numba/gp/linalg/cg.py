@@ -21,7 +21,7 @@ class Iterate:
 
     solution: Array
     residual: Array
-    energy: Array  # This is the residual dotted with its preconditioned form.
+    norm_sq: Array  # This is the residual dotted with its preconditioned form.
     active: Array  # It is one while the column still moves, and zero afterwards.
     steps: Array
 
@@ -41,9 +41,9 @@ class Solve:
 def _advance(vectors: Operands, columns: Operands) -> tuple[Operands, Operands]:
     """Step along the direction, to where the error is least."""
     solution, residual, direction, image = vectors
-    energy, curvature, active, steps = columns
+    norm_sq, curvature, active, steps = columns
     moves = (active > 0) & (curvature > 0)
-    length = like(image, select(moves, energy, 0.0) / select(moves, curvature, 1.0))
+    length = like(image, select(moves, norm_sq, 0.0) / select(moves, curvature, 1.0))
     active = select(moves, 1.0, 0.0)
     return (solution + length * direction, residual - length * image), (active, steps + active)
 
@@ -51,10 +51,10 @@ def _advance(vectors: Operands, columns: Operands) -> tuple[Operands, Operands]:
 def _turn(vectors: Operands, columns: Operands) -> tuple[Operands, Operands]:
     """Find the next direction, which is conjugate to all the earlier ones."""
     preconditioned, direction = vectors
-    energy, previous, active, limit = columns
-    moves = (active > 0) & (energy > limit)
-    share = like(direction, select(moves, energy, 0.0) / select(moves, previous, 1.0))
-    return (preconditioned + share * direction,), (select(moves, 1.0, 0.0),)
+    norm_sq, previous, active, limit = columns
+    moves = (active > 0) & (norm_sq > limit)
+    fraction = like(direction, select(moves, norm_sq, 0.0) / select(moves, previous, 1.0))
+    return (preconditioned + fraction * direction,), (select(moves, 1.0, 0.0),)
 
 
 def iterates(
@@ -74,21 +74,21 @@ def iterates(
     solution = xp.zeros_like(targets) if start is None else start
     residual = targets if start is None else targets - multiply(start)
     direction = preconditioned = residual if precondition is None else precondition(residual)
-    energy = backend.column_dots(residual, preconditioned)
-    steps = xp.zeros(len(energy))
+    norm_sq = backend.column_dots(residual, preconditioned)
+    steps = xp.zeros(len(norm_sq))
     limit = steps + tolerance**2
-    active = (energy > limit).astype(np.float64)
+    active = (norm_sq > limit).astype(np.float64)
     while True:
-        yield Iterate(solution, residual, energy, active, steps)
+        yield Iterate(solution, residual, norm_sq, active, steps)
         image = multiply(direction)
         curvature = backend.column_dots(direction, image)
         (solution, residual), (active, steps) = backend.columnwise(
-            _advance, (solution, residual, direction, image), (energy, curvature, active, steps)
+            _advance, (solution, residual, direction, image), (norm_sq, curvature, active, steps)
         )
         preconditioned = residual if precondition is None else precondition(residual)
-        previous, energy = energy, backend.column_dots(residual, preconditioned)
+        previous, norm_sq = norm_sq, backend.column_dots(residual, preconditioned)
         (direction,), (active,) = backend.columnwise(
-            _turn, (preconditioned, direction), (energy, previous, active, limit)
+            _turn, (preconditioned, direction), (norm_sq, previous, active, limit)
         )
 
 
@@ -108,7 +108,7 @@ def solve(
             state = next(states)
             if step % backend.check_interval and step < max_iterations:
                 continue
-            excess = xp.abs(state.energy) / (tolerance**2 + 1e-300)
+            excess = xp.abs(state.norm_sq) / (tolerance**2 + 1e-300)
             figures = xp.stack([state.active, state.steps, excess])
             moving, steps, worst = backend.to_host(figures.max(axis=1))
             if not moving or step >= max_iterations:

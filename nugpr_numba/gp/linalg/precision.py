@@ -7,10 +7,10 @@ import numpy as np
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.gp.data import ScaledData
 
-# No diagonal is smaller than this share of the largest prior variance. It is some hundred times
+# No diagonal is smaller than this fraction of the largest prior variance. It is some hundred times
 # the round-off in a float64 Cholesky factor of a few thousand rows.
 NOISE_FLOOR = 1e-10
-# What a failed factorisation is tried again with, as shares of the same variance.
+# What a failed factorisation is tried again with, as fractions of the same variance.
 JITTER_LADDER = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
 _FLOAT32_REACH = 1e3  # In lengthscales from the centre
 FLOAT32_VARIANCE = 1e12  # Variances within this factor of one neither overflow nor underflow.

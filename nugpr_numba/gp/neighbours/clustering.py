@@ -63,7 +63,7 @@ class Partition:
 
 
 def balanced_clusters(
-    places: np.ndarray,
+    coords: np.ndarray,
     size: int,
     rows: np.ndarray | None = None,
     wanted: int | None = None,
@@ -74,43 +74,43 @@ def balanced_clusters(
     The sizes of the clusters differ by at most a row. If ``wanted`` is given, only that many
     clusters are made, evenly spread among the rest. That costs less than making them all.
     """
-    rows = np.arange(len(places)) if rows is None else rows.astype(np.intp)
+    rows = np.arange(len(coords)) if rows is None else rows.astype(np.intp)
     count = -(-len(rows) // size)
     whole = Partition(rows, np.arange(count + 1) * len(rows) // count)
     if count == 1:
         return whole
     from nugpr_numba.backends.cpu.bisection import cut_groups  # A tiny fit never loads Numba.
 
-    kept, places = min(wanted or count, count), np.require(places, np.float64, ["C", "W"])
+    kept, coords = min(wanted or count, count), np.require(coords, np.float64, ["C", "W"])
     chosen = (2 * np.arange(kept) + 1) * count // (2 * kept)
     # A group is a range of the final clusters. Those of one depth are cut at the same time.
     low, high = np.array([0]), np.array([count])
     while len(low):
         middle = (low + high) // 2
-        cut_groups(places, rows, whole.offsets[np.column_stack([low, middle, high])], threads)
+        cut_groups(coords, rows, whole.offsets[np.column_stack([low, middle, high])], threads)
         low, high = np.column_stack([low, middle]).ravel(), np.column_stack([middle, high]).ravel()
         is_open = (high - low > 1) & (np.searchsorted(chosen, low) < np.searchsorted(chosen, high))
         low, high = low[is_open], high[is_open]
     return whole if kept == count else whole.select(chosen)
 
 
-def kmeans_clusters(places: np.ndarray, count: int, seed: int) -> Partition:
+def kmeans_clusters(coords: np.ndarray, count: int, seed: int) -> Partition:
     from sklearn.cluster import KMeans  # This is slow to import, and only some fits need it.
 
-    count = min(count, len(np.unique(places, axis=0)))
+    count = min(count, len(np.unique(coords, axis=0)))
     # With OpenMP's threads, the sums would not be repeatable and a later fork could hang.
     with threadpool_limits(1, user_api="openmp"), warnings.catch_warnings():
         # K-means warns of empty clusters, which are harmless because the partition drops them.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return Partition.of_labels(KMeans(count, n_init=3, random_state=seed).fit_predict(places))
+        return Partition.of_labels(KMeans(count, n_init=3, random_state=seed).fit_predict(coords))
 
 
 def split_large(
-    partition: Partition, places: np.ndarray, size: int
+    partition: Partition, coords: np.ndarray, size: int
 ) -> tuple[Partition, np.ndarray]:
     """Split clusters of more than ``size`` rows. Also return the cluster each piece came from."""
     pieces = [
-        balanced_clusters(places, size, group).groups if len(group) > size else [group]
+        balanced_clusters(coords, size, group).groups if len(group) > size else [group]
         for group in partition.groups
     ]
     parents = np.repeat(np.arange(len(pieces)), [len(groups) for groups in pieces])
@@ -129,14 +129,14 @@ def medoids(
     return X[chosen]
 
 
-def farthest_points(places: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
+def farthest_points(coords: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
     """Pick the place nearest to ``first``, and then each time the one farthest from those picked.
 
     This is Gonzalez's (1985) farthest-first traversal. Once no place is left, it repeats one.
     """
-    picked = [np.square(places - first).sum(axis=1).argmin()]
-    distances = np.full(len(places), np.inf)
+    picked = [np.square(coords - first).sum(axis=1).argmin()]
+    distances = np.full(len(coords), np.inf)
     while len(picked) < count:
-        distances = np.minimum(distances, np.square(places - places[picked[-1]]).sum(axis=1))
+        distances = np.minimum(distances, np.square(coords - coords[picked[-1]]).sum(axis=1))
         picked.append(distances.argmax())
     return np.array(picked)

@@ -1,4 +1,4 @@
-"""Ordered blocks: small groups of rows, each with the earlier rows that it is conditioned on.
+"""Vecchia blocks: small groups of rows, each with the earlier rows that it is conditioned on.
 
 The density of y is the product of each block's density given all earlier rows. Keeping only the
 nearest of those is Vecchia's approximation. It gives both a likelihood and a preconditioner.
@@ -15,8 +15,8 @@ _LEVEL_GROWTH = 4
 _FEWEST_A_LEVEL = 3
 
 
-def ordered_blocks(
-    places: np.ndarray,
+def vecchia_blocks(
+    coords: np.ndarray,
     seed: int,
     threads: int,
     wanted: int | None = None,
@@ -33,12 +33,12 @@ def ordered_blocks(
     few, so that a sample of a huge data set still sees its large scales.
     """
     rng = np.random.default_rng(seed)
-    ends = [len(places)]
+    ends = [len(coords)]
     while ends[0] > neighbours + size:
         ends.insert(0, ends[0] // _LEVEL_GROWTH)
     levels = [
-        balanced_clusters(places, size, rows, threads=threads)
-        for rows in np.split(rng.permutation(len(places)), ends[:-1])
+        balanced_clusters(coords, size, rows, threads=threads)
+        for rows in np.split(rng.permutation(len(coords)), ends[:-1])
     ]
     counts = np.array([len(level) for level in levels])
     offsets = np.cumsum(np.concatenate([[0], *(level.sizes for level in levels)]))
@@ -51,17 +51,17 @@ def ordered_blocks(
     del levels, blocks
 
     if wanted is not None and wanted < len(ordered):
-        shares = np.maximum(wanted * counts // counts.sum(), min(_FEWEST_A_LEVEL, wanted))
+        fractions = np.maximum(wanted * counts // counts.sum(), min(_FEWEST_A_LEVEL, wanted))
         by_level = np.split(turns, np.cumsum(counts)[:-1])
         turns = np.concatenate(
             [
-                level[np.unique(((np.arange(share) + 0.5) * len(level) / share).astype(int))]
-                for level, share in zip(by_level, shares, strict=True)
+                level[np.unique(((np.arange(fraction) + 0.5) * len(level) / fraction).astype(int))]
+                for level, fraction in zip(by_level, fractions, strict=True)
             ]
         )
     starts, sizes = ordered.offsets[turns], ordered.sizes[turns]
-    centres = ordered.select(turns).centroids(places)
-    earlier = earlier_neighbours(places.take(ordered.rows, 0), centres, starts, neighbours, threads)
+    centres = ordered.select(turns).centroids(coords)
+    earlier = earlier_neighbours(coords.take(ordered.rows, 0), centres, starts, neighbours, threads)
     slots = np.arange(size)
     own = np.where(slots < sizes[:, None], starts[:, None] + slots, -1).astype(np.int32)
     rows = np.append(ordered.rows, -1).astype(np.int32)  # Padding reads the last entry.

@@ -11,15 +11,15 @@ _TREES_AT_ONCE = 3  # Each tree is half the size of the last, so more would only
 # Boxes are searched 2 to 4 times as fast as the k-d tree, but must first be built. What one place
 # saves pays for so many rows of that, times the square of the columns.
 _ROWS_PAID_FOR = 8
-_FEWEST_BOXED_ROWS, _FEWEST_BOXED_PLACES = 2000, 16
+_FEWEST_BOXED_ROWS, _FEWEST_BOXED_QUERIES = 2000, 16
 _MOST_BOXED_BYTES = 128 << 20  # Boxes hold a copy of the places.
 
 
-def _tree(places: np.ndarray) -> cKDTree:
-    return cKDTree(places, leafsize=32, balanced_tree=False)
+def _tree(coords: np.ndarray) -> cKDTree:
+    return cKDTree(coords, leafsize=32, balanced_tree=False)
 
 
-def _query(tree: cKDTree, places: np.ndarray, count: int, threads: int) -> np.ndarray:
+def _query(tree: cKDTree, coords: np.ndarray, count: int, threads: int) -> np.ndarray:
     """The ``count`` nearest rows of each place.
 
     SciPy's own ``workers`` write on into freed memory after Ctrl-C, so the threads are ours.
@@ -28,33 +28,33 @@ def _query(tree: cKDTree, places: np.ndarray, count: int, threads: int) -> np.nd
     def query(part: np.ndarray) -> np.ndarray:
         return tree.query(part, count)[1].reshape(len(part), count).astype(np.int32)
 
-    if threads == 1 or len(places) * count <= 4096:
-        return query(places)
+    if threads == 1 or len(coords) * count <= 4096:
+        return query(coords)
     with ThreadPoolExecutor(threads) as pool:
-        return np.concatenate(list(pool.map(query, np.array_split(places, threads))))
+        return np.concatenate(list(pool.map(query, np.array_split(coords, threads))))
 
 
 class NeighbourSearch:
-    def __init__(self, places: np.ndarray) -> None:
-        self.places, self._tree = places, _tree(places)
+    def __init__(self, coords: np.ndarray) -> None:
+        self.coords, self._tree = coords, _tree(coords)
         self._boxes: Any = None
 
-    def nearest(self, places: np.ndarray, count: int, threads: int) -> np.ndarray:
+    def nearest(self, coords: np.ndarray, count: int, threads: int) -> np.ndarray:
         """Return each place's ``count`` nearest rows (all rows, if fewer), nearest first."""
-        rows, columns = self.places.shape
-        paid_for = _ROWS_PAID_FOR * len(places) * columns**2
+        rows, columns = self.coords.shape
+        paid_for = _ROWS_PAID_FOR * len(coords) * columns**2
         is_worth_it = _FEWEST_BOXED_ROWS <= rows <= paid_for
-        if self._boxes is None and is_worth_it and self.places.nbytes <= _MOST_BOXED_BYTES:
+        if self._boxes is None and is_worth_it and self.coords.nbytes <= _MOST_BOXED_BYTES:
             from nugpr_numba.backends.cpu.boxes import Boxes  # A tiny fit never loads Numba.
 
-            self._boxes = Boxes.of(self.places, threads)
-        if self._boxes is None or count >= rows or len(places) < _FEWEST_BOXED_PLACES:
-            return _query(self._tree, places, min(count, rows), threads)
-        squares, found = self._boxes.nearest(places, count + 1, threads)
+            self._boxes = Boxes.of(self.coords, threads)
+        if self._boxes is None or count >= rows or len(coords) < _FEWEST_BOXED_QUERIES:
+            return _query(self._tree, coords, min(count, rows), threads)
+        squares, found = self._boxes.nearest(coords, count + 1, threads)
         nearest = found[:, :-1]
         # The tree settles a tie for the last place, so that the batch has no bearing on an answer.
         if len(tied := np.flatnonzero(squares[:, -1] <= squares[:, -2] * (1 + 1e-12))):
-            nearest[tied] = _query(self._tree, places[tied], count, threads)
+            nearest[tied] = _query(self._tree, coords[tied], count, threads)
         return nearest
 
     @property
@@ -69,13 +69,13 @@ class NeighbourSearch:
         rank[self.path] = np.arange(len(rank), dtype=np.int32)
         return rank
 
-    def rough_rank(self, places: np.ndarray) -> np.ndarray:
+    def rough_rank(self, coords: np.ndarray) -> np.ndarray:
         """Estimate where new places would come along the path, from a roughly nearest row."""
-        return self.rank[self._tree.query(places, eps=100.0)[1]]
+        return self.rank[self._tree.query(coords, eps=100.0)[1]]
 
 
 def earlier_neighbours(
-    places: np.ndarray, centres: np.ndarray, limits: np.ndarray, count: int, threads: int
+    coords: np.ndarray, centres: np.ndarray, limits: np.ndarray, count: int, threads: int
 ) -> np.ndarray:
     """Find each centre's ``count`` nearest rows within ``places[:limit]``, padded with -1.
 
@@ -88,7 +88,7 @@ def earlier_neighbours(
     def search(octave: int) -> None:
         members = np.flatnonzero((octaves == octave) & (limits > 0))
         # The tree answers few queries, so it is built in the quickest way.
-        earlier = places[: limits[members].max()]
+        earlier = coords[: limits[members].max()]
         tree = cKDTree(earlier, leafsize=128, balanced_tree=False, compact_nodes=False)
         for some in np.array_split(members, len(members) // 8192 + 1):
             found = _query(tree, centres[some], min(3 * count, tree.n), threads)

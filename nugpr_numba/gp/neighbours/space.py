@@ -71,7 +71,7 @@ class SearchSpace:
         rounded = np.exp2(np.round(16 * np.log2(reach)) / 16)
         return cls(extent.centre, 2.0**24 * rounded / extent.inner_spread)
 
-    def place(self, X: np.ndarray) -> np.ndarray:
-        places = np.subtract(X, self.centre, order="C")
-        places *= self.weights
-        return np.rint(places, out=places).clip(-_FARTHEST, _FARTHEST, out=places)
+    def transform(self, X: np.ndarray) -> np.ndarray:
+        coords = np.subtract(X, self.centre, order="C")
+        coords *= self.weights
+        return np.rint(coords, out=coords).clip(-_FARTHEST, _FARTHEST, out=coords)

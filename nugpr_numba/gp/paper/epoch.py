@@ -94,7 +94,7 @@ class Logbook:
         if gains[steepest] > _FAR_SHORT:
             direction = "smaller" if self._last_gradient[steepest] > 0 else "larger"
             message = (
-                f"Algorithm 1 used all of max_iter={self._history.max_epochs} epochs, and its loss "
+                f"Algorithm 1 used all of max_iter={self._history.max_iter} epochs, and its loss "
                 f"is far from level: {self._parametrisation.labels[steepest]} = "
                 f"{np.exp(theta[steepest]):.3g} should be {direction}. Raise max_iter, change "
                 "learning_rate, start nearer the answer, or use optimizer='lbfgs'."

@@ -24,7 +24,7 @@ def algorithm1(
     steps, gradient = np.full(len(raw), FIRST_STEP), np.zeros(len(raw))
     logbook = Logbook(history, start, rows.partition.rows)
 
-    while history.epochs_left:
+    while history.iterations_left:
         with rows.backend.annotate("epoch"):
             # 1. Factorise the diagonal blocks. This preconditions every solve of the epoch.
             kernel = parametrisation.flat(softplus.theta(raw))

@@ -1,4 +1,4 @@
-"""Small sets of rows under ``T = K + D - U U^T``, the part that the landmarks leave."""
+"""Small sets of rows under ``T = K + D - U U^T``, the part that the inducing points leave."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from nugpr_numba._utils.slicing import spans
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.gp.linalg.precision import JITTER_LADDER, NOISE_FLOOR
-from nugpr_numba.gp.posterior.inducing_points import Landmarks
+from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.system import KernelSystem
 
 _SPARSE = 64  # With this many rows for each entry of an index, a sort beats a pass over the rows.
@@ -19,15 +19,15 @@ _KEPT_BYTES = 48 << 20
 
 
 @dataclass(frozen=True, eq=False)
-class Patch:
+class ConditioningSets:
     """The points that some sets use, on the device: training rows first, then new points."""
 
     backend: Backend
     system: KernelSystem
-    landmarks: Landmarks
-    sets: slice  # This says which of the caller's sets the patch covers.
+    inducing: InducingPoints
+    sets: slice  # This says which of the caller's sets the batch covers.
     rows: Array  # These are the training rows that it uses.
-    index: Array  # These are the sets, with their points numbered within the patch.
+    index: Array  # These are the sets, with their points numbered within the batch.
     points: Array
     diagonal: Array
     features: Array  # If these are float32, so are the factors.
@@ -36,18 +36,18 @@ class Patch:
         self, features: Array, diagonal: Array, index: Array, tail: int, out: Array = None
     ) -> Any:
         operands = self.points, diagonal, features, index
-        return self.backend.conditional_factors(self.system.kernel, *operands, tail, out)
+        return self.backend.vecchia_factors(self.system.kernel, *operands, tail, out)
 
     def _mended(self, factors: Array, failed: np.ndarray) -> Array:
         """Factorise the sets that failed again, in float64 and with more and more jitter."""
         backend, features, again = self.backend, self.features, np.flatnonzero(failed)
         if len(again) and features.dtype != np.float64:
-            features = self.landmarks.features(backend, self.system, self.points)
-        for share in JITTER_LADDER:
+            features = self.inducing.features(backend, self.system, self.points)
+        for fraction in JITTER_LADDER:
             if len(again):
                 sets, diagonal = (
                     backend.to_device(again),
-                    self.diagonal + share * self.system.signal,
+                    self.diagonal + fraction * self.system.signal,
                 )
                 operands = features, diagonal, self.index[sets], factors.shape[1]
                 factors[sets], still_failed = self._attempt(*operands)
@@ -57,7 +57,7 @@ class Patch:
         return factors
 
     def factors(self, tail: int, out: Array = None) -> Array:
-        """Return `Backend.conditional_factors` of the sets, with any failure mended."""
+        """Return `Backend.vecchia_factors` of the sets, with any failure mended."""
         factors, failed = self._attempt(self.features, self.diagonal, self.index, tail, out)
         return self._mended(factors, self.backend.to_host(failed))
 
@@ -74,7 +74,7 @@ class Patch:
         return self.backend.fetch(*answer(Innovations.of(self, self._mended(factors, failed))))
 
     def values(self, vectors: Array) -> Array:
-        """Cut vectors over all the training rows down to the patch. New points get zeros."""
+        """Cut vectors over all the training rows down to the batch. New points get zeros."""
         if len(self.points) == len(self.rows):
             return vectors[self.rows]
         padding = self.backend.xp.zeros((len(self.points) - len(self.rows), vectors.shape[1]))
@@ -93,44 +93,44 @@ def renumber(index: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return used, numbers[index]
 
 
-def most_points(backend: Backend, landmarks: Landmarks) -> int:
-    """How many points of a patch fit in memory with their features."""
-    return backend.chunk_bytes() // (4 * len(landmarks.rows))
+def most_points(backend: Backend, inducing: InducingPoints) -> int:
+    """How many points of a batch fit in memory with their features."""
+    return backend.chunk_bytes() // (4 * len(inducing.rows))
 
 
 def _features(
     backend: Backend,
     system: KernelSystem,
-    landmarks: Landmarks,
+    inducing: InducingPoints,
     rows: Array,
     points: Array,
     dtype: Any,
 ) -> Array:
-    """Return the features of a patch's points, of which the first are these training rows.
+    """Return the features of a batch's points, of which the first are these training rows.
 
-    In many columns every patch reaches much of the data. The features of all rows are then kept, if
+    In many columns every batch reaches much of the data. The features of all rows are then kept, if
     they are small.
     """
-    if 3 * len(rows) < len(system) or 8 * len(system) * landmarks.rank > _KEPT_BYTES:
-        return landmarks.features(backend, system, points, dtype)
-    make = partial(landmarks.features, backend, system, system.points(backend), dtype)
-    features = system.remember_on(backend, (landmarks, dtype), make)[rows]
+    if 3 * len(rows) < len(system) or 8 * len(system) * inducing.rank > _KEPT_BYTES:
+        return inducing.features(backend, system, points, dtype)
+    make = partial(inducing.features, backend, system, system.points(backend), dtype)
+    features = system.remember_on(backend, (inducing, dtype), make)[rows]
     if len(points) == len(rows):
         return features
-    new = landmarks.features(backend, system, points[len(rows) :], dtype)
+    new = inducing.features(backend, system, points[len(rows) :], dtype)
     return backend.xp.concatenate([features, new])
 
 
-def patches(
+def conditioning_sets(
     backend: Backend,
     system: KernelSystem,
-    landmarks: Landmarks,
+    inducing: InducingPoints,
     index: np.ndarray,
     X: np.ndarray | None = None,
     nugget: float = 0.0,
     most_sets: int | None = None,
     dtype: Any = np.float64,
-) -> Iterator[Patch]:
+) -> Iterator[ConditioningSets]:
     """Cover the sets of ``index``, in which ``len(system) + i`` stands for the new point ``X[i]``.
 
     New points get a ``nugget`` on their diagonal, to keep the factorisation from failing.
@@ -140,7 +140,7 @@ def patches(
     while pending:
         sets = pending.pop()
         used, own_index = renumber(index[sets], len(system) + len(X))
-        if len(used) > most_points(backend, landmarks) and len(own_index) > 1:
+        if len(used) > most_points(backend, inducing) and len(own_index) > 1:
             middle = (sets.start + sets.stop) // 2
             pending += [slice(middle, sets.stop), slice(sets.start, middle)]
             continue
@@ -157,9 +157,9 @@ def patches(
         else:
             points = system.embed(backend, np.concatenate([system.data.X[rows], new_X]))
             diagonal = np.concatenate([system.diagonal[rows], nuggets])
-        features = _features(backend, system, landmarks, device_rows, points, dtype)
-        yield Patch(
-            backend, system, landmarks, sets, device_rows, sets_index, points, diagonal, features
+        features = _features(backend, system, inducing, device_rows, points, dtype)
+        yield ConditioningSets(
+            backend, system, inducing, sets, device_rows, sets_index, points, diagonal, features
         )
 
 
@@ -167,22 +167,22 @@ def patches(
 class Innovations:
     """What is left of the last point of each set, given the others, under ``T``."""
 
-    patch: Patch
+    batch: ConditioningSets
     # Each line of the (sets, 1, width) filter holds the negated kriging weights, and then a one.
     filter: Array
     variance: Array  # This has a value for each set, which includes the last point's own noise.
 
     @classmethod
-    def of(cls, patch: Patch, last_rows: Array = None) -> "Innovations":
-        last_rows = patch.factors(1) if last_rows is None else last_rows
+    def of(cls, batch: ConditioningSets, last_rows: Array = None) -> "Innovations":
+        last_rows = batch.factors(1) if last_rows is None else last_rows
         pivots = last_rows[:, :, -1:]
-        return cls(patch, last_rows / pivots, pivots[:, 0, 0] ** -2.0)
+        return cls(batch, last_rows / pivots, pivots[:, 0, 0] ** -2.0)
 
     def filtered(self, values: Array) -> Array:
         """Return the value at each set's last point, less its prediction from the others."""
-        return self.patch.backend.gathered_product(self.filter, self.patch.index, values)[:, 0]
+        return self.batch.backend.gathered_product(self.filter, self.batch.index, values)[:, 0]
 
     @property
     def latent_variance(self) -> Array:
-        own = self.patch.diagonal[self.patch.index[:, -1]]
-        return self.patch.backend.xp.maximum(self.variance - own, 0.0)
+        own = self.batch.diagonal[self.batch.index[:, -1]]
+        return self.batch.backend.xp.maximum(self.variance - own, 0.0)

@@ -13,13 +13,13 @@ from nugpr_numba._utils.slicing import spans
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.errors import MemoryLimitError, NotConvergedWarning, warn
 from nugpr_numba.gp.linalg import cg
-from nugpr_numba.gp.posterior.inducing_points import Landmarks
+from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.preconditioner import Preconditioner, build_preconditioner
-from nugpr_numba.gp.posterior.system import KernelSystem, product_share
+from nugpr_numba.gp.posterior.system import KernelSystem, partial_product
 from nugpr_numba.parallel.caching import Remembers
-from nugpr_numba.parallel.executors import LocalTeam, Team
+from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
-_TOLERANCE = 1e-8  # CG stops when the preconditioned residual is this share of the target's.
+_TOLERANCE = 1e-8  # CG stops when the preconditioned residual is this fraction of the target's.
 _MAX_ITERATIONS = 2000
 _CHUNK_ENTRIES = 2**22
 
@@ -29,56 +29,58 @@ class _Exact(Remembers, ABC):
     alpha: np.ndarray
 
     @abstractmethod
-    def solve(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
+    def solve(self, executor: LocalExecutor, system: KernelSystem, targets: Array) -> Array:
         """``(K + D)^-1 targets``."""
 
     @abstractmethod
-    def explained(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
+    def explained(self, executor: LocalExecutor, system: KernelSystem, targets: Array) -> Array:
         """The diagonal of ``targets^T (K + D)^-1 targets``."""
 
     @abstractmethod
-    def precisions(self, team: LocalTeam, system: KernelSystem, rows: np.ndarray) -> np.ndarray:
+    def precisions(
+        self, executor: LocalExecutor, system: KernelSystem, rows: np.ndarray
+    ) -> np.ndarray:
         """The diagonal of ``(K + D)^-1``, at these rows."""
 
     def _variance(
-        self, team: LocalTeam, system: KernelSystem, X: np.ndarray, between: Array
+        self, executor: LocalExecutor, system: KernelSystem, X: np.ndarray, between: Array
     ) -> np.ndarray:
-        explained = team.backend.to_host(self.explained(team, system, between))
+        explained = executor.backend.to_host(self.explained(executor, system, between))
         return np.maximum(system.kernel.prior_variance(X) - explained, 0.0)
 
     def chunk_rows(self, system: KernelSystem, with_variance: bool) -> int:
         return min(_CHUNK_ENTRIES // len(system) + 1, 16384) if with_variance else 16384
 
     def moments(
-        self, team: LocalTeam, system: KernelSystem, with_variance: bool, X: np.ndarray
+        self, executor: LocalExecutor, system: KernelSystem, with_variance: bool, X: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        backend, kernel = team.backend, system.kernel
+        backend, kernel = executor.backend, system.kernel
         queries, points = system.embed(backend, X), system.points(backend)
         mean = backend.kernel_product(kernel, queries, points, self.on_device(backend, "alpha"))
         if not with_variance:
             return (backend.to_host(mean),)
         between = backend.covariance(kernel, points, queries)
-        return backend.to_host(mean), self._variance(team, system, X, between)
+        return backend.to_host(mean), self._variance(executor, system, X, between)
 
-    def slopes(
-        self, team: LocalTeam, system: KernelSystem, with_variance: bool, X: np.ndarray
+    def gradients(
+        self, executor: LocalExecutor, system: KernelSystem, with_variance: bool, X: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        backend = team.backend
+        backend = executor.backend
         queries, points = system.embed(backend, X), system.points(backend)
-        of_mean = system.mean_slopes(backend, queries, self.on_device(backend, "alpha"))
+        grad_mean = system.mean_gradients(backend, queries, self.on_device(backend, "alpha"))
         if not with_variance:
-            return (of_mean,)
+            return (grad_mean,)
         between = backend.covariance(system.kernel, points, queries)
-        of_explained = 2.0 * system.slopes(
-            backend, queries, points, self.solve(team, system, between).T
+        grad_explained = 2.0 * system.gradients(
+            backend, queries, points, self.solve(executor, system, between).T
         )
-        of_variance = system.prior_variance_slopes(backend, queries) - of_explained
-        return of_mean, self._variance(team, system, X, between), of_variance
+        grad_variance = system.prior_variance_gradients(backend, queries) - grad_explained
+        return grad_mean, self._variance(executor, system, X, between), grad_variance
 
     def leave_one_out(
-        self, team: LocalTeam, system: KernelSystem, rows: np.ndarray
+        self, executor: LocalExecutor, system: KernelSystem, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        variance = 1.0 / self.precisions(team, system, rows)
+        variance = 1.0 / self.precisions(executor, system, rows)
         return self.alpha[rows] * variance[:, None], variance
 
 
@@ -110,23 +112,33 @@ class DensePosterior(_Exact):
         # An explicit inverse is not backward stable, and one step of iterative refinement is.
         y = system.y(backend)
         alpha = _dense_solve(backend, factor, y)
-        fitted = product_share(LocalTeam(backend, 1), system, np.float64, alpha, 0, 1)
+        fitted = partial_product(LocalExecutor(backend, 1), system, np.float64, alpha, 0, 1)
         alpha = alpha + _dense_solve(backend, factor, y - fitted)
         return cls(*backend.fetch(alpha, factor))
 
-    def solve(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
-        return _dense_solve(team.backend, self.on_device(team.backend, "factor"), targets)
+    def solve(self, executor: LocalExecutor, system: KernelSystem, targets: Array) -> Array:
+        return _dense_solve(executor.backend, self.on_device(executor.backend, "factor"), targets)
 
-    def explained(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
-        panels = _lower_panels(team.backend, self.on_device(team.backend, "factor"), targets)
-        return sum(team.backend.column_dots(whitened, whitened) for whitened in panels)
+    def explained(self, executor: LocalExecutor, system: KernelSystem, targets: Array) -> Array:
+        panels = _lower_panels(
+            executor.backend, self.on_device(executor.backend, "factor"), targets
+        )
+        return sum(executor.backend.column_dots(whitened, whitened) for whitened in panels)
 
-    def precisions(self, team: LocalTeam, system: KernelSystem, rows: np.ndarray) -> np.ndarray:
+    def precisions(
+        self, executor: LocalExecutor, system: KernelSystem, rows: np.ndarray
+    ) -> np.ndarray:
         column_norms = partial(np.einsum, "ij,ij->j", self.factor, self.factor)
         return self.remember("precisions", column_norms)[rows]
 
-    def covariance(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
-        backend, kernel, queries = team.backend, system.kernel, system.embed(team.backend, X)
+    def covariance(
+        self, executor: LocalExecutor, system: KernelSystem, X: np.ndarray
+    ) -> np.ndarray:
+        backend, kernel, queries = (
+            executor.backend,
+            system.kernel,
+            system.embed(executor.backend, X),
+        )
         purpose, remedy = f"The covariance of {len(X):,} rows", "Use return_std, or fewer rows."
         memory.require(24.0 * len(X) * len(system), purpose, remedy, backend.free_bytes)
         between = backend.covariance(kernel, system.points(backend), queries)
@@ -168,35 +180,39 @@ def _dense_solve(backend: Backend, factor: Array, targets: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class IterativePosterior(_Exact):
-    landmarks: Landmarks
+    inducing: InducingPoints
     seed: int
 
     def _solve(
-        self, team: LocalTeam, system: KernelSystem, targets: Array, tolerance: float
+        self, executor: LocalExecutor, system: KernelSystem, targets: Array, tolerance: float
     ) -> cg.Solve:
-        make = partial(build_preconditioner, team, system, self.landmarks, self.seed, Progress())
-        preconditioner = self.remember_on(team.backend, "preconditioner", make)
-        return solve_to_tolerance(team, preconditioner, targets, tolerance=tolerance)[0]
+        make = partial(build_preconditioner, executor, system, self.inducing, self.seed, Progress())
+        preconditioner = self.remember_on(executor.backend, "preconditioner", make)
+        return solve_to_tolerance(executor, preconditioner, targets, tolerance=tolerance)[0]
 
-    def solve(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
-        return self._solve(team, system, targets, _TOLERANCE).solution
+    def solve(self, executor: LocalExecutor, system: KernelSystem, targets: Array) -> Array:
+        return self._solve(executor, system, targets, _TOLERANCE).solution
 
-    def explained(self, team: LocalTeam, system: KernelSystem, targets: Array) -> Array:
+    def explained(self, executor: LocalExecutor, system: KernelSystem, targets: Array) -> Array:
         # With the residual added, the error is the square of the solve's error. It can only make
         # the predictive variance larger, never smaller.
-        solve = self._solve(team, system, targets, 30 * _TOLERANCE)
-        return team.backend.column_dots(solve.solution, targets + solve.residual)
+        solve = self._solve(executor, system, targets, 30 * _TOLERANCE)
+        return executor.backend.column_dots(solve.solution, targets + solve.residual)
 
-    def precisions(self, team: LocalTeam, system: KernelSystem, rows: np.ndarray) -> np.ndarray:
-        units = team.backend.to_device(np.arange(len(system))[:, None] == rows, np.float64)
-        return team.backend.to_host(self.explained(team, system, units))
+    def precisions(
+        self, executor: LocalExecutor, system: KernelSystem, rows: np.ndarray
+    ) -> np.ndarray:
+        units = executor.backend.to_device(np.arange(len(system))[:, None] == rows, np.float64)
+        return executor.backend.to_host(self.explained(executor, system, units))
 
-    def covariance(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
-        backend, kernel = team.backend, system.kernel
+    def covariance(
+        self, executor: LocalExecutor, system: KernelSystem, X: np.ndarray
+    ) -> np.ndarray:
+        backend, kernel = executor.backend, system.kernel
         queries, points = system.embed(backend, X), system.points(backend)
         out = np.empty((len(X), len(X)))
         for some in spans(len(X), _CHUNK_ENTRIES // max(len(system), len(X))):
-            solved = self.solve(team, system, backend.covariance(kernel, points, queries[some]))
+            solved = self.solve(executor, system, backend.covariance(kernel, points, queries[some]))
             explained = backend.kernel_product(kernel, queries, points, solved)
             out[:, some] = backend.to_host(
                 backend.covariance(kernel, queries, queries[some]) - explained
@@ -205,7 +221,7 @@ class IterativePosterior(_Exact):
 
 
 def solve_to_tolerance(
-    team: Team,
+    executor: Executor,
     preconditioner: Preconditioner,
     targets: Array,
     start: Array = None,
@@ -213,12 +229,12 @@ def solve_to_tolerance(
     progress: Progress | None = None,
 ) -> tuple[cg.Solve, float]:
     """Solve by CG, and also return the largest relative residual."""
-    backend, system = team.backend, preconditioner.system
+    backend, system = executor.backend, preconditioner.system
 
     def multiply(vectors: Array) -> Array:
         if progress is not None:
             progress.step("solving")
-        return team.total(product_share, (system, np.float64), vectors)
+        return executor.total(partial_product, (system, np.float64), vectors)
 
     norms = backend.xp.sqrt(backend.xp.abs(backend.column_dots(targets, preconditioner(targets))))
     solve = cg.solve(

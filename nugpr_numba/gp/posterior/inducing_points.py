@@ -13,8 +13,8 @@ from nugpr_numba.parallel.caching import Remembers
 LANDMARKS = 384
 _LEAST_RANK, _LOW_RANK, _MIDDLE_RANK, _HIGH_RANK = 32, 64, 128, 256
 _LANDMARKS_A_FEATURE = 3
-# Twice the low rank must cut what is left of the kernel to this share. With no refinement, only the
-# features reach across a gap, so they are worth more.
+# Twice the low rank must cut what is left of the kernel to this fraction. With no refinement, only
+# the features reach across a gap, so they are worth more.
 _WORTH_DOUBLING, _WORTH_DOUBLING_UNREFINED = 1 / 3, 1 / 2
 # The covariances of many points are used while they are still in the CPU's cache, and then dropped.
 _MOST_POINTS_WHOLE, _POINTS_IN_CACHE = 16_384, 1024
@@ -38,27 +38,27 @@ def _paying_rank(values: np.ndarray, noise: float, is_unrefined: bool) -> int:
 
     Otherwise the neighbours have to do most of the work anyway. If the kernel is rough, or has many
     columns, more features then leave them hardly less to do. ``values`` are the eigenvalues of the
-    landmarks' covariance, in rising order.
+    inducing points' covariance, in rising order.
     """
     ranks = _LOW_RANK, _MIDDLE_RANK, _HIGH_RANK
     low, middle, high = (values[:-rank].sum() / len(values) for rank in ranks)
     if high < noise:
         return _HIGH_RANK
-    share = _WORTH_DOUBLING_UNREFINED if is_unrefined else _WORTH_DOUBLING
-    return _MIDDLE_RANK if middle < share * low else _LOW_RANK
+    fraction = _WORTH_DOUBLING_UNREFINED if is_unrefined else _WORTH_DOUBLING
+    return _MIDDLE_RANK if middle < fraction * low else _LOW_RANK
 
 
 @dataclass(frozen=True, eq=False)
-class Landmarks(Remembers):
+class InducingPoints(Remembers):
     """The features of a point are ``k(x, X[rows]) @ basis``."""
 
     rows: np.ndarray
-    basis: np.ndarray  # (landmarks, rank)
+    basis: np.ndarray  # (inducing points, rank)
 
     @classmethod
     def choose(
         cls, backend: Backend, system: KernelSystem, is_unrefined: bool = False
-    ) -> "Landmarks":
+    ) -> "InducingPoints":
         """Return as many features as pay."""
         rows, between = _spread_rows(backend, system, LANDMARKS)
         most = _paying_rank(np.linalg.eigvalsh(between), system.diagonal.mean(), is_unrefined)
@@ -67,14 +67,14 @@ class Landmarks(Remembers):
         return cls._strongest(system, rows, between, most)
 
     @classmethod
-    def few(cls, backend: Backend, system: KernelSystem) -> "Landmarks":
+    def few(cls, backend: Backend, system: KernelSystem) -> "InducingPoints":
         rows, between = _spread_rows(backend, system, _LANDMARKS_A_FEATURE * _LEAST_RANK)
         return cls._strongest(system, rows, between, _LEAST_RANK)
 
     @classmethod
     def _strongest(
         cls, system: KernelSystem, rows: np.ndarray, between: np.ndarray, most: int
-    ) -> "Landmarks":
+    ) -> "InducingPoints":
         """Keep at most so many directions of the rows' covariance, and none that carry nothing."""
         values, vectors = np.linalg.eigh(between)
         # Weaker directions are lost in the noise, or would magnify round-off past the jitter.

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from nugpr_numba.gp.posterior.system import KernelSystem
-from nugpr_numba.parallel.executors import LocalTeam
+from nugpr_numba.parallel.executors import LocalExecutor
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,12 @@ class Posterior(Protocol):
         """Return how many rows a chunk should hold."""
 
     def moments(
-        self, team: LocalTeam, system: KernelSystem, with_variance: bool, X: np.ndarray
+        self, executor: LocalExecutor, system: KernelSystem, with_variance: bool, X: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Return the mean, (rows, outputs), and then the variance, (rows,), if it is asked for."""
 
-    def slopes(
-        self, team: LocalTeam, system: KernelSystem, with_variance: bool, X: np.ndarray
+    def gradients(
+        self, executor: LocalExecutor, system: KernelSystem, with_variance: bool, X: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Return the mean's gradient, (rows, columns, outputs).
 
@@ -46,9 +46,11 @@ class Posterior(Protocol):
         """
 
     def leave_one_out(
-        self, team: LocalTeam, system: KernelSystem, rows: np.ndarray
+        self, executor: LocalExecutor, system: KernelSystem, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's y less its prediction from the rest, and that error's variance."""
 
-    def covariance(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
+    def covariance(
+        self, executor: LocalExecutor, system: KernelSystem, X: np.ndarray
+    ) -> np.ndarray:
         """Return the covariance of all of X at once. It is symmetric up to round-off."""

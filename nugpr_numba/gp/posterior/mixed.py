@@ -1,4 +1,4 @@
-"""The local predictor in float32 with a float64 correction, for a GPU whose float64 is slow.
+"""The full-scale approximation in mixed precision, for a GPU whose float64 is slow.
 
 Nearly all of the predictor's arithmetic goes into finding the weights of each point's neighbours.
 Those are found in float32. Any weights make a valid predictor, so its mean and the variance of its
@@ -35,17 +35,17 @@ def precision(backend: Backend, system: KernelSystem) -> Any:
 
 
 def corrected(innovations: Innovations) -> tuple[Innovations, Array]:
-    """Return the innovations of a float32 patch and its filtered features, both in float64."""
-    patch = innovations.patch
-    backend, kernel, landmarks = patch.backend, patch.system.kernel, patch.landmarks
+    """Return the innovations of a float32 batch and its filtered features, both in float64."""
+    batch = innovations.batch
+    backend, kernel, inducing = batch.backend, batch.system.kernel, batch.inducing
     weights = innovations.filter.astype(np.float64)
-    between = backend.covariance(kernel, patch.points, landmarks.points(backend, patch.system))
-    filtered = backend.gathered_product(weights, patch.index, between)[:, 0]
-    h = backend.matmul(filtered, landmarks.on_device(backend, "basis"))
+    between = backend.covariance(kernel, batch.points, inducing.points(backend, batch.system))
+    filtered = backend.gathered_product(weights, batch.index, between)[:, 0]
+    h = backend.matmul(filtered, inducing.on_device(backend, "basis"))
 
     # With f the filter, the variance under T is f (K + D) f - h.h.
-    rows, f = patch.index.ravel(), weights.reshape(-1, 1)
-    layout = backend.layout(np.arange(0, len(rows) + 1, patch.index.shape[1]))
-    blocks = backend.covariance_blocks(kernel, patch.points[rows], patch.diagonal[rows], layout)
-    spread = (f * backend.block_product(blocks, f)).reshape(patch.index.shape).sum(axis=1)
-    return Innovations(patch, weights, spread - (h * h).sum(axis=1)), h
+    rows, f = batch.index.ravel(), weights.reshape(-1, 1)
+    layout = backend.layout(np.arange(0, len(rows) + 1, batch.index.shape[1]))
+    blocks = backend.covariance_blocks(kernel, batch.points[rows], batch.diagonal[rows], layout)
+    spread = (f * backend.block_product(blocks, f)).reshape(batch.index.shape).sum(axis=1)
+    return Innovations(batch, weights, spread - (h * h).sum(axis=1)), h

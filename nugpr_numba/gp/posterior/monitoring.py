@@ -7,9 +7,9 @@ import numpy as np
 from nugpr_numba.backends.interface import Array
 from nugpr_numba.gp.posterior import mixed
 from nugpr_numba.gp.posterior.conditioning import Innovations
-from nugpr_numba.gp.posterior.full_scale import LocalPosterior
+from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
 from nugpr_numba.gp.posterior.system import KernelSystem
-from nugpr_numba.parallel.executors import LocalTeam
+from nugpr_numba.parallel.executors import LocalExecutor
 
 _PROBES = 192
 _CHORDS, _MOST_GAP_PROBES = 512, 64
@@ -21,23 +21,28 @@ _NEIGHBOUR_COUNTS = (USUAL_NEIGHBOURS // 2, USUAL_NEIGHBOURS, 2 * USUAL_NEIGHBOU
 _MAP_NEIGHBOURS = 71
 # Fewer than these lose too much in gaps. With more, a usual test set costs as much as refinement.
 _RIVAL_NEIGHBOURS = np.arange(80, 161, 8)
-_WORTHWHILE = 0.02  # Twice the neighbours must remove this share of the predictive variance.
-# Refinement stops on a cautious estimate. So it leaves about this share of its squared tolerance.
+_WORTHWHILE = 0.02  # Twice the neighbours must remove this fraction of the predictive variance.
+# Refinement stops on a cautious estimate. So it leaves about this fraction of its squared
+# tolerance.
 _LEFT_BY_REFINEMENT = 1 / 3
 _SLOWEST_FALL = 0.9  # Past this ratio, the gains of about ten more doublings are counted.
 
 
-def probe_points(team: LocalTeam, system: KernelSystem, seed: int) -> np.ndarray:
+def probe_points(executor: LocalExecutor, system: KernelSystem, seed: int) -> np.ndarray:
     """Move random rows by the gap between two of their neighbours, so they lie as new rows do."""
     X, rng = system.data.X, np.random.default_rng(seed)
     rows = rng.integers(len(X), size=_PROBES)
-    nearest = system.nearest(X[rows], 8, team.threads)
+    nearest = system.nearest(X[rows], 8, executor.threads)
     one, other = rng.permuted(nearest, axis=1)[:, [0, -1]].T
     return X[rows] + 0.7 * (X[one] - X[other])
 
 
 def _gap_probes(
-    team: LocalTeam, system: KernelSystem, posterior: LocalPosterior, variance: float, seed: int
+    executor: LocalExecutor,
+    system: KernelSystem,
+    posterior: FullScalePosterior,
+    variance: float,
+    seed: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points in the gaps between the rows, if there are any, and their predictive stds.
 
@@ -46,10 +51,10 @@ def _gap_probes(
     X, rng = system.data.X, np.random.default_rng(seed)
     one, other = X[rng.integers(len(X), size=(2, _CHORDS))]
     points = one + rng.random((_CHORDS, 1)) * (other - one)
-    nearest = system.search.places[system.nearest(points, 1, team.threads)[:, 0]]
-    distances = np.linalg.norm(system.space.place(points) - nearest, axis=1)
+    nearest = system.search.coords[system.nearest(points, 1, executor.threads)[:, 0]]
+    distances = np.linalg.norm(system.space.transform(points) - nearest, axis=1)
     points = points[np.argsort(-distances, kind="stable")[:_MOST_GAP_PROBES]]
-    variances = posterior.moments(team, system, True, points)[1] + np.median(system.diagonal)
+    variances = posterior.moments(executor, system, True, points)[1] + np.median(system.diagonal)
     is_gap = variances > _GAP_DOUBT * variance
     return points[is_gap], np.sqrt(variances[is_gap])
 
@@ -65,19 +70,23 @@ class Outlook:
 
     @classmethod
     def of(
-        cls, team: LocalTeam, system: KernelSystem, posterior: LocalPosterior, probes: np.ndarray
+        cls,
+        executor: LocalExecutor,
+        system: KernelSystem,
+        posterior: FullScalePosterior,
+        probes: np.ndarray,
     ) -> "Outlook":
-        backend, parts, dtype = team.backend, [], posterior.precision(team.backend, system)
+        backend, parts, dtype = executor.backend, [], posterior.precision(executor.backend, system)
         widest = replace(posterior, neighbours=_NEIGHBOUR_COUNTS[-1])
-        for _, patch in widest.around(team, system, probes, dtype=dtype):
-            nearest, own, answers = patch.index[:, :-1], patch.index[:, -1:], []
+        for _, batch in widest.around(executor, system, probes, dtype=dtype):
+            nearest, own, answers = batch.index[:, :-1], batch.index[:, -1:], []
             for count in _NEIGHBOUR_COUNTS:
                 index = backend.xp.concatenate([nearest[:, :count], own], axis=1)
-                innovations = Innovations.of(replace(patch, index=index))
+                innovations = Innovations.of(replace(batch, index=index))
                 if dtype == np.float32:
                     innovations, h = mixed.corrected(innovations)
                 else:
-                    h = innovations.filtered(patch.features)
+                    h = innovations.filtered(batch.features)
                 whitened = posterior.whitened(backend, h)
                 answers += [innovations.latent_variance, (whitened * whitened).sum(axis=1)]
             parts.append(backend.fetch(*answers))
@@ -108,8 +117,8 @@ class Outlook:
         return float(self._variances[self._choice].mean())
 
     @property
-    def features_share(self) -> float:
-        """The mean share of the function's variance that comes from not knowing ``b``."""
+    def features_fraction(self) -> float:
+        """The mean fraction of the function's variance that comes from not knowing ``b``."""
         own, rest = self.of_features[self._choice], self.of_remainder[self._choice]
         return float(np.mean(own / (own + rest + 1e-300)))
 
@@ -145,9 +154,9 @@ class Outlook:
 class Monitor:
     """Gives the mean at the probes under any solution, for next to no work."""
 
-    team: LocalTeam
+    executor: LocalExecutor
     system: KernelSystem
-    # Each part holds a patch's probes, its filters, the training rows that they read, and its h.
+    # Each part holds a batch's probes, its filters, the training rows that they read, and its h.
     parts: list[tuple[Array, Array, Array, Array]]
     order: np.ndarray  # Where each probe is among the means. Those in gaps come last.
     gap_stds: np.ndarray
@@ -155,23 +164,23 @@ class Monitor:
     @classmethod
     def of(
         cls,
-        team: LocalTeam,
+        executor: LocalExecutor,
         system: KernelSystem,
-        posterior: LocalPosterior,
+        posterior: FullScalePosterior,
         probes: np.ndarray,
         variance: float,
         seed: int,
     ) -> "Monitor":
         """``variance`` is the predictive one at the probes. More are added in any gaps."""
-        in_gaps, gap_stds = _gap_probes(team, system, posterior, variance, seed)
+        in_gaps, gap_stds = _gap_probes(executor, system, posterior, variance, seed)
         parts, covered = [], []
-        for own, patch in posterior.around(team, system, np.concatenate([probes, in_gaps])):
+        for own, batch in posterior.around(executor, system, np.concatenate([probes, in_gaps])):
             covered.append(own)
-            innovations, queries = Innovations.of(patch), patch.points[patch.index[:, -1]]
-            weights = team.backend.xp.ascontiguousarray(innovations.filter[:, :, :-1])
-            rows = patch.rows[patch.index[:, :-1]].astype(np.int32)
-            parts.append((queries, weights, rows, innovations.filtered(patch.features)))
-        return cls(team, system, parts, np.argsort(np.concatenate(covered)), gap_stds)
+            innovations, queries = Innovations.of(batch), batch.points[batch.index[:, -1]]
+            weights = executor.backend.xp.ascontiguousarray(innovations.filter[:, :, :-1])
+            rows = batch.rows[batch.index[:, :-1]].astype(np.int32)
+            parts.append((queries, weights, rows, innovations.filtered(batch.features)))
+        return cls(executor, system, parts, np.argsort(np.concatenate(covered)), gap_stds)
 
     def sizes(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each output, the RMS of a change in the means: among the rows, and in the gaps.
@@ -183,7 +192,7 @@ class Monitor:
         return np.sqrt(np.mean(usual**2, axis=0)), np.sqrt(squares / max(len(in_gaps), 1))
 
     def mean(self, alpha: Array, residual: Array, coefficients: Array) -> Array:
-        backend, system, means = self.team.backend, self.system, []
+        backend, system, means = self.executor.backend, self.system, []
         for queries, weights, rows, h in self.parts:
             mean = backend.kernel_product(system.kernel, queries, system.points(backend), alpha)
             near = backend.gathered_product(weights, rows, residual)[:, 0]

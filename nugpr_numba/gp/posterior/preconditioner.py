@@ -1,4 +1,4 @@
-"""An approximate inverse of ``K + D = U U^T + T``, from landmarks and neighbours together.
+"""An approximate inverse of ``K + D = U U^T + T``, from inducing points and neighbours together.
 
 ``G`` is the block inverse Cholesky factor of ``T``, each block conditioned on near earlier rows.
 With ``V = G U`` and ``M = I + V^T V``, Woodbury's identity gives ``G^T (I - V M^-1 V^T) G``.
@@ -13,11 +13,11 @@ import numpy as np
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba._utils.slicing import spans
 from nugpr_numba.backends.interface import Array, Backend
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, NEIGHBOURS, ordered_blocks
-from nugpr_numba.gp.posterior.inducing_points import Landmarks
-from nugpr_numba.gp.posterior.shards import Share, factorise_share, spread_rest, whiten
+from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, NEIGHBOURS, vecchia_blocks
+from nugpr_numba.gp.posterior.inducing_points import InducingPoints
+from nugpr_numba.gp.posterior.shards import Shard, factorise_shard, spread_rest, whiten
 from nugpr_numba.gp.posterior.system import KernelSystem
-from nugpr_numba.parallel.executors import LocalTeam, Team
+from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
 # Each pair holds the rows in a block and its neighbours. Wide blocks cost twice as much. In many
 # dimensions they nearly halve the iterations, which pays once an iteration is dear.
@@ -32,20 +32,20 @@ _QUIET = (1e-6, 1e-8)
 
 @dataclass(frozen=True, eq=False)
 class Preconditioner:
-    team: Team
+    executor: Executor
     system: KernelSystem
-    landmarks: Landmarks
+    inducing: InducingPoints
     root: Array  # M^-1 = root^T root
     y_coefficients: Array  # These are the coefficients that `solve` would give for y.
-    shares: list[Share]  # The team keeps G in these.
-    rows: list[Any]  # Each picks out the training rows that one share uses.
+    shards: list[Shard]  # The executor keeps G in these.
+    rows: list[Any]  # Each picks out the training rows that one shard uses.
 
     @property
     def backend(self) -> Backend:
-        return self.team.backend
+        return self.executor.backend
 
     def _joined(self, pieces: Iterable[Array]) -> Array:
-        """Add up vectors over the rows of each share, always in the same order."""
+        """Add up vectors over the rows of each shard, always in the same order."""
         first, *others = pieces
         if not others:
             return first
@@ -57,24 +57,25 @@ class Preconditioner:
     def solve(self, vectors: Array) -> tuple[Array, Array]:
         """Also returns ``M^-1 V^T G vectors``: the coefficients of the features in them.
 
-        This asks the team twice, because every share adds to the coefficients and then needs them.
+        This asks the executor twice, because every shard adds to the coefficients and then needs
+        them.
         """
-        backend, system, shared = self.backend, self.system, (self.system, self.landmarks)
+        backend, system, shared = self.backend, self.system, (self.system, self.inducing)
 
         def refit(whitened: Iterable[Array], gap: Array) -> tuple[Array, Array]:
             step = backend.matmul(self.root.T, backend.matmul(self.root, gap))
             operands = ((each, step) for each in whitened)
-            results = self.team.on_shares(spread_rest, shared, self.shares, operands)
+            results = self.executor.on_shards(spread_rest, shared, self.shards, operands)
             return self._joined(piece for (piece,) in results), step
 
         operands = ((vectors[rows],) for rows in self.rows)
-        results = self.team.on_shares(whiten, shared, self.shares, operands)
+        results = self.executor.on_shards(whiten, shared, self.shards, operands)
         whitened, projections = zip(*results, strict=True)
         solved, coefficients = refit(whitened, _sum(projections))
         # With next to no noise, the two terms cancel to round-off and the result is indefinite.
         # More passes mend that: at the true coefficients, U^T solved is equal to them.
-        for _ in range(sum(system.least_noise < share * system.signal for share in _QUIET)):
-            projected = self.team.total(_project_part, shared, solved)
+        for _ in range(sum(system.least_noise < shard * system.signal for shard in _QUIET)):
+            projected = self.executor.total(_project_part, shared, solved)
             change, step = refit(map(backend.xp.zeros_like, whitened), projected - coefficients)
             solved, coefficients = solved + change, coefficients + step
         return solved, coefficients
@@ -98,16 +99,16 @@ def _sum(terms: Iterable[Array]) -> Array:
 
 
 def _project_part(
-    team: LocalTeam,
+    executor: LocalExecutor,
     system: KernelSystem,
-    landmarks: Landmarks,
+    inducing: InducingPoints,
     vectors: Array,
     part: int,
     parts: int,
 ) -> Array:
     """Return the term of ``U^T vectors`` that comes from one part of the rows."""
-    backend, rows = team.backend, slice(part, None, parts)
-    return landmarks.project(backend, system, system.points(backend)[rows], vectors[rows])
+    backend, rows = executor.backend, slice(part, None, parts)
+    return inducing.project(backend, system, system.points(backend)[rows], vectors[rows])
 
 
 def root_and_coefficients(backend: Backend, gram: Array, projected: Array) -> tuple[Array, Array]:
@@ -117,27 +118,28 @@ def root_and_coefficients(backend: Backend, gram: Array, projected: Array) -> tu
 
 
 def build_preconditioner(
-    team: Team,
+    executor: Executor,
     system: KernelSystem,
-    landmarks: Landmarks,
+    inducing: InducingPoints,
     seed: int,
     progress: Progress,
     dtype: Any = np.float64,
     is_widest: bool = False,
 ) -> Preconditioner:
     """``G`` is made and kept in ``dtype``. Its round-off can slow CG, but not change its answer."""
-    backend = team.backend
+    backend = executor.backend
     tail, neighbours = _WIDE if len(system) >= _WIDE_ROWS else _NARROW
     if is_widest:
         tail, neighbours = _WIDEST
-    index = ordered_blocks(system.search.places, seed, team.threads, None, tail, neighbours)
-    shares = [
-        Share(index[some], tail, dtype) for some in spans(len(index), -(-len(index) // team.size))
+    index = vecchia_blocks(system.search.coords, seed, executor.threads, None, tail, neighbours)
+    shards = [
+        Shard(index[some], tail, dtype)
+        for some in spans(len(index), -(-len(index) // executor.size))
     ]
     with backend.annotate("precondition"):
         # Only this process can draw the progress bar.
-        shared = (system, landmarks, progress if isinstance(team, LocalTeam) else None)
-        terms = team.on_shares(factorise_share, shared, shares, [()] * len(shares))
+        shared = (system, inducing, progress if isinstance(executor, LocalExecutor) else None)
+        terms = executor.on_shards(factorise_shard, shared, shards, [()] * len(shards))
         root, coefficients = root_and_coefficients(backend, *map(_sum, zip(*terms, strict=True)))
-    rows = [share.numbered(backend, system)[0] for share in shares]
-    return Preconditioner(team, system, landmarks, root, coefficients, shares, rows)
+    rows = [shard.numbered(backend, system)[0] for shard in shards]
+    return Preconditioner(executor, system, inducing, root, coefficients, shards, rows)

@@ -1,4 +1,4 @@
-"""PCG on the true system, stopped early. The local predictor then mops up the residual.
+"""PCG on the true system, stopped early. The full-scale approximation then mops up the residual.
 
 What it cannot mop up grows with the residual, which CG lets jump about. So CG's iterates are
 averaged, each weighted by one over its squared residual norm. The residuals are orthogonal, so
@@ -16,15 +16,15 @@ from nugpr_numba._utils.progress import Progress
 from nugpr_numba.backends.columnwise import Operands
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.gp.linalg import cg
-from nugpr_numba.gp.posterior.full_scale import LocalPosterior
+from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
 from nugpr_numba.gp.posterior.interface import Refinement
 from nugpr_numba.gp.posterior.monitoring import Monitor
 from nugpr_numba.gp.posterior.preconditioner import Preconditioner
-from nugpr_numba.gp.posterior.system import KernelSystem, product_share
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.gp.posterior.system import KernelSystem, partial_product
+from nugpr_numba.parallel.executors import Executor
 
 DEAR_PRODUCTS = 100  # If the budget pays for fewer, only the probes say when to stop.
-# A mean that is this share of the predictive std from the exact one adds 3% to its error.
+# A mean that is this fraction of the predictive std from the exact one adds 3% to its error.
 LOOSEST_SHARE = 0.25
 _SPOT_CHECKS = 256
 _MOST_PRODUCTS = 120
@@ -51,11 +51,11 @@ class Plan:
 
 
 def blend(vectors: Operands, columns: Operands) -> tuple[Operands, Operands]:
-    """Join a new vector to an average, each weighted by one over its energy."""
-    (own, new), (own_energy, new_energy) = vectors, columns
-    new_energy = abs(new_energy) + 1e-300
-    share = own_energy / (own_energy + new_energy)
-    return (own + share * (new - own),), (share * new_energy + 1e-300,)
+    """Join a new vector to an average, each weighted by one over its squared residual norm."""
+    (own, new), (own_norm_sq, new_norm_sq) = vectors, columns
+    new_norm_sq = abs(new_norm_sq) + 1e-300
+    fraction = own_norm_sq / (own_norm_sq + new_norm_sq)
+    return (own + fraction * (new - own),), (fraction * new_norm_sq + 1e-300,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class _Average:
     solution: Array
     residual: Array
     coefficients: Array  # These are the features' coefficients in the residual.
-    energy: Array  # This is the squared preconditioned norm of each column of the residual.
+    norm_sq: Array  # This is the squared preconditioned norm of each column of the residual.
 
     @property
     def vectors(self) -> tuple[Array, Array, Array]:
@@ -72,9 +72,9 @@ class _Average:
     def joined(self, backend: Backend, other: "_Average") -> "_Average":
         blended = []
         for pair in zip(self.vectors, other.vectors, strict=True):
-            (vector,), (energy,) = backend.columnwise(blend, pair, (self.energy, other.energy))
+            (vector,), (norm_sq,) = backend.columnwise(blend, pair, (self.norm_sq, other.norm_sq))
             blended.append(vector)
-        return _Average(blended[0], blended[1], blended[2], energy)
+        return _Average(blended[0], blended[1], blended[2], norm_sq)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,20 +83,20 @@ class _Look:
 
     step: int
     mean: np.ndarray  # This is the posterior mean at the probes.
-    energy: np.ndarray
+    norm_sq: np.ndarray
 
 
 def _distances_left(monitor: Monitor, looks: list[_Look]) -> tuple[float, float]:
     """Estimate how far the mean at the probes still is from the exact one, as `Monitor.sizes`.
 
-    The second half of the steps moved the mean by some amount and left some share of the residual.
-    If the rest of the way is like that, the moves to come form a geometric series. In a gap the
-    mean settles more slowly than the residual, so at least as much again is to come.
+    The second half of the steps moved the mean by some amount and left some fraction of the
+    residual. If the rest of the way is like that, the moves to come form a geometric series. In a
+    gap the mean settles more slowly than the residual, so at least as much again is to come.
     """
     last = looks[-1]
     half = next(look for look in reversed(looks) if look.step <= last.step // 2)
     usual, in_gaps = monitor.sizes(last.mean - half.mean)
-    left = np.minimum(np.sqrt(last.energy / half.energy), 0.99)
+    left = np.minimum(np.sqrt(last.norm_sq / half.norm_sq), 0.99)
     to_come = left / (1.0 - left)
     return float((usual * to_come).max()), float((in_gaps * np.maximum(to_come, 1.0)).max())
 
@@ -106,14 +106,14 @@ def _next_look(backend: Backend, step: int) -> int:
     return step + 1 + (backend.check_interval - 1) * max(step // 16, 1)
 
 
-def _shrinkage(energy: np.ndarray, first_energy: np.ndarray) -> float:
+def _shrinkage(norm_sq: np.ndarray, first_norm_sq: np.ndarray) -> float:
     """Return the largest relative residual. A constant output has none, and counts as zero."""
-    return float(np.sqrt(energy / (first_energy + 1e-280)).max())
+    return float(np.sqrt(norm_sq / (first_norm_sq + 1e-280)).max())
 
 
-def _drift(team: Team, system: KernelSystem, state: _Average) -> float:
+def _drift(executor: Executor, system: KernelSystem, state: _Average) -> float:
     """How far CG's own residual is from the true one, on a sample of rows."""
-    backend, points = team.backend, system.points(team.backend)
+    backend, points = executor.backend, system.points(executor.backend)
     rows = slice(None, None, len(system) // _SPOT_CHECKS + 1)
     fitted = backend.kernel_product(system.kernel, points[rows], points, state.solution)
     fitted += system.on_device(backend, "diagonal")[rows, None] * state.solution[rows]
@@ -122,64 +122,64 @@ def _drift(team: Team, system: KernelSystem, state: _Average) -> float:
 
 
 def refine(
-    team: Team,
-    local: LocalPosterior,
+    executor: Executor,
+    full_scale: FullScalePosterior,
     preconditioner: Preconditioner,
     monitor: Monitor,
     plan: Plan,
     start: Array,
     progress: Progress,
-) -> tuple[LocalPosterior, Refinement]:
-    backend, system, began = team.backend, preconditioner.system, time.perf_counter()
+) -> tuple[FullScalePosterior, Refinement]:
+    backend, system, began = executor.backend, preconditioner.system, time.perf_counter()
     y, products, coefficients = system.y(backend), 0, None
 
     def multiply(dtype: Any, vectors: Array) -> Array:
         nonlocal products
         products += 1
-        return team.total(product_share, (system, dtype), vectors)
+        return executor.total(partial_product, (system, dtype), vectors)
 
     def precondition(vectors: Array) -> Array:
         nonlocal coefficients
         solved, coefficients = preconditioner.solve(vectors)
         return solved
 
-    def energy(vectors: Array) -> Array:
+    def norm_sq(vectors: Array) -> Array:
         return abs(backend.column_dots(vectors, precondition(vectors)))
 
     looks: list[_Look] = []
     average: Any = None
-    first_energy: Any = None if start is None else backend.to_host(energy(y))
+    first_norm_sq: Any = None if start is None else backend.to_host(norm_sq(y))
     states = cg.iterates(backend, partial(multiply, plan.dtype), precondition, y, 0.0, start)
     for step, state in enumerate(states):
-        latest = _Average(state.solution, state.residual, coefficients, state.energy)
+        latest = _Average(state.solution, state.residual, coefficients, state.norm_sq)
         if step:
             average = average.joined(backend, latest)
         else:
-            average = replace(latest, energy=backend.xp.abs(state.energy) + 1e-300)
+            average = replace(latest, norm_sq=backend.xp.abs(state.norm_sq) + 1e-300)
         # One product is kept back, for the true residual.
         is_spent = products + 2 > min(plan.products, _MOST_PRODUCTS)
         if step and not is_spent and step < _next_look(backend, looks[-1].step):
             continue
-        looks.append(_Look(step, *backend.fetch(monitor.mean(*average.vectors), average.energy)))
-        if first_energy is None:  # From a cold start, the first residual is y.
-            first_energy = looks[0].energy
+        looks.append(_Look(step, *backend.fetch(monitor.mean(*average.vectors), average.norm_sq)))
+        if first_norm_sq is None:  # From a cold start, the first residual is y.
+            first_norm_sq = looks[0].norm_sq
         distance, in_gaps = _distances_left(monitor, looks)
         progress.step("refining", distance=distance)
         if is_spent or plan.is_met(
-            step, distance, in_gaps, _shrinkage(looks[-1].energy, first_energy)
+            step, distance, in_gaps, _shrinkage(looks[-1].norm_sq, first_norm_sq)
         ):
             break
 
     residual = average.residual
-    if not _drift(team, system, average) < 0.1 * plan.tolerance:
+    if not _drift(executor, system, average) < 0.1 * plan.tolerance:
         residual = y - multiply(np.float64, average.solution)
-    last_energy = energy(residual)  # This also sets the coefficients to those of the residual.
-    alpha, residual, b, last_energy = backend.fetch(
-        average.solution, residual, coefficients, last_energy
+    last_norm_sq = norm_sq(residual)  # This also sets the coefficients to those of the residual.
+    alpha, residual, b, last_norm_sq = backend.fetch(
+        average.solution, residual, coefficients, last_norm_sq
     )
-    shrinkage = _shrinkage(last_energy, first_energy)
+    shrinkage = _shrinkage(last_norm_sq, first_norm_sq)
     spent = (products * product_cost(len(system)), time.perf_counter() - began)
     if not shrinkage < 1.0:  # Round-off has won, as it can with no noise at all.
-        return local, Refinement("local", 0, 1.0, *spent)
-    refined = replace(local, alpha=alpha, residual=residual, coefficients=b)
+        return full_scale, Refinement("local", 0, 1.0, *spent)
+    refined = replace(full_scale, alpha=alpha, residual=residual, coefficients=b)
     return refined, Refinement("refined", looks[-1].step, shrinkage, *spent)

@@ -12,13 +12,13 @@ from nugpr_numba._utils.slicing import spans
 from nugpr_numba.gp.neighbours.search import earlier_neighbours
 from nugpr_numba.gp.posterior import queries
 from nugpr_numba.gp.posterior.build import Solution
-from nugpr_numba.gp.posterior.conditioning import Innovations, patches
-from nugpr_numba.gp.posterior.full_scale import LocalPosterior
-from nugpr_numba.gp.posterior.python_kernel import CalledPosterior
+from nugpr_numba.gp.posterior.conditioning import Innovations, conditioning_sets
+from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
+from nugpr_numba.gp.posterior.python_kernel import PythonKernelPosterior
 from nugpr_numba.gp.posterior.system import KernelSystem
 from nugpr_numba.gp.posterior.trend import TrendPosterior, without_trend
-from nugpr_numba.gp.posterior.unrefined import local_posterior
-from nugpr_numba.parallel.executors import LocalTeam, Team
+from nugpr_numba.gp.posterior.unrefined import full_scale_posterior
+from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
 DENSE_POINTS = 2048  # Up to here, draws come from the covariance matrix itself.
 _EARLIER_POINTS = 48
@@ -27,46 +27,50 @@ _PILOTS = 256  # This many extra draws measure the spread of the rest to about 4
 
 def values_a_point(solution: Solution, count: int) -> int:
     """Return how many float64 values `deviations` holds for each point."""
-    pilots = 0 if isinstance(without_trend(solution.posterior), LocalPosterior) else _PILOTS
+    pilots = 0 if isinstance(without_trend(solution.posterior), FullScalePosterior) else _PILOTS
     return 4 * (_EARLIER_POINTS + count + pilots) + 2 * (solution.system.data.y.shape[1] - 1)
 
 
 def deviations(
-    team: Team, solution: Solution, X: np.ndarray, count: int, rng: np.random.Generator
+    executor: Executor, solution: Solution, X: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw (rows, count) deviations from the mean. Repeated rows get the very same values."""
     if X.dtype == object:  # These are items of any kind, which cannot be sorted to find repeats.
-        return from_matrix(queries.covariance(team, solution, X), count, rng)
+        return from_matrix(queries.covariance(executor, solution, X), count, rng)
     _, first, inverse = np.unique(X, axis=0, return_index=True, return_inverse=True)
     X, system, plain = X[first], solution.system, without_trend(solution.posterior)
-    if len(X) <= DENSE_POINTS or isinstance(plain, CalledPosterior):
-        return from_matrix(queries.covariance(team, solution, X), count, rng)[inverse.ravel()]
-    if isinstance(plain, LocalPosterior):
-        draws = _in_sequence(team, system, plain, X, count, rng)
+    if len(X) <= DENSE_POINTS or isinstance(plain, PythonKernelPosterior):
+        return from_matrix(queries.covariance(executor, solution, X), count, rng)[inverse.ravel()]
+    if isinstance(plain, FullScalePosterior):
+        draws = _in_sequence(executor, system, plain, X, count, rng)
     else:
-        draws = _rescaled(team, replace(solution, posterior=plain), X, count, rng)
+        draws = _rescaled(executor, replace(solution, posterior=plain), X, count, rng)
     if isinstance(solution.posterior, TrendPosterior):  # Its error is independent of the rest.
-        loadings = solution.posterior.loadings(LocalTeam(team.backend, team.threads), system, X)
+        loadings = solution.posterior.loadings(
+            LocalExecutor(executor.backend, executor.threads), system, X
+        )
         draws += loadings @ rng.standard_normal((loadings.shape[1], count))
     return draws[inverse.ravel()]
 
 
 def _rescaled(
-    team: Team, solution: Solution, X: np.ndarray, count: int, rng: np.random.Generator
+    executor: Executor, solution: Solution, X: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw with the correlations of the local predictor, and the spread of an exact posterior.
+    """Draw with the full-scale approximation's correlations, and an exact posterior's spread.
 
     Draws in sequence mostly have the local variance. With little noise they have less, since the
     earlier points pass on what far rows say. Pilot draws show that, and are believed as far as the
     gap that they find is more than chance.
     """
     system = solution.system
-    local = system.remember("local", lambda: local_posterior(team, system, 0))
+    full_scale = system.remember("local", lambda: full_scale_posterior(executor, system, 0))
     exact, wider = (
-        queries.at_points(team, each, "moments", X, True)[1] + _nugget(system)
-        for each in (solution, replace(solution, posterior=local))
+        queries.at_points(executor, each, "moments", X, True)[1] + _nugget(system)
+        for each in (solution, replace(solution, posterior=full_scale))
     )
-    draws, pilots = np.hsplit(_in_sequence(team, system, local, X, count + _PILOTS, rng), [count])
+    draws, pilots = np.hsplit(
+        _in_sequence(executor, system, full_scale, X, count + _PILOTS, rng), [count]
+    )
     gap = np.log(np.einsum("ij,ij->i", pilots, pilots) / (_PILOTS * wider) + 1e-300)
     chance = 2 / _PILOTS  # This is the variance of the log of a sample variance.
     belief = 1.0 - 2 * chance / max(np.mean(gap**2), 2 * chance)
@@ -103,9 +107,9 @@ def _rounds(count: int, rank: np.ndarray, step: int) -> Iterator[np.ndarray]:
 
 
 def _in_sequence(
-    team: Team,
+    executor: Executor,
     system: KernelSystem,
-    local: LocalPosterior,
+    full_scale: FullScalePosterior,
     X: np.ndarray,
     count: int,
     rng: np.random.Generator,
@@ -116,22 +120,28 @@ def _in_sequence(
     far apart, so correlations reach any distance. With ``F`` the filters' weights on the points,
     ``F draws = H b + sqrt(variance) z`` is one sparse triangular solve.
     """
-    backend, order = team.backend, rng.permutation(len(X))
+    backend, order = executor.backend, rng.permutation(len(X))
     X = X[order]
-    places, turns = system.space.place(X), np.arange(len(X), dtype=np.int32)
-    earlier = earlier_neighbours(places, places, turns, _EARLIER_POINTS, team.threads)
+    coords, turns = system.space.transform(X), np.arange(len(X), dtype=np.int32)
+    earlier = earlier_neighbours(coords, coords, turns, _EARLIER_POINTS, executor.threads)
     earlier = np.column_stack([earlier, turns])
-    b = backend.to_device(local.root.T @ rng.standard_normal((local.landmarks.rank, count)))
+    b = backend.to_device(
+        full_scale.root.T @ rng.standard_normal((full_scale.inducing.rank, count))
+    )
     weights, sources = np.empty(earlier.shape), rng.standard_normal((len(X), count))
 
-    for some in _rounds(len(X), system.search.rough_rank(places), local.chunk_rows(system, True)):
-        rows = system.search.nearest(places[some], local.neighbours, team.threads)
+    for some in _rounds(
+        len(X), system.search.rough_rank(coords), full_scale.chunk_rows(system, True)
+    ):
+        rows = system.search.nearest(coords[some], full_scale.neighbours, executor.threads)
         index = np.hstack([rows, np.where(earlier[some] < 0, -1, len(system) + earlier[some])])
-        for patch in patches(backend, system, local.landmarks, index, X, _nugget(system)):
-            innovations, own = Innovations.of(patch), some[patch.sets]
+        for batch in conditioning_sets(
+            backend, system, full_scale.inducing, index, X, _nugget(system)
+        ):
+            innovations, own = Innovations.of(batch), some[batch.sets]
             weights[own] = backend.to_host(innovations.filter[:, 0, rows.shape[1] :])
             sources[own] *= np.sqrt(backend.to_host(innovations.variance))[:, None]
-            sources[own] += backend.to_host(backend.matmul(innovations.filtered(patch.features), b))
+            sources[own] += backend.to_host(backend.matmul(innovations.filtered(batch.features), b))
 
     weights[earlier < 0] = 0.0
     starts = np.arange(0, earlier.size + 1, earlier.shape[1])

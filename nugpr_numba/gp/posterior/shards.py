@@ -1,7 +1,7 @@
-"""The ordered blocks of the preconditioner, in one share for each worker of a team.
+"""The Vecchia blocks of the preconditioner, in one shard for each worker of an executor.
 
-A worker factorises its own share and keeps the result, so only vectors travel. See `preconditioner`
-for ``G``, ``V`` and ``M``. Here they stand for one share's rows of them.
+A worker factorises its own shard and keeps the result, so only vectors travel. See `preconditioner`
+for ``G``, ``V`` and ``M``. Here they stand for one shard's rows of them.
 """
 
 from dataclasses import dataclass
@@ -13,38 +13,40 @@ from nugpr_numba._utils import memory
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba._utils.slicing import spans
 from nugpr_numba.backends.interface import Array, Backend
-from nugpr_numba.gp.posterior.blocks import OrderedBlocks, factorise_blocks
+from nugpr_numba.gp.posterior.blocks import VecchiaBlocks, factorise_blocks
 from nugpr_numba.gp.posterior.conditioning import renumber
-from nugpr_numba.gp.posterior.inducing_points import Landmarks
+from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.system import KernelSystem
 from nugpr_numba.parallel.caching import Remembers
-from nugpr_numba.parallel.executors import LocalTeam, Team
+from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
 # A task takes this many blocks for each 64 MB that the backend gives a chunk of work.
 _BLOCKS_A_TASK, _TASK_BYTES = 128, 64 << 20
 _KEPT_BYTES = 64 << 20  # A larger V, of up to 2 kB a row, is applied through the kernel instead.
 
 
-def _factorise_for_cluster(team: LocalTeam, *arguments: Any) -> list[np.ndarray]:
-    return team.backend.fetch(*factorise_blocks(team, *arguments))
+def _factorise_for_cluster(executor: LocalExecutor, *arguments: Any) -> list[np.ndarray]:
+    return executor.backend.fetch(*factorise_blocks(executor, *arguments))
 
 
 def sum_blocks(
-    team: Team,
+    executor: Executor,
     system: KernelSystem,
-    landmarks: Landmarks,
-    blocks: OrderedBlocks,
+    inducing: InducingPoints,
+    blocks: VecchiaBlocks,
     tail: int,
     dtype: Any,
     progress: Progress,
 ) -> list[Array]:
     """Return these blocks' terms of ``V^T V`` and ``V^T G y``."""
-    backend, is_here = team.backend, isinstance(team, LocalTeam)
+    backend, is_here = executor.backend, isinstance(executor, LocalExecutor)
     # A cluster's tasks stay small, so that there are enough of them for all of its workers.
     growth = max(backend.chunk_bytes() // _TASK_BYTES, 1) if is_here else 1
     tasks = [blocks.cut(some) for some in spans(len(blocks.rows), growth * _BLOCKS_A_TASK)]
-    shared, gram, projected = (system, landmarks, tail, dtype), 0.0, 0.0
-    for result in team.map(factorise_blocks if is_here else _factorise_for_cluster, shared, tasks):
+    shared, gram, projected = (system, inducing, tail, dtype), 0.0, 0.0
+    for result in executor.map(
+        factorise_blocks if is_here else _factorise_for_cluster, shared, tasks
+    ):
         own_gram, own_projected = result if is_here else map(backend.to_device, result)
         gram, projected = gram + own_gram, projected + own_projected
         progress.step("conditioning", len(tasks))
@@ -53,7 +55,7 @@ def sum_blocks(
 
 @dataclass(frozen=True, eq=False)
 class _Factors:
-    """What a worker keeps of a share, on its device. Vectors are over the rows that it uses."""
+    """What a worker keeps of a shard, on its device. Vectors are over the rows that it uses."""
 
     index: Array
     factors: Array
@@ -75,10 +77,10 @@ class _Factors:
 
 
 @dataclass(frozen=True, eq=False)
-class Share(Remembers):
+class Shard(Remembers):
     """Says which blocks are meant. Whoever first needs their factors makes and remembers them.
 
-    So a share that dies with its worker is simply made again by the next worker that gets it.
+    So a shard that dies with its worker is simply made again by the next worker that gets it.
     """
 
     index: np.ndarray
@@ -86,18 +88,18 @@ class Share(Remembers):
     dtype: Any  # Of G
 
     def numbered(self, backend: Backend, system: KernelSystem) -> tuple[Any, np.ndarray]:
-        """Return what picks out the rows that the share uses, and the index into just those."""
+        """Return what picks out the rows that the shard uses, and the index into just those."""
         rows, index = renumber(self.index, len(system))
         return slice(None) if len(rows) == len(system) else backend.to_device(rows, np.int32), index
 
     def factors(
         self,
-        team: LocalTeam,
+        executor: LocalExecutor,
         system: KernelSystem,
-        landmarks: Landmarks,
+        inducing: InducingPoints,
         progress: Progress | None = None,
     ) -> _Factors:
-        backend = team.backend
+        backend = executor.backend
 
         def make() -> _Factors:
             shape = (len(self.index), self.tail, self.index.shape[1])
@@ -105,59 +107,63 @@ class Share(Remembers):
                 f"The preconditioner of {len(system):,} rows",
                 "Use posterior='local'.",
             )
-            has_room = 8 * len(system) * landmarks.rank <= _KEPT_BYTES
-            row_bytes = np.dtype(self.dtype).itemsize * shape[2] + 8 * landmarks.rank * has_room
+            has_room = 8 * len(system) * inducing.rank <= _KEPT_BYTES
+            row_bytes = np.dtype(self.dtype).itemsize * shape[2] + 8 * inducing.rank * has_room
             memory.require(
                 float(shape[0] * shape[1] * row_bytes), purpose, remedy, backend.free_bytes
             )
             rows, index = self.numbered(backend, system)
             G = backend.xp.empty(shape, self.dtype)
-            V = backend.xp.empty((*shape[:2], landmarks.rank)) if has_room else None
-            blocks, shown = OrderedBlocks(self.index, G, V), progress or Progress()
-            sums = sum_blocks(team, system, landmarks, blocks, self.tail, self.dtype, shown)
-            V = None if V is None else V.reshape(-1, landmarks.rank)
+            V = backend.xp.empty((*shape[:2], inducing.rank)) if has_room else None
+            blocks, shown = VecchiaBlocks(self.index, G, V), progress or Progress()
+            sums = sum_blocks(executor, system, inducing, blocks, self.tail, self.dtype, shown)
+            V = None if V is None else V.reshape(-1, inducing.rank)
             return _Factors(backend.to_device(index), G, system.points(backend)[rows], V, sums)
 
         return self.remember_on(backend, "factors", make)
 
 
-def factorise_share(
-    team: LocalTeam,
+def factorise_shard(
+    executor: LocalExecutor,
     system: KernelSystem,
-    landmarks: Landmarks,
+    inducing: InducingPoints,
     progress: Progress | None,
-    share: Share,
+    shard: Shard,
 ) -> list[Array]:
-    """Return the share's terms of ``V^T V`` and ``V^T G y``."""
-    return share.factors(team, system, landmarks, progress).sums
+    """Return the shard's terms of ``V^T V`` and ``V^T G y``."""
+    return shard.factors(executor, system, inducing, progress).sums
 
 
 def whiten(
-    team: LocalTeam, system: KernelSystem, landmarks: Landmarks, share: Share, vectors: Array
+    executor: LocalExecutor,
+    system: KernelSystem,
+    inducing: InducingPoints,
+    shard: Shard,
+    vectors: Array,
 ) -> list[Array]:
     """Return ``G vectors`` and ``V^T G vectors``."""
-    backend, own = team.backend, share.factors(team, system, landmarks)
+    backend, own = executor.backend, shard.factors(executor, system, inducing)
     whitened = own.whitened(backend, vectors)
     if own.V is not None:
         return [whitened, backend.matmul(whitened.T, own.V).T]
     spread = own.spread(backend, whitened)
-    return [whitened, landmarks.project(backend, system, own.points, spread)]
+    return [whitened, inducing.project(backend, system, own.points, spread)]
 
 
 def spread_rest(
-    team: LocalTeam,
+    executor: LocalExecutor,
     system: KernelSystem,
-    landmarks: Landmarks,
-    share: Share,
+    inducing: InducingPoints,
+    shard: Shard,
     whitened: Array,
     coefficients: Array,
 ) -> list[Array]:
     """Return ``G^T (whitened - V coefficients)``."""
-    backend, own = team.backend, share.factors(team, system, landmarks)
+    backend, own = executor.backend, shard.factors(executor, system, inducing)
     if own.V is not None:
         explained = backend.matmul(own.V, coefficients)
     else:
         explained = own.whitened(
-            backend, landmarks.expand(backend, system, own.points, coefficients)
+            backend, inducing.expand(backend, system, own.points, coefficients)
         )
     return [own.spread(backend, whitened - explained)]

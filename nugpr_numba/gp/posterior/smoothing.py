@@ -10,15 +10,15 @@ from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.gp.data import ScaledData
 from nugpr_numba.gp.linalg.precision import NOISE_FLOOR, top_up
 from nugpr_numba.gp.posterior.exact import DensePosterior
-from nugpr_numba.gp.posterior.inducing_points import Landmarks
+from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.preconditioner import build_preconditioner
 from nugpr_numba.gp.posterior.system import KernelSystem
 from nugpr_numba.gp.settings import Settings
-from nugpr_numba.parallel.executors import LocalTeam, Team
+from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
 
 def smoother(
-    team: Team,
+    executor: Executor,
     X: np.ndarray,
     kernel: FlatKernel,
     settings: Settings,
@@ -28,15 +28,15 @@ def smoother(
     """Factorise once, and return the map ``y -> K (K + D)^-1 y = y - D (K + D)^-1 y``.
 
     Past ``dense_limit`` the preconditioner stands in for the inverse. That is the exact answer
-    under the covariance of landmarks and neighbours, and needs no product with all of ``K``.
+    under the covariance of inducing points and neighbours, and needs no product with all of ``K``.
     """
-    backend, data = team.backend, ScaledData(X, np.zeros((len(X), 1)), noise)
+    backend, data = executor.backend, ScaledData(X, np.zeros((len(X), 1)), noise)
     system = KernelSystem(data, kernel, top_up(noise.min(), NOISE_FLOOR * data.signal(kernel)))
     solve: Callable[[np.ndarray], np.ndarray]
     if len(X) <= settings.dense_limit:
         dense = DensePosterior.fit(backend, system, np.empty((0, 0)))
-        solve = partial(dense.solve, LocalTeam(backend, team.threads), system)
+        solve = partial(dense.solve, LocalExecutor(backend, executor.threads), system)
     else:
-        landmarks = Landmarks.choose(backend, system)
-        solve = build_preconditioner(team, system, landmarks, settings.seed, progress)
+        inducing = InducingPoints.choose(backend, system)
+        solve = build_preconditioner(executor, system, inducing, settings.seed, progress)
     return lambda y: y - system.diagonal[:, None] * backend.to_host(solve(backend.to_device(y)))

@@ -11,7 +11,7 @@ from nugpr_numba.gp.data import ScaledData
 from nugpr_numba.gp.neighbours.search import NeighbourSearch
 from nugpr_numba.gp.neighbours.space import SearchSpace
 from nugpr_numba.parallel.caching import Remembers
-from nugpr_numba.parallel.executors import LocalTeam
+from nugpr_numba.parallel.executors import LocalExecutor
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +42,10 @@ class KernelSystem(Remembers):
 
     @property
     def search(self) -> NeighbourSearch:
-        return self.remember("search", lambda: NeighbourSearch(self.space.place(self.data.X)))
+        return self.remember("search", lambda: NeighbourSearch(self.space.transform(self.data.X)))
 
     def nearest(self, X: np.ndarray, count: int, threads: int) -> np.ndarray:
-        return self.search.nearest(self.space.place(X), count, threads)
+        return self.search.nearest(self.space.transform(X), count, threads)
 
     def embed(self, backend: Backend, X: np.ndarray, dtype: Any = np.float64) -> Array:
         return backend.to_device(self.kernel.embed(X, self.data.extent.centre), dtype)
@@ -57,33 +57,33 @@ class KernelSystem(Remembers):
     def y(self, backend: Backend) -> Array:
         return self.remember_on(backend, "y", lambda: backend.to_device(self.data.y))
 
-    def slopes(
+    def gradients(
         self, backend: Backend, queries: Array, points: Array, weights: Array, index: Array = None
     ) -> np.ndarray:
         """`Backend.input_gradient` on the host, in the columns and units of X."""
-        slopes = backend.to_host(
+        gradients = backend.to_host(
             backend.input_gradient(self.kernel, queries, points, weights, index)
         )
-        return (slopes.reshape(-1, *self.kernel.weights.shape) * self.kernel.weights).sum(axis=1)
+        return (gradients.reshape(-1, *self.kernel.weights.shape) * self.kernel.weights).sum(axis=1)
 
-    def prior_variance_slopes(self, backend: Backend, queries: Array) -> np.ndarray:
+    def prior_variance_gradients(self, backend: Backend, queries: Array) -> np.ndarray:
         """The gradient of ``k(x, x)``, which is zero unless the kernel has a dot product."""
         own = backend.xp.arange(len(queries), dtype=np.int32)[:, None]
-        return 2.0 * self.slopes(backend, queries, queries, backend.xp.ones((1, 1)), own)
+        return 2.0 * self.gradients(backend, queries, queries, backend.xp.ones((1, 1)), own)
 
-    def mean_slopes(self, backend: Backend, queries: Array, weights: Array) -> np.ndarray:
+    def mean_gradients(self, backend: Backend, queries: Array, weights: Array) -> np.ndarray:
         """The gradient of ``k(x, X) weights``, of shape (queries, columns, outputs)."""
         points, outputs = self.points(backend), range(weights.shape[1])
         return np.stack(
-            [self.slopes(backend, queries, points, weights.T[at : at + 1]) for at in outputs], -1
+            [self.gradients(backend, queries, points, weights.T[at : at + 1]) for at in outputs], -1
         )
 
 
-def product_share(
-    team: LocalTeam, system: KernelSystem, dtype: Any, vectors: Array, part: int, parts: int
+def partial_product(
+    executor: LocalExecutor, system: KernelSystem, dtype: Any, vectors: Array, part: int, parts: int
 ) -> Array:
-    """A share of ``(K + D) vectors``, with the kernel evaluated in ``dtype``."""
-    backend = team.backend
+    """A part of ``(K + D) vectors``, with the kernel evaluated in ``dtype``."""
+    backend = executor.backend
     points = system.points(backend, dtype)
-    share = backend.symmetric_product(system.kernel, points, vectors, part, parts)
-    return share if part else share + system.on_device(backend, "diagonal")[:, None] * vectors
+    piece = backend.symmetric_product(system.kernel, points, vectors, part, parts)
+    return piece if part else piece + system.on_device(backend, "diagonal")[:, None] * vectors

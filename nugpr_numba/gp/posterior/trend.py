@@ -16,14 +16,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from nugpr_numba._utils.slicing import spans
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, ordered_blocks
+from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, vecchia_blocks
 from nugpr_numba.gp.posterior.build import Solution
-from nugpr_numba.gp.posterior.conditioning import patches
-from nugpr_numba.gp.posterior.full_scale import LocalPosterior
+from nugpr_numba.gp.posterior.conditioning import conditioning_sets
+from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
 from nugpr_numba.gp.posterior.interface import Posterior
 from nugpr_numba.gp.posterior.system import KernelSystem
 from nugpr_numba.gp.trend import TrendBasis
-from nugpr_numba.parallel.executors import LocalTeam, Team
+from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
 _BLOCKS_A_TASK = 128
 _CHUNK_ENTRIES = 2**22
@@ -37,9 +37,11 @@ class FittedTrend:
     root: np.ndarray  # (terms, terms), with C = root root^T
 
     @classmethod
-    def of(cls, team: Team, solution: Solution, basis: TrendBasis, seed: int) -> "FittedTrend":
+    def of(
+        cls, executor: Executor, solution: Solution, basis: TrendBasis, seed: int
+    ) -> "FittedTrend":
         """Do the generalised least squares, on a solution for y and then the basis."""
-        gram, outputs = _gram(team, solution, seed), basis.least_squares.shape[1]
+        gram, outputs = _gram(executor, solution, seed), basis.least_squares.shape[1]
         values, vectors = np.linalg.eigh(gram[outputs:, outputs:])
         values = np.maximum(np.abs(values), 1e-15 * values[-1])
         root = np.ascontiguousarray(vectors / np.sqrt(values))
@@ -53,20 +55,20 @@ class FittedTrend:
 
 
 def _remainder_gram(
-    team: LocalTeam, system: KernelSystem, local: LocalPosterior, index: np.ndarray
+    executor: LocalExecutor, system: KernelSystem, full_scale: FullScalePosterior, index: np.ndarray
 ) -> np.ndarray:
-    """Return these blocks' share of the squares of what the landmarks leave of the residual."""
-    backend, gram = team.backend, 0.0
-    residual, b = (local.on_device(backend, name) for name in ("residual", "coefficients"))
-    for patch in patches(backend, system, local.landmarks, index):
-        rest = patch.values(residual) - backend.matmul(patch.features, b)
-        whitened = backend.gathered_product(patch.factors(BLOCK_ROWS), patch.index, rest)
+    """Return these blocks' part of the squares of what the features leave of the residual."""
+    backend, gram = executor.backend, 0.0
+    residual, b = (full_scale.on_device(backend, name) for name in ("residual", "coefficients"))
+    for batch in conditioning_sets(backend, system, full_scale.inducing, index):
+        rest = batch.values(residual) - backend.matmul(batch.features, b)
+        whitened = backend.gathered_product(batch.factors(BLOCK_ROWS), batch.index, rest)
         whitened = whitened.reshape(-1, rest.shape[1])
         gram = gram + backend.matmul(whitened.T, whitened)
     return backend.to_host(gram)
 
 
-def _gram(team: Team, solution: Solution, seed: int) -> np.ndarray:
+def _gram(executor: Executor, solution: Solution, seed: int) -> np.ndarray:
     """Return ``Z^T A^-1 Z`` for the columns ``Z`` that were solved for.
 
     If the solve left a residual ``R``, that is ``(Z + R)^T alpha + R^T A^-1 R``. The last term is
@@ -74,12 +76,12 @@ def _gram(team: Team, solution: Solution, seed: int) -> np.ndarray:
     """
     system, posterior = solution.system, solution.posterior
     gram = system.data.y.T @ posterior.alpha
-    if isinstance(posterior, LocalPosterior):
-        index = ordered_blocks(system.search.places, seed, team.threads)
+    if isinstance(posterior, FullScalePosterior):
+        index = vecchia_blocks(system.search.coords, seed, executor.threads)
         tasks = (index[some] for some in spans(len(index), _BLOCKS_A_TASK))
         gram += posterior.residual.T @ posterior.alpha
         gram += posterior.coefficients.T @ posterior.coefficients
-        gram += sum(team.map(_remainder_gram, (system, posterior), tasks))
+        gram += sum(executor.map(_remainder_gram, (system, posterior), tasks))
     return (gram + gram.T) / 2
 
 
@@ -95,7 +97,7 @@ class TrendPosterior:
         return np.split(values, [self.trend.correction.shape[1]], axis=-1)
 
     def _with_trend(self, plain: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and ``gap root``. Both are linear, so this gives their slopes too."""
+        """Return the mean and ``gap root``. Both are linear, so this gives their gradients too."""
         trend, (of_y, of_basis) = self.trend, self._split(plain)
         gap = basis - of_basis
         return of_y + gap @ trend.correction + basis @ trend.basis.least_squares, gap @ trend.root
@@ -106,46 +108,51 @@ class TrendPosterior:
         return of_y - of_basis @ self.trend.correction
 
     def chunk_rows(self, system: KernelSystem, with_variance: bool) -> int:
-        entries = system.data.X.shape[1] * len(self.trend.basis.monomials)  # Of a row's slopes
+        entries = system.data.X.shape[1] * len(self.trend.basis.monomials)  # Of a row's gradients
         return min(self.plain.chunk_rows(system, with_variance), _CHUNK_ENTRIES // entries + 1)
 
-    def loadings(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
+    def loadings(self, executor: LocalExecutor, system: KernelSystem, X: np.ndarray) -> np.ndarray:
         """Return ``gap root``, whose rows' dot products are the trend's part of a covariance."""
         parts = (X[some] for some in spans(len(X), self.chunk_rows(system, False)))
-        means = ((self.plain.moments(team, system, False, each)[0], each) for each in parts)
+        means = ((self.plain.moments(executor, system, False, each)[0], each) for each in parts)
         return np.vstack([self._with_trend(mean, self.trend.basis(at))[1] for mean, at in means])
 
     def moments(
-        self, team: LocalTeam, system: KernelSystem, with_variance: bool, X: np.ndarray
+        self, executor: LocalExecutor, system: KernelSystem, with_variance: bool, X: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        plain, *variance = self.plain.moments(team, system, with_variance, X)
+        plain, *variance = self.plain.moments(executor, system, with_variance, X)
         mean, loadings = self._with_trend(plain, self.trend.basis(X))
         return (mean, variance[0] + np.square(loadings).sum(axis=1)) if with_variance else (mean,)
 
-    def slopes(
-        self, team: LocalTeam, system: KernelSystem, with_variance: bool, X: np.ndarray
+    def gradients(
+        self, executor: LocalExecutor, system: KernelSystem, with_variance: bool, X: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        plain, *rest = self.plain.slopes(team, system, with_variance, X)
-        of_mean, of_loadings = self._with_trend(plain, self.trend.basis.slopes(X))
+        plain, *rest = self.plain.gradients(executor, system, with_variance, X)
+        grad_mean, grad_loadings = self._with_trend(plain, self.trend.basis.gradients(X))
         if not with_variance:
-            return (of_mean,)
-        loadings = self.loadings(team, system, X)
-        of_variance = rest[1] + 2.0 * np.einsum("rct,rt->rc", of_loadings, loadings)
-        return of_mean, rest[0] + np.square(loadings).sum(axis=1), of_variance
+            return (grad_mean,)
+        loadings = self.loadings(executor, system, X)
+        grad_variance = rest[1] + 2.0 * np.einsum("rct,rt->rc", grad_loadings, loadings)
+        return grad_mean, rest[0] + np.square(loadings).sum(axis=1), grad_variance
 
     def leave_one_out(
-        self, team: LocalTeam, system: KernelSystem, rows: np.ndarray
+        self, executor: LocalExecutor, system: KernelSystem, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients have seen the row. Dividing by one less its leverage takes it out."""
-        errors, variance = self.plain.leave_one_out(team, system, rows)
+        errors, variance = self.plain.leave_one_out(executor, system, rows)
         of_y, of_basis = self._split(errors)
         kept = 1.0 - np.square(of_basis @ self.trend.root).sum(axis=1) / variance
         error = of_y - of_basis @ self.trend.correction
         error /= np.where(kept > _LEAST_KEPT, kept, 1.0)[:, None]
         return error, variance / np.maximum(kept, _LEAST_KEPT)
 
-    def covariance(self, team: LocalTeam, system: KernelSystem, X: np.ndarray) -> np.ndarray:
-        matrix, loadings = self.plain.covariance(team, system, X), self.loadings(team, system, X)
+    def covariance(
+        self, executor: LocalExecutor, system: KernelSystem, X: np.ndarray
+    ) -> np.ndarray:
+        matrix, loadings = (
+            self.plain.covariance(executor, system, X),
+            self.loadings(executor, system, X),
+        )
         for rows in spans(len(X), 256):  # The matrix may fill most of the memory.
             matrix[rows] += loadings[rows] @ loadings.T
         return matrix

@@ -1,4 +1,4 @@
-"""The local predictor before any refinement, which needs only ``M`` and ``b``. See `local`.
+"""The full-scale approximation before any refinement, which needs only ``M`` and ``b``.
 
 ``G`` is streamed and dropped. Every row serves as a neighbour, but a random sample of the rows is
 mostly enough for ``b``: its few hundred entries are soon known far better than the local detail.
@@ -11,16 +11,16 @@ import numpy as np
 
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.backends.interface import Array, Backend
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, ordered_blocks
-from nugpr_numba.gp.posterior.blocks import OrderedBlocks
-from nugpr_numba.gp.posterior.full_scale import LocalPosterior
-from nugpr_numba.gp.posterior.inducing_points import Landmarks
+from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, vecchia_blocks
+from nugpr_numba.gp.posterior.blocks import VecchiaBlocks
+from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
+from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.monitoring import USUAL_NEIGHBOURS, Outlook
 from nugpr_numba.gp.posterior.preconditioner import root_and_coefficients
 from nugpr_numba.gp.posterior.shards import sum_blocks
 from nugpr_numba.gp.posterior.system import KernelSystem
 from nugpr_numba.gp.settings import Settings
-from nugpr_numba.parallel.executors import Team
+from nugpr_numba.parallel.executors import Executor
 
 _FIRST_SAMPLE = 4096
 _FEWEST_SAMPLED = 16_384  # Up to this many rows, all of them cost little.
@@ -28,35 +28,35 @@ _NEGLIGIBLE_SHARE = 0.02  # Of the function's variance. More rows could then gai
 
 
 def unrefined(
-    backend: Backend, system: KernelSystem, landmarks: Landmarks, root: Array, b: Array
-) -> LocalPosterior:
+    backend: Backend, system: KernelSystem, inducing: InducingPoints, root: Array, b: Array
+) -> FullScalePosterior:
     y, (root, b) = system.data.y, backend.fetch(root, b)
-    return LocalPosterior(landmarks, root, USUAL_NEIGHBOURS, b, np.zeros(y.shape), y, b)
+    return FullScalePosterior(inducing, root, USUAL_NEIGHBOURS, b, np.zeros(y.shape), y, b)
 
 
 def from_sample(
-    team: Team,
+    executor: Executor,
     system: KernelSystem,
-    landmarks: Landmarks,
+    inducing: InducingPoints,
     rows: int,
     seed: int,
     progress: Progress,
     dtype: Any = np.float64,
-) -> LocalPosterior:
+) -> FullScalePosterior:
     """Take ``M`` and ``b`` from this many random rows, or from all if there are no more."""
-    backend, places = team.backend, system.search.places
+    backend, coords = executor.backend, system.search.coords
     if rows >= len(system):
-        index = ordered_blocks(places, seed, team.threads)
+        index = vecchia_blocks(coords, seed, executor.threads)
     else:
         chosen = np.random.default_rng(seed).choice(len(system), rows, replace=False)
-        index = ordered_blocks(places[chosen], seed, team.threads)
+        index = vecchia_blocks(coords[chosen], seed, executor.threads)
         index = np.append(chosen, -1).astype(np.int32)[index]  # Padding reads the last entry.
     with backend.annotate("precondition"):
         sums = sum_blocks(
-            team, system, landmarks, OrderedBlocks(index), BLOCK_ROWS, dtype, progress
+            executor, system, inducing, VecchiaBlocks(index), BLOCK_ROWS, dtype, progress
         )
-        local = unrefined(backend, system, landmarks, *root_and_coefficients(backend, *sums))
-    return replace(local, allows_float32=dtype == np.float32)
+        full_scale = unrefined(backend, system, inducing, *root_and_coefficients(backend, *sums))
+    return replace(full_scale, allows_float32=dtype == np.float32)
 
 
 def first_rows(system: KernelSystem, settings: Settings) -> int:
@@ -70,13 +70,13 @@ def enough_rows(rows: int, outlook: Outlook) -> int:
 
     The part of the variance that more rows could remove falls as one over their number.
     """
-    share = outlook.features_share
-    if not share > _NEGLIGIBLE_SHARE:
+    fraction = outlook.features_fraction
+    if not fraction > _NEGLIGIBLE_SHARE:
         return rows
-    return int(rows * max(share / max(1.0 - share, 1e-9) / _NEGLIGIBLE_SHARE, 2.0))
+    return int(rows * max(fraction / max(1.0 - fraction, 1e-9) / _NEGLIGIBLE_SHARE, 2.0))
 
 
-def local_posterior(team: Team, system: KernelSystem, seed: int) -> LocalPosterior:
+def full_scale_posterior(executor: Executor, system: KernelSystem, seed: int) -> FullScalePosterior:
     """The unrefined predictor, for a model that was solved in another way."""
-    landmarks = Landmarks.choose(team.backend, system, is_unrefined=True)
-    return from_sample(team, system, landmarks, len(system), seed, Progress())
+    inducing = InducingPoints.choose(executor.backend, system, is_unrefined=True)
+    return from_sample(executor, system, inducing, len(system), seed, Progress())

@@ -22,15 +22,15 @@ def gain_over_noise(data: ScaledData, optimum: Optimum) -> float:
     weights = 1.0 if data.weights is None else data.weights[optimum.rows] / data.typical_weight
     counted = 1.0 - data.trend_terms / len(squares)  # Each term of a trend uses up one row.
 
-    def loss(log_share: float) -> float:
-        variance = known + data.variance * math.exp(log_share) / weights
+    def loss(log_fraction: float) -> float:
+        variance = known + data.variance * math.exp(log_fraction) / weights
         return float(np.mean(squares / variance + counted * np.log(2 * math.pi * variance)) / 2)
 
     if known.any() or counted <= 0:
         least = minimize_scalar(loss, bounds=np.log(_NOISE_SHARES)).fun
     else:  # The best variance then has a closed form.
-        share = float(np.mean(squares * weights)) / counted / data.variance
-        least = loss(math.log(min(max(share, _NOISE_SHARES[0]), _NOISE_SHARES[1])))
+        fraction = float(np.mean(squares * weights)) / counted / data.variance
+        least = loss(math.log(min(max(fraction, _NOISE_SHARES[0]), _NOISE_SHARES[1])))
     return len(squares) * (least - optimum.loss)
 
 
@@ -64,9 +64,9 @@ def noise_ceiling(data: ScaledData, rows: np.ndarray) -> float:
     """
     if len(rows) < 10 * _FEWEST_ROWS:
         return math.inf
-    places = (data.X[rows] - data.extent.centre) / data.extent.inner_spread
-    places, some = places.clip(-1e100, 1e100), np.arange(0, len(rows), len(rows) // 400 + 1)
-    pairs = NeighbourSearch(places).nearest(places[some], 2, 1)
+    coords = (data.X[rows] - data.extent.centre) / data.extent.inner_spread
+    coords, some = coords.clip(-1e100, 1e100), np.arange(0, len(rows), len(rows) // 400 + 1)
+    pairs = NeighbourSearch(coords).nearest(coords[some], 2, 1)
     return float(np.mean(np.diff(data.y[rows][pairs], axis=1) ** 2) / 2)
 
 
@@ -114,15 +114,15 @@ def warn_of_faults(
         warn(NotConvergedWarning, optimum.shortfall)
     elif expects_signal and (is_all_noise(data, optimum) or _is_flat(data, optimum)):
         noise = data.typical_noise(optimum.flat) + data.known_noise.mean()
-        share = noise / (data.y.var(axis=0).mean() or data.variance)
+        fraction = noise / (data.y.var(axis=0).mean() or data.variance)
         warn(
             AllNoiseWarning,
-            f"The fit explains y no better than noise does; its noise is {share:.0%} of the "
+            f"The fit explains y no better than noise does; its noise is {fraction:.0%} of the "
             "variance of y. Check that X and y are in the same order and that X bears on y. With a "
             "kernel object or Algorithm 1, standardise X and y, or raise max_iter. "
             f"{on_bounds}".rstrip(),
         )
     elif on_bounds:
         warn(BoundWarning, f"{on_bounds} {optimum.shortfall}".rstrip())
-    elif optimum.shortfall:  # Algorithm 1 ended on a slope, and neither cause above explains it.
+    elif optimum.shortfall:  # Algorithm 1 ended on a gradient, and neither cause above explains it.
         warn(NotConvergedWarning, optimum.shortfall)

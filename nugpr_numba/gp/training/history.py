@@ -38,14 +38,14 @@ def likeliest(candidates: Sequence[Optimum]) -> Optimum:
 
 
 class History:
-    def __init__(self, progress: Progress, max_epochs: int) -> None:
+    def __init__(self, progress: Progress, max_iter: int) -> None:
         self.records: list[dict[str, Any]] = []
-        self.max_epochs = max_epochs
+        self.max_iter = max_iter
         self._progress = progress
 
     @property
-    def epochs_left(self) -> int:
-        return self.max_epochs - len(self.records)
+    def iterations_left(self) -> int:
+        return self.max_iter - len(self.records)
 
     def record(
         self,
@@ -64,4 +64,4 @@ class History:
                 "cg_solves": list(cg_solves),
             }
         )
-        self._progress.step(stage, self.max_epochs if cg_iterations else None, loss=loss)
+        self._progress.step(stage, self.max_iter if cg_iterations else None, loss=loss)

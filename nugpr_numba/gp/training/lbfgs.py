@@ -21,7 +21,7 @@ def loss_and_gradient(
     objective: Objective, parametrisation: Parametrisation, theta: np.ndarray
 ) -> tuple[float, np.ndarray]:
     evaluation = objective.evaluate(parametrisation.flat(theta))
-    gradient = parametrisation.gradient(theta, evaluation.slopes, evaluation.noise_slope)
+    gradient = parametrisation.gradient(theta, evaluation.gradients, evaluation.noise_gradient)
     return evaluation.loss, gradient
 
 
@@ -30,12 +30,12 @@ def minimise(
     parametrisation: Parametrisation,
     start: np.ndarray,
     tolerance: float,
-    max_epochs: int,
+    max_iter: int,
     history: History,
     stage: str,
     steps: np.ndarray | None = None,
 ) -> Optimum:
-    """Descend until a few epochs together gain less than ``tolerance``, in total log likelihood.
+    """Descend until a few iterations together gain less than ``tolerance`` in log likelihood.
 
     ``steps`` are the units of the entries of theta. L-BFGS is quickest if the loss curves about as
     much in each of those units.
@@ -80,7 +80,7 @@ def minimise(
         if len(losses) > _PATIENCE and recent_gain() < tolerance:
             raise StopIteration
 
-    if max_epochs > 0:
+    if max_iter > 0:
         # SciPy's `minimize`, and its own way to share a call between the value and the gradient,
         # would add a tenth to the time of a small fit.
         once = lru_cache(maxsize=1)(lambda offset: scaled(np.frombuffer(offset)))
@@ -93,14 +93,14 @@ def minimise(
                 m=30,
                 factr=0.0,
                 pgtol=1e-9,
-                maxiter=max_epochs,
+                maxiter=max_iter,
                 maxls=12,
                 callback=end_epoch,
             )
     shortfall = ""
-    if len(losses) > max_epochs and not 0 < recent_gain() < tolerance:
+    if len(losses) > max_iter and not 0 < recent_gain() < tolerance:
         shortfall = (
-            f"L-BFGS used all of max_iter={history.max_epochs} epochs, and the last few still "
+            f"L-BFGS used all of max_iter={history.max_iter} epochs, and the last few still "
             f"gained {recent_gain():.3g} in log likelihood. Raise max_iter."
         )
     return Optimum(parametrisation, best, losses[-1], objective.rows, shortfall)

@@ -20,8 +20,8 @@ _TRUSTED_STEP = 0.05  # Over so short a step the loss is quadratic, and needs no
 def _hessian(guide: Objective, at: Optimum) -> np.ndarray:
     """Estimate the Hessian by differences of the gradient, and make it positive definite."""
     points = at.theta + np.vstack([np.zeros(len(at.theta)), _PROBE * np.eye(len(at.theta))])
-    slopes = np.array([loss_and_gradient(guide, at.parametrisation, each)[1] for each in points])
-    differences = (slopes[1:] - slopes[0]) / _PROBE
+    gradients = np.array([loss_and_gradient(guide, at.parametrisation, each)[1] for each in points])
+    differences = (gradients[1:] - gradients[0]) / _PROBE
     values, vectors = np.linalg.eigh((differences + differences.T) / 2)
     return vectors * np.maximum(np.abs(values), 0.1 / len(guide.rows)) @ vectors.T
 
@@ -40,7 +40,7 @@ def polish(
         hessian = _hessian(guide, start)
         loss, gradient = loss_and_gradient(objective, parametrisation, start.theta)
         best = replace(start, loss=loss, rows=objective.rows, shortfall="")
-        for _ in range(min(_MOST_STEPS, history.epochs_left)):
+        for _ in range(min(_MOST_STEPS, history.iterations_left)):
             free = parametrisation.clip(best.theta - gradient) != best.theta
             step = np.zeros(len(gradient))
             step[free] = -np.linalg.solve(hessian[np.ix_(free, free)], gradient[free])

@@ -82,10 +82,10 @@ class Optimiser:
             method="L-BFGS-B",
             bounds=self.hyperparameters.bounds,
             callback=end_epoch,
-            options={"maxiter": self.settings.max_epochs, "ftol": 1e-12},
+            options={"maxiter": self.settings.max_iter, "ftol": 1e-12},
         )
         shortfall = ""
-        if found.nit >= self.settings.max_epochs:
+        if found.nit >= self.settings.max_iter:
             shortfall = f"L-BFGS used all of max_iter={found.nit} epochs. Raise max_iter."
         return Outcome(found.x, float(found.fun) / self.entries, shortfall)
 

@@ -37,9 +37,9 @@ def with_prior(job: Job, objective: Objective) -> Objective:
         plain = objective.evaluate(kernel)
         logs = np.log(kernel.weights[0, is_used] * data.extent.spread[is_used])
         deviations, usual = logs - logs.mean(), columns * _USUAL_VARIANCE
-        scatter, slopes = float(deviations @ deviations), plain.slopes.copy()
-        slopes[0, np.flatnonzero(is_used)] += weight * deviations / (usual + scatter)
+        scatter, gradients = float(deviations @ deviations), plain.gradients.copy()
+        gradients[0, np.flatnonzero(is_used)] += weight * deviations / (usual + scatter)
         loss = plain.loss + weight / 2 * math.log1p(scatter / usual)
-        return replace(plain, loss=loss, slopes=slopes)
+        return replace(plain, loss=loss, gradients=gradients)
 
     return Objective(evaluate, objective.rows)

@@ -9,12 +9,12 @@ from nugpr_numba.gp.clusters.grouping import CLUSTER_ROWS, Clusters, survey_clus
 from nugpr_numba.gp.likelihood.closed_form import (
     Objective,
     clustered_objective,
-    conditional_objective,
     exact_objective,
+    vecchia_objective,
 )
 from nugpr_numba.gp.likelihood.higher_rank import objective_at_any_rank
 from nugpr_numba.gp.neighbours.clustering import Partition
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, ordered_blocks
+from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, vecchia_blocks
 from nugpr_numba.gp.training.history import Optimum
 from nugpr_numba.gp.training.job import Job
 from nugpr_numba.gp.training.prior import with_prior
@@ -65,15 +65,17 @@ def _blocks(job: Job, optimum: Optimum, rows: int, wanted: int | None) -> np.nda
     data, seed, threads = job.data, job.settings.seed, job.settings.threads
     wanted = wanted and _afforded(job, wanted)
     if rows >= len(data):
-        return ordered_blocks(data.places(optimum.flat), seed, threads, wanted)
+        return vecchia_blocks(data.coords(optimum.flat), seed, threads, wanted)
     chosen = _random_rows(job, rows)
-    index = ordered_blocks(data.space(optimum.flat).place(data.X[chosen]), seed, threads, wanted)
+    index = vecchia_blocks(
+        data.space(optimum.flat).transform(data.X[chosen]), seed, threads, wanted
+    )
     return np.where(index < 0, index, chosen[index])
 
 
 def _objective(job: Job, index: np.ndarray) -> Objective:
     options = {"prefers_float32": job.prefers_float32}
-    return with_prior(job, conditional_objective(job.backend, job.data, index, **options))
+    return with_prior(job, vecchia_objective(job.backend, job.data, index, **options))
 
 
 def conditional(job: Job, optimum: Optimum, blocks: int, is_wide: bool = False) -> Objective:
@@ -89,6 +91,6 @@ def conditional(job: Job, optimum: Optimum, blocks: int, is_wide: bool = False) 
     return _objective(job, np.vstack([wide, narrow]))
 
 
-def thinned(job: Job, optimum: Optimum, share: float, blocks: int) -> Objective:
-    """Return `conditional` for a random share of the rows, which lie farther from each other."""
-    return _objective(job, _blocks(job, optimum, int(share * len(job.data)) + 1, blocks))
+def thinned(job: Job, optimum: Optimum, fraction: float, blocks: int) -> Objective:
+    """Return `conditional` for a random fraction of the rows, which lie farther from each other."""
+    return _objective(job, _blocks(job, optimum, int(fraction * len(job.data)) + 1, blocks))

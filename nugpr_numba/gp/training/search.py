@@ -29,20 +29,20 @@ class Search:
     def descend(self, stage: str, start: Optimum, tolerance: float, epochs: int = 0) -> Optimum:
         """Run L-BFGS on the objective until it gains under ``tolerance`` in log likelihood.
 
-        An early stage gives ``epochs``. It takes at most that many, and at most a third of those
-        that are left, so that the later stages get their share.
+        An early stage gives ``iterations``. It takes at most that many, and at most a third of
+        those that are left, so that the later stages get their share.
         """
         history, objective = self.job.history, self.objective
-        epochs = min(epochs, history.epochs_left // 3) if epochs else history.epochs_left
-        # On few rows, one unit of log likelihood is a large share of all that there is to gain.
+        epochs = min(epochs, history.iterations_left // 3) if epochs else history.iterations_left
+        # On few rows, one unit of log likelihood is a large fraction of all that there is to gain.
         tolerance *= min(len(objective.rows) / (1024 if self.job.is_quick else 4096), 1.0)
         steps = None
         if self.is_faint:
             # The likelihood is then mostly about the noise, and the function's part of it is a
             # few dozen units. The tolerance and the steps are scaled to that part.
-            share = information(self.job.data, self.best)
-            tolerance = min(tolerance, _SHARE_OF_INFORMATION * share * len(objective.rows))
-            steps = np.where(start.parametrisation.is_noise, 1.0, share**-0.5)
+            fraction = information(self.job.data, self.best)
+            tolerance = min(tolerance, _SHARE_OF_INFORMATION * fraction * len(objective.rows))
+            steps = np.where(start.parametrisation.is_noise, 1.0, fraction**-0.5)
         with self.job.backend.annotate(stage):
             operands = (self._bounded(start), start.theta, tolerance, epochs, history, stage)
             found = minimise(objective, *operands, steps)

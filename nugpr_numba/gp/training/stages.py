@@ -29,9 +29,9 @@ _SIMPLE = 0.05  # If a row of the wide sample tells less than this, that sample 
 _CLOSE_LOSSES, _MISLEADING_LOSS = 0.04, 0.15
 _THIN_SHARE, _THIN_BLOCKS = 1 / 16, 24  # The sample that tests how a family predicts across gaps
 _CONTRADICTION = 3.0  # New rows contradict a fit if their loss is this much higher.
-_LIFTS = (1e-8, 1e-6, 1e-4, 1e-2)  # Noises for `_carried_over`, as shares of the variance of y
-_VISIBLE_NOISE = 0.1  # As a share of the variance of a row given its neighbours
-_RBF_HANDICAP = 0.05  # In the loss of a row, and at most this share of what a row tells
+_LIFTS = (1e-8, 1e-6, 1e-4, 1e-2)  # Noises for `_carried_over`, as fractions of the variance of y
+_VISIBLE_NOISE = 0.1  # As a fraction of the variance of a row given its neighbours
+_RBF_HANDICAP = 0.05  # In the loss of a row, and at most this fraction of what a row tells
 
 
 def _ends_exactly(job: Job) -> bool:
@@ -134,7 +134,7 @@ def finish_widely(search: Search) -> None:
     """Fit a simple function under much noise on the exact likelihood of the wide sample.
 
     A conditional block sees too few noisy neighbours to know the function, so every block counts
-    its slope as news, and that shortens the lengthscale. The noise is kept as more rows gave it.
+    its gradient as news, and that shortens the lengthscale. The noise is kept as more rows gave it.
     """
     job, best = search.job, search.best
     is_simple = search.is_faint and information(job.data, best) <= _SIMPLE
@@ -192,10 +192,10 @@ def _carried_over(job: Job, optimum: Optimum, objective: Objective) -> Optimum:
     """
     best = _scored(optimum, objective)
     noise = job.data.typical_noise(optimum.flat) / job.data.variance
-    for share in (share for share in _LIFTS if share > noise > 0):
+    for fraction in (fraction for fraction in _LIFTS if fraction > noise > 0):
         if best.loss < optimum.loss + _CONTRADICTION:
             break
-        best = likeliest([best, _scored(_with_more_noise(optimum, share / noise), objective)])
+        best = likeliest([best, _scored(_with_more_noise(optimum, fraction / noise), objective)])
     return best
 
 

@@ -57,7 +57,7 @@ def starting_point(job: Job) -> Optimum:
 def scan(objective: Objective, named: Parametrisation, data: ScaledData) -> Optimum:
     """Find the likeliest start for a named kernel, on a grid of lengthscales and noise levels.
 
-    The overall variance needs no grid. If the loss has slope ``(1 - q) / 2`` in its log, then
+    The overall variance needs no grid. If the loss has gradient ``(1 - q) / 2`` in its log, then
     multiplying it by ``q`` is best, and changes the loss by ``(1 - q + log q) / 2``.
     """
     is_variance = ~named.is_lengthscale
@@ -88,7 +88,7 @@ def scan(objective: Objective, named: Parametrisation, data: ScaledData) -> Opti
 def restarts(
     parametrisation: Parametrisation, extent: Extent, noise_ceiling: float
 ) -> list[np.ndarray]:
-    """Return the start with its lengthscales set to ever smaller shares of the data's extent."""
+    """Return the start with its lengthscales set to ever smaller fractions of the data's extent."""
     if not (parametrisation.is_lengthscale.any() and extent.varies.any()):
         return []
     theta, names = parametrisation.start.copy(), np.array(parametrisation.names)

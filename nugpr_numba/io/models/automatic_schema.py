@@ -96,7 +96,7 @@ def encode(model: AutoModel) -> tuple[Record, Arrays]:
         arrays |= {
             "calibration_centres": calibration.centres,
             "shape": np.stack([shape.weights, shape.means, shape.stds]),
-            "witness_places": near.places,
+            "witness_places": near.coords,
             "witnesses": np.column_stack([near.y, near.squares, near.claimed]),
         }
     return header, arrays
@@ -155,9 +155,9 @@ def _calibration(likelihood: Any, read: Reader) -> tuple[Calibration, Surroundin
         read.floats("calibration_centres", "signs"),
         Shape(*read.floats("shape", "three", "parts")),
     )
-    places = read.floats("witness_places", "witnesses", "features")
+    coords = read.floats("witness_places", "witnesses", "features")
     return calibration, Surroundings.of(
-        places, *read.floats("witnesses", "witnesses", "three").T.copy()
+        coords, *read.floats("witnesses", "witnesses", "three").T.copy()
     )
 
 

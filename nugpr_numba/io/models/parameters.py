@@ -57,7 +57,7 @@ def fit_parameters(settings: Settings) -> Record:
     return {
         "kernel": settings.kernel,
         "optimizer": settings.optimizer,
-        "max_iter": settings.max_epochs or None,
+        "max_iter": settings.max_iter or None,
         "cluster_size": settings.cluster_size,
         "n_clusters": settings.n_clusters,
         "posterior": settings.posterior,

@@ -13,10 +13,10 @@ from nugpr_numba.gp.model import Model
 from nugpr_numba.gp.neighbours.clustering import Partition
 from nugpr_numba.gp.posterior.build import Solution
 from nugpr_numba.gp.posterior.exact import DensePosterior, IterativePosterior
-from nugpr_numba.gp.posterior.full_scale import LocalPosterior
-from nugpr_numba.gp.posterior.inducing_points import Landmarks
+from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
+from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.interface import Posterior, Refinement
-from nugpr_numba.gp.posterior.python_kernel import CalledPosterior
+from nugpr_numba.gp.posterior.python_kernel import PythonKernelPosterior
 from nugpr_numba.gp.posterior.system import KernelSystem
 from nugpr_numba.gp.posterior.trend import FittedTrend
 from nugpr_numba.gp.settings import Settings, check_choice, check_count, check_flag
@@ -60,12 +60,12 @@ def _epoch(record: Record, numbers: Any) -> Record:
 
 def _encode_posterior(posterior: Posterior) -> tuple[Record, Arrays]:
     arrays = {"weights": posterior.alpha}
-    if isinstance(posterior, DensePosterior | CalledPosterior):
+    if isinstance(posterior, DensePosterior | PythonKernelPosterior):
         rows = [row[: at + 1] for at, row in enumerate(posterior.factor)]
         return {"kind": "dense"}, arrays | {"inverse_factor": np.concatenate(rows)}
-    assert isinstance(posterior, IterativePosterior | LocalPosterior)
-    arrays["landmark_rows"] = posterior.landmarks.rows.astype(np.int64)
-    arrays["landmark_basis"] = posterior.landmarks.basis
+    assert isinstance(posterior, IterativePosterior | FullScalePosterior)
+    arrays["landmark_rows"] = posterior.inducing.rows.astype(np.int64)
+    arrays["landmark_basis"] = posterior.inducing.basis
     if isinstance(posterior, IterativePosterior):
         return {"kind": "iterative"}, arrays
     return {"kind": "local", "neighbours": int(posterior.neighbours)}, arrays | {
@@ -144,14 +144,14 @@ def _decode_posterior(record: Record, read: Reader, seed: int) -> Posterior:
         factor = np.zeros((len(alpha), len(alpha)))
         factor[np.tri(len(alpha), dtype=bool)] = packed
         return DensePosterior(alpha=alpha, factor=factor)
-    landmarks = Landmarks(
+    inducing = InducingPoints(
         rows=read.indices("landmark_rows", "landmarks", into="rows"),
         basis=read.floats("landmark_basis", "landmarks", "rank"),
     )
     if kind == "iterative":
-        return IterativePosterior(alpha=alpha, landmarks=landmarks, seed=seed)
-    return LocalPosterior(
-        landmarks=landmarks,
+        return IterativePosterior(alpha=alpha, inducing=inducing, seed=seed)
+    return FullScalePosterior(
+        inducing=inducing,
         root=read.floats("feature_root", "rank", "rank"),
         neighbours=check_count("neighbours", record["neighbours"], 1),
         y_coefficients=read.floats("y_coefficients", "rank", "targets"),
@@ -235,7 +235,7 @@ def decode(header: Record, arrays: Arrays) -> Saved:
         if not isinstance(posterior, DensePosterior):
             raise ValueError(f"its posterior is not dense, but {reason}")
         noise = noise_of(kernel, raw.X)[0]
-        posterior = CalledPosterior(posterior.alpha, posterior.factor, kernel, noise)
+        posterior = PythonKernelPosterior(posterior.alpha, posterior.factor, kernel, noise)
     refinement = _decode_refinement(header["refinement"])
     solution = Solution(KernelSystem(data, flat, jitter), posterior, refinement)
     history = [_epoch(record, decode_numbers) for record in header["history"]]

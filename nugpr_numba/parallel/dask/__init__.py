@@ -1,5 +1,5 @@
-"""The team that runs on a Dask cluster, which imports Dask only once it is given a client."""
+"""The executor that runs on a Dask cluster, which imports Dask only once it is given a client."""
 
-from nugpr_numba.parallel.dask.executors import cluster_team
+from nugpr_numba.parallel.dask.executors import cluster_executor
 
-__all__ = ["cluster_team"]
+__all__ = ["cluster_executor"]

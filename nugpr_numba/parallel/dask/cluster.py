@@ -169,7 +169,7 @@ class Cluster:
 
     def launch(self, job: "Job", shared: tuple[Any, ...], worker: str) -> None:
         with self._connection():
-            values = shared if job.share is None else (*shared, job.share)
+            values = shared if job.shard is None else (*shared, job.shard)
             operands = [self._on_worker(value, worker) for value in values]
             future = self._submit(
                 nugpr_task, job.call, self.workers[worker], *operands, workers=[worker]
@@ -189,7 +189,7 @@ def any_ends(futures: list[concurrent.futures.Future[Any]]) -> bool:
 @dataclass(eq=False)
 class Job:
     call: Call
-    share: Remembers | None = None  # It follows the shared objects among the arguments.
+    shard: Remembers | None = None  # It follows the shared objects among the arguments.
     attempts: int = 0
     worker: str = ""
     future: Any = None

@@ -1,4 +1,4 @@
-"""A `Team` made of the workers of a Dask cluster."""
+"""A `Executor` made of the workers of a Dask cluster."""
 
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,8 +13,8 @@ from nugpr_numba.backends.interface import Array
 from nugpr_numba.errors import ClusterError, warn
 from nugpr_numba.parallel.caching import Remembers
 from nugpr_numba.parallel.dask.cluster import Cluster, Job, Vectors, any_ends, check_client
-from nugpr_numba.parallel.dask.tasks import Call, on_share, share_of_total
-from nugpr_numba.parallel.executors import LocalTeam, Team
+from nugpr_numba.parallel.dask.tasks import Call, on_shard, share_of_total
+from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
 _TASKS_A_WORKER = 2  # A worker can then receive one task while it runs the other.
 # Results are handed on in order. While a slow task holds that up, each worker may get so far ahead.
@@ -23,42 +23,47 @@ _MOST_ATTEMPTS = 5  # A task that loses this many workers is likely what kills t
 
 
 @contextmanager
-def cluster_team(
-    client: Any, local: LocalTeam, device: str, n_jobs: int | None, is_fitting: bool
-) -> Iterator[Team]:
-    """Provide a team of the client's workers.
+def cluster_executor(
+    client: Any, local: LocalExecutor, device: str, n_jobs: int | None, is_fitting: bool
+) -> Iterator[Executor]:
+    """Provide an executor of the client's workers.
 
     If the cluster is not working, a fit raises `ClusterError`. Other work runs on ``local``.
     """
     check_client(client)
-    team = None
+    executor = None
     try:
-        team = ClusterTeam(Cluster(client), local, device, n_jobs, is_fitting)
+        executor = ClusterExecutor(Cluster(client), local, device, n_jobs, is_fitting)
     except ClusterError:
         if is_fitting:
             raise
-    if team is None:
+    if executor is None:
         yield local
         return
-    with closing(team):
-        yield team
+    with closing(executor):
+        yield executor
 
 
-class ClusterTeam:
-    """A `Team` whose size stays as it was at the start, whichever workers die or join later."""
+class ClusterExecutor:
+    """A `Executor` whose size stays as it was at the start, whichever workers die or join later."""
 
     def __init__(
-        self, cluster: Cluster, local: LocalTeam, device: str, n_jobs: int | None, is_fitting: bool
+        self,
+        cluster: Cluster,
+        local: LocalExecutor,
+        device: str,
+        n_jobs: int | None,
+        is_fitting: bool,
     ) -> None:
         self.backend, self.threads, self.size = local.backend, local.threads, len(cluster.workers)
         self._cluster, self._local, self._is_fitting = cluster, local, is_fitting
         self._device, self._n_jobs = device, n_jobs
-        self._keepers = WeakKeyDictionary[Remembers, str]()  # This has the worker of each share.
+        self._keepers = WeakKeyDictionary[Remembers, str]()  # This has the worker of each shard.
 
     def close(self) -> None:
-        """Free the shares, which the traceback of a failed fit could otherwise keep for long."""
-        for share in list(self._keepers):
-            self._cluster.free(share)
+        """Free the shards, which the traceback of a failed fit could otherwise keep for long."""
+        for shard in list(self._keepers):
+            self._cluster.free(shard)
 
     def map(
         self, function: Callable[..., Any], shared: tuple[Any, ...], tasks: Iterable[Any]
@@ -78,9 +83,9 @@ class ClusterTeam:
         shared = (*shared, Vectors(self.backend.to_host(vectors)))
         jobs = (self._job(share_of_total, (function, at, self.size)) for at in range(self.size))
         devices, total = set(), 0.0
-        for device, share in self._run(jobs, shared, deque()):
+        for device, shard in self._run(jobs, shared, deque()):
             devices.add(device)
-            total = total + share
+            total = total + shard
         if len(devices) > 1:  # Their shares would overlap, and the sum would be wrong.
             raise ClusterError(
                 "Some Dask workers use a GPU and some the CPU, and the two divide a product in "
@@ -88,22 +93,22 @@ class ClusterTeam:
             )
         return self.backend.to_device(np.asarray(total))
 
-    def on_shares(
+    def on_shards(
         self,
         function: Callable[..., list[Array]],
         shared: tuple[Any, ...],
-        shares: Sequence[Remembers],
+        shards: Sequence[Remembers],
         operands: Iterable[tuple[Array, ...]],
     ) -> list[list[Array]]:
         jobs = (
-            self._job(on_share, (function, self.backend.fetch(*own) if own else []), share)
-            for share, own in zip(shares, operands, strict=True)
+            self._job(on_shard, (function, self.backend.fetch(*own) if own else []), shard)
+            for shard, own in zip(shards, operands, strict=True)
         )
         results = self._run(jobs, shared, deque())
         return [[self.backend.to_device(array) for array in result] for result in results]
 
-    def _job(self, function: Callable[..., Any], task: Any, share: Remembers | None = None) -> Job:
-        return Job(Call(function, task, self._device, self._n_jobs), share)
+    def _job(self, function: Callable[..., Any], task: Any, shard: Remembers | None = None) -> Job:
+        return Job(Call(function, task, self._device, self._n_jobs), shard)
 
     def _run(
         self, jobs: Iterator[Job], shared: tuple[Any, ...], pending: deque[Job]
@@ -158,7 +163,7 @@ class ClusterTeam:
                 "short of memory: each holds all of X, and a share of the preconditioner. Their "
                 "logs say why they ended."
             )
-        worker = self._idlest(pending) if job.share is None else self._keeper(job.share)
+        worker = self._idlest(pending) if job.shard is None else self._keeper(job.shard)
         self._cluster.launch(job, shared, worker)
 
     def _idlest(self, pending: deque[Job]) -> str:
@@ -166,9 +171,9 @@ class ClusterTeam:
         taken = Counter(job.worker for job in pending)
         return min(self._cluster.workers, key=lambda at: (busy[at], taken[at]))
 
-    def _keeper(self, share: Remembers) -> str:
+    def _keeper(self, shard: Remembers) -> str:
         """Return the worker that has this share. A new or lost one goes to who has the fewest."""
-        if self._keepers.get(share) not in self._cluster.workers:
+        if self._keepers.get(shard) not in self._cluster.workers:
             kept = Counter(self._keepers.values())
-            self._keepers[share] = min(self._cluster.workers, key=kept.__getitem__)
-        return self._keepers[share]
+            self._keepers[shard] = min(self._cluster.workers, key=kept.__getitem__)
+        return self._keepers[shard]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nugpr_numba.backends import select_backend, thread_count
-from nugpr_numba.parallel.executors import LocalTeam
+from nugpr_numba.parallel.executors import LocalExecutor
 
 # Tasks must not overlap: each uses all of its worker's threads, and changes the warning filters,
 # which the whole process shares.
@@ -41,19 +41,21 @@ def nugpr_task(call: Call, threads: int, *shared: Any) -> tuple[Any, list[tuple[
     # sets to 1 on every worker.
     threads = min(threads, thread_count(call.n_jobs or -1))
     with _one_task_at_a_time:
-        team = LocalTeam(select_backend(call.device, threads), threads)
-        with warnings.catch_warnings(record=True) as caught, team.backend.session():
+        executor = LocalExecutor(select_backend(call.device, threads), threads)
+        with warnings.catch_warnings(record=True) as caught, executor.backend.session():
             warnings.simplefilter("always")
-            result = call.function(team, *shared, call.task)
+            result = call.function(executor, *shared, call.task)
     return result, [(each.category, str(each.message)) for each in caught]
 
 
-def share_of_total(team: LocalTeam, *arguments: Any) -> tuple[str, np.ndarray]:
+def share_of_total(executor: LocalExecutor, *arguments: Any) -> tuple[str, np.ndarray]:
     *shared, vectors, (function, part, parts) = arguments
-    share = function(team, *shared, team.backend.to_device(vectors), part, parts)
-    return team.backend.name, team.backend.to_host(share)
+    shard = function(executor, *shared, executor.backend.to_device(vectors), part, parts)
+    return executor.backend.name, executor.backend.to_host(shard)
 
 
-def on_share(team: LocalTeam, *arguments: Any) -> list[np.ndarray]:
+def on_shard(executor: LocalExecutor, *arguments: Any) -> list[np.ndarray]:
     *shared, (function, operands) = arguments
-    return team.backend.fetch(*function(team, *shared, *map(team.backend.to_device, operands)))
+    return executor.backend.fetch(
+        *function(executor, *shared, *map(executor.backend.to_device, operands))
+    )

@@ -38,9 +38,9 @@ def slopes_and_hessians(name, y, latent, noise, step=1e-3):
         return LOG_DENSITIES[name](y, latent + step * move, noise)
 
     axes = np.eye(latent.shape[1])
-    slopes = [(8 * (at(a) - at(-a)) - at(2 * a) + at(-2 * a)) / (12 * step) for a in axes]
+    gradients = [(8 * (at(a) - at(-a)) - at(2 * a) + at(-2 * a)) / (12 * step) for a in axes]
     second = [[at(a + b) - at(a - b) - at(b - a) + at(-a - b) for a in axes] for b in axes]
-    return np.array(slopes).T, -np.array(second).T / (4 * step**2)
+    return np.array(gradients).T, -np.array(second).T / (4 * step**2)
 
 
 def mode(name, K, y, trend, noise, weights):
@@ -50,11 +50,11 @@ def mode(name, K, y, trend, noise, weights):
     for _ in range(500):
         if name == "student":
             hessians = (5 / (4 * noise[:, None] + (y - latent) ** 2))[:, :, None]
-            slopes = hessians[:, 0] * (y - latent)
+            gradients = hessians[:, 0] * (y - latent)
         else:
-            slopes, hessians = slopes_and_hessians(name, y, latent, noise)
+            gradients, hessians = slopes_and_hessians(name, y, latent, noise)
         W = np.einsum("i,ij,iab->iajb", weights, np.eye(rows), hessians).reshape(prior.shape)
-        pull = prior @ (weights[:, None] * slopes).ravel() - (latent - trend).ravel()
+        pull = prior @ (weights[:, None] * gradients).ravel() - (latent - trend).ravel()
         step = np.linalg.solve(np.eye(len(W)) + prior @ W, pull).reshape(y.shape)
         latent = latent + step / max(np.abs(step).max() * (name != "student"), 1.0)
         if np.abs(step).max() < 1e-7:

@@ -28,9 +28,9 @@ def test_the_density_and_its_derivatives(name, seed):
     (y, latent, noise, rng), likelihood = case(name, seed), LIKELIHOODS[name]
     expected = reference.LOG_DENSITIES[name](y, latent, noise)
     assert_close(likelihood.log_density(y, latent, noise), expected, 1e-11)
-    slopes, hessians = reference.slopes_and_hessians(name, y, latent, noise)
+    gradients, hessians = reference.slopes_and_hessians(name, y, latent, noise)
     slope, curvature = likelihood.derivatives(y, latent, noise)
-    assert_close(slope, slopes, 1e-7)
+    assert_close(slope, gradients, 1e-7)
     assert (curvature > 0).all()
     assert (curvature >= np.linalg.eigvalsh(hessians)[:, -1] - 1e-5 * curvature.max()).all()
     if name != "student":
@@ -59,9 +59,9 @@ def test_the_slopes_of_the_score(name, seed):
     variance, direction = rng.uniform(0.01, 0.5, len(y)), rng.normal(size=y.shape)
     scored = score(y, mean, variance, noise)
     for actual, moved in (
-        ((scored.of_mean * direction).sum(1), lambda h: (mean + h * direction, variance, noise)),
-        (scored.of_variance, lambda h: (mean, variance + h, noise)),
-        (scored.of_log_noise, lambda h: (mean, variance, noise * np.exp(h))),
+        ((scored.grad_mean * direction).sum(1), lambda h: (mean + h * direction, variance, noise)),
+        (scored.grad_variance, lambda h: (mean, variance + h, noise)),
+        (scored.grad_log_noise, lambda h: (mean, variance, noise * np.exp(h))),
     ):
         expected = derivative(lambda h, moved=moved: score(y, *moved(h)).loss)
         assert_close(actual, expected, 1e-3, 1 + np.abs(expected))

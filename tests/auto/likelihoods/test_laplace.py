@@ -15,14 +15,14 @@ from nugpr_numba.auto.likelihoods.targets import Targets
 from nugpr_numba.auto.predictor import condition
 from nugpr_numba.backends.cpu import CpuBackend
 from nugpr_numba.gp.settings import Settings
-from nugpr_numba.parallel.executors import LocalTeam
+from nugpr_numba.parallel.executors import LocalExecutor
 from tests.auto.likelihoods import reference
 from tests.auto.transform.problems import random_structure
 from tests.inputs.regimes import fewer_examples
 from tests.strategies import seeds
 from tests.tolerances import assert_close
 
-TEAM, SETTINGS = LocalTeam(CpuBackend(1), 1), Settings.check(NuGPR().get_params())
+EXECUTOR, SETTINGS = LocalExecutor(CpuBackend(1), 1), Settings.check(NuGPR().get_params())
 
 
 class Problem:
@@ -49,18 +49,18 @@ class Problem:
         nothing, likelihood = np.zeros(len(self.y)), LIKELIHOODS[self.name]
         targets = Targets(likelihood, self.y, self.weights, nothing, nothing)
         operands = (self.structure, None, self.made, targets, likelihood.guess(self.y), Progress())
-        with TEAM.backend.session():
-            predictor, mode = condition(TEAM, replace(SETTINGS, **settings), *operands)
-            return mode, predictor.latent(TEAM, self.new)
+        with EXECUTOR.backend.session():
+            predictor, mode = condition(EXECUTOR, replace(SETTINGS, **settings), *operands)
+            return mode, predictor.latent(EXECUTOR, self.new)
 
     def expected(self):
         trend, noise = self.made.trend, self.made.noise
         mode, curvature = reference.mode(self.name, self.K, self.y, trend, noise, self.weights)
-        slopes = (
+        gradients = (
             self.weights[:, None] * reference.slopes_and_hessians(self.name, self.y, mode, noise)[0]
         )
         variance = reference.variance(self.K, self.between, self.structure.signal, curvature)
-        return mode, self.new.trend + self.between.T @ slopes, variance
+        return mode, self.new.trend + self.between.T @ gradients, variance
 
 
 def test_the_reference_is_scikit_learns_classifier():

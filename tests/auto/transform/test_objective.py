@@ -100,8 +100,8 @@ def test_a_batch_in_parts_has_the_mean_gradient_on_any_number_of_threads():
 
     def gradient(sets, threads=1):
         objective = Objective(CpuBackend(threads), design, targets, y, threads)
-        loss, slopes = objective.gradient(structure, sets, np.zeros(len(sets), bool))
-        return np.concatenate([[loss], *(each.ravel() for each in slopes.values())])
+        loss, gradients = objective.gradient(structure, sets, np.zeros(len(sets), bool))
+        return np.concatenate([[loss], *(each.ravel() for each in gradients.values())])
 
     halves = np.split(sets, 2)
     mean = np.average([*map(gradient, halves)], 0, [weights[h[:, -1]].sum() for h in halves])
@@ -140,9 +140,9 @@ def test_float32_is_taken_only_where_it_keeps_the_answers(seed, log_noise, log_s
 
 @given(seeds, st.integers(2, 60), st.integers(1, 3))
 def test_a_row_is_never_its_own_neighbour_even_among_its_twins(seed, rows, sites):
-    places = np.random.default_rng(seed).integers(sites, size=(rows, 1)) * 1.0
+    coords = np.random.default_rng(seed).integers(sites, size=(rows, 1)) * 1.0
     everyone = np.arange(rows)
-    sets = Pool(places, everyone, 1).sets(everyone, 5)
+    sets = Pool(coords, everyone, 1).sets(everyone, 5)
     assert sets.shape == (rows, min(rows, 6)) and (sets[:, -1] == everyone).all()
     assert all(len(set(each)) == len(each) for each in sets)
 
@@ -150,8 +150,8 @@ def test_a_row_is_never_its_own_neighbour_even_among_its_twins(seed, rows, sites
 @given(seeds, st.sampled_from([10, 100, 3000]))
 def test_the_rows_held_aside_are_apart_and_include_the_latest(seed, rows):
     rng = np.random.default_rng(seed)
-    places, dates = rng.normal(size=(rows, 2)), rng.permutation(rows)
-    held = Holdout.choose(places, dates, random_rows(rows, rng), rng)
+    coords, dates = rng.normal(size=(rows, 2)), rng.permutation(rows)
+    held = Holdout.choose(coords, dates, random_rows(rows, rng), rng)
     used = np.concatenate([held.learning, held.near, held.far])
     assert len(set(used)) == len(used) and len(held.learning) > 0.65 * rows
     assert (len(held.near) > 0, len(held.far) > 0) == (rows >= 60, rows >= 500)

@@ -70,16 +70,16 @@ EITHER_PRECISION = {
 FLOAT64_ONLY = {
     "input_gradient": (checks.input_gradient, PLAIN, 3, 600),
     "input_gradient_wide": (checks.input_gradient, WIDE, 3, 40, 33),
-    "conditional_factors_on_streams": (checks.conditional_factors, PLAIN, 100, 9, 2, 90, 33),
+    "conditional_factors_on_streams": (checks.vecchia_factors, PLAIN, 100, 9, 2, 90, 33),
     "neighbourhood_loss_wide": (loss_of_sets, 2, 9, 300, 100),
     "gather_and_scatter": (checks.gather_and_scatter, 300, 40, 70, 9, 40),
 }
 CHUNKED = {
     "kernel_product": EITHER_PRECISION["kernel_product_by_gemm"],
     "gram_blocks": (block_algebra, [20] * 7),
-    "conditional_factors": (checks.conditional_factors, PLAIN, 40, 3, 7, 9, 2),
+    "vecchia_factors": (checks.vecchia_factors, PLAIN, 40, 3, 7, 9, 2),
     "gather_and_scatter": (checks.gather_and_scatter, 40, 7, 9, 5, 40),
-    "neighbourhood_loss": (loss_of_sets, 5, 17, 2, 1),
+    "vecchia_loss": (loss_of_sets, 5, 17, 2, 1),
 }
 
 

@@ -15,7 +15,7 @@ from nugpr_numba import NuGPR
 from nugpr_numba.gp.clusters.covariance import DeviceRows
 from nugpr_numba.gp.likelihood import closed_form
 from nugpr_numba.gp.neighbours.clustering import Partition
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, ordered_blocks
+from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, vecchia_blocks
 from nugpr_numba.gp.training.lbfgs import loss_and_gradient
 from tests import reference
 from tests.backends import checks
@@ -104,10 +104,10 @@ def test_more_clusters_take_the_general_steps(backend):
 @each_dtype
 def test_the_fused_conditional_likelihood(backend, only_fused, dtype):
     problem = Problem.random(1, "sum", [230], outputs=2, has_known_noise=True)
-    index = ordered_blocks(problem.data.places(problem.flat), 0, 1)
+    index = vecchia_blocks(problem.data.coords(problem.flat), 0, 1)
     blocks, theta = blocks_of(index, BLOCK_ROWS), problem.kernel.theta
     with backend.session():
-        objective = closed_form.conditional_objective(
+        objective = closed_form.vecchia_objective(
             backend, problem.data, index, prefers_float32=dtype == np.float32
         )
         loss, gradient = loss_and_gradient(objective, problem.parametrisation, theta)
@@ -127,11 +127,11 @@ def test_float32_factors_and_their_products(backend, data, seed):
             random_kernel(trial.rng, [[MATERN52]], 2),
             trial.rng.integers(1, 9, 2),
         )
-        checks.conditional_factors(trial, kernel, 40, int(rank), 3, 33, int(tail))
+        checks.vecchia_factors(trial, kernel, 40, int(rank), 3, 33, int(tail))
 
 
 def local_models(backend, monkeypatch, kernel, noise, dtype="float32"):
-    """The local predictor on the GPU, the same in float64 on the CPU, and points to ask about."""
+    """The approximation on the GPU, the same in float64 on the CPU, and points to ask about."""
     monkeypatch.setattr(backend, "has_slow_float64", True)
     rng = np.random.default_rng(0)
     X = rng.uniform(-3, 3, (420, 2))

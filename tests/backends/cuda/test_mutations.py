@@ -96,4 +96,4 @@ def test_a_stream_that_does_not_wait(gpu, mutate, wait, message):
 def test_a_status_that_is_not_read(gpu, mutate):
     mutate(Factoriser, "inverse_rows", "return rows, status", "return rows, status * 0")
     with trial_on(gpu.backend, 0) as trial, pytest.raises(AssertionError, match="False"):
-        checks.conditional_factors(trial, KERNEL, 9, 0, 2, 3, 1, poison=-1e4)
+        checks.vecchia_factors(trial, KERNEL, 9, 0, 2, 3, 1, poison=-1e4)

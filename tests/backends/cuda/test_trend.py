@@ -1,4 +1,4 @@
-"""A trend, weights and a called kernel under ``device="cuda"``, beside the same on the CPU."""
+"""A trend, weights and a Python kernel under ``device="cuda"``, beside the same on the CPU."""
 
 import numpy as np
 import pytest

@@ -73,8 +73,8 @@ def test_the_chain_rule_gives_scikit_learns_gradient(kernel, seed):
     weights, none = np.cov(rng.normal(size=(7, 3))), np.empty((7, 0))
     flat = parametrisation.flat(kernel.theta)
     blocks = BACKEND.single_block(weights.copy())
-    slopes = BACKEND.contract_gradient(flat, flat.embed(X, X[0]), blocks, none, none)
-    actual = parametrisation.gradient(kernel.theta, slopes, weights.trace())
+    gradients = BACKEND.contract_gradient(flat, flat.embed(X, X[0]), blocks, none, none)
+    actual = parametrisation.gradient(kernel.theta, gradients, weights.trace())
     terms = weights[:, :, None] * kernel(X, eval_gradient=True)[1]
     assert_close(actual, terms.sum(axis=(0, 1)), 1e-13, np.abs(terms).sum())
 

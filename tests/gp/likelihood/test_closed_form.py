@@ -12,10 +12,10 @@ from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, WhiteKerne
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.gp.data import ScaledData
 from nugpr_numba.gp.likelihood import closed_form
-from nugpr_numba.gp.likelihood.closed_form import clustered_objective, conditional_objective
+from nugpr_numba.gp.likelihood.closed_form import clustered_objective, vecchia_objective
 from nugpr_numba.gp.likelihood.fused import Shortcut
 from nugpr_numba.gp.linalg.precision import NOISE_FLOOR
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, ordered_blocks
+from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, vecchia_blocks
 from nugpr_numba.gp.training.history import History
 from nugpr_numba.gp.training.lbfgs import loss_and_gradient, minimise
 from tests import reference
@@ -59,11 +59,9 @@ def test_one_cluster_gives_the_exact_loss_and_gradient(dtype, problem):
 @share_of_examples(0.2)
 @given(problems(st.sampled_from([[230], [100, 170]])), st.sampled_from([None, 2]), seeds)
 def test_conditional_loss_and_gradient(dtype, problem, wanted, seed):
-    index = ordered_blocks(problem.data.places(problem.flat), seed, 1, wanted)
+    index = vecchia_blocks(problem.data.coords(problem.flat), seed, 1, wanted)
     blocks = blocks_of(index, BLOCK_ROWS)
-    objective = conditional_objective(
-        BACKEND, problem.data, index, prefers_float32=dtype == np.float32
-    )
+    objective = vecchia_objective(BACKEND, problem.data, index, prefers_float32=dtype == np.float32)
     assert sorted(objective.rows) == sorted(np.concatenate([own for _, own in blocks]))
 
     def total_loss(theta):
@@ -107,7 +105,9 @@ def test_with_no_noise_blocks_take_float32_unless_rows_are_alike(copies, dtype):
     problem = three_clusters(Matern(1.0, nu=1.5) + WhiteKernel(1e-6), copies)
     objective = clustered_objective(problem.rows(np.float32))
     with (
-        mock.patch.object(Shortcut, "energy", autospec=True, side_effect=Shortcut.energy) as spy,
+        mock.patch.object(
+            Shortcut, "energy", autospec=True, side_effect=Shortcut.neg2_log_likelihood
+        ) as spy,
         mock.patch.object(closed_form, "factorise", side_effect=AssertionError),
     ):
         losses = [objective.evaluate(problem.flat).loss for _ in range(2)]

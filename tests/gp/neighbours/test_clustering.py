@@ -47,17 +47,17 @@ def test_balanced_clusters_hold_every_row_once_in_nearly_equal_numbers(seed, row
 
 @given(seeds, st.integers(1, 700), st.integers(1, 90), st.integers(1, 12))
 def test_a_few_wanted_clusters_are_some_of_them_all(seed, rows, size, wanted):
-    places = places_with_ties(seed, rows)
-    whole, few = balanced_clusters(places, size), balanced_clusters(places, size, wanted=wanted)
+    coords = places_with_ties(seed, rows)
+    whole, few = balanced_clusters(coords, size), balanced_clusters(coords, size, wanted=wanted)
     assert len(few) == min(wanted, len(whole))
     assert as_sets(few) <= as_sets(whole)
 
 
 def test_balanced_clusters_and_kmeans_find_groups_that_lie_apart():
-    places, labels = blobs([30] * 5)
-    assert as_sets(balanced_clusters(places, 30)) == as_sets(Partition.of_labels(labels))
-    places, labels = blobs([50, 1, 17, 30])
-    assert as_sets(clustering.kmeans_clusters(places, 4, 0)) == as_sets(Partition.of_labels(labels))
+    coords, labels = blobs([30] * 5)
+    assert as_sets(balanced_clusters(coords, 30)) == as_sets(Partition.of_labels(labels))
+    coords, labels = blobs([50, 1, 17, 30])
+    assert as_sets(clustering.kmeans_clusters(coords, 4, 0)) == as_sets(Partition.of_labels(labels))
 
 
 def test_kmeans_makes_no_more_clusters_than_there_are_distinct_rows():

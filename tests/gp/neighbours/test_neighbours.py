@@ -15,13 +15,13 @@ def test_a_batch_finds_the_nearest_rows_and_breaks_ties_as_one_place_does(
     seed, columns, count, levels
 ):
     rng = np.random.default_rng(seed)
-    places = np.rint(levels * rng.normal(size=(2140 + seed % 40, columns)))
-    places[[0, -1], 0] = 1e100
-    queries, search = places[:140], NeighbourSearch(places[140:])
+    coords = np.rint(levels * rng.normal(size=(2140 + seed % 40, columns)))
+    coords[[0, -1], 0] = 1e100
+    queries, search = coords[:140], NeighbourSearch(coords[140:])
     nearest = search.nearest(queries, count, 2)
     assert search._boxes is not None
 
-    distances = reference.distances(queries, search.places)
+    distances = reference.distances(queries, search.coords)
     found = np.take_along_axis(distances, nearest, axis=1)
     np.testing.assert_allclose(found, np.sort(distances)[:, :count], rtol=1e-12)
     for query, rows in zip(queries[:20], nearest, strict=False):
@@ -38,11 +38,11 @@ def test_a_batch_finds_the_nearest_rows_and_breaks_ties_as_one_place_does(
 )
 def test_boxes_find_the_nearest_rows_to_within_the_slack(seed, rows, columns, count, slack, levels):
     rng, count = np.random.default_rng(seed), min(count, rows)
-    places = np.rint(levels * rng.standard_t(2, (rows, columns)))
+    coords = np.rint(levels * rng.standard_t(2, (rows, columns)))
     queries = levels * rng.standard_t(1, (7, columns))
-    squares, found = Boxes.of(places, 2).nearest(queries, count, 2, slack)
+    squares, found = Boxes.of(coords, 2).nearest(queries, count, 2, slack)
 
-    distances = reference.distances(queries, places)
+    distances = reference.distances(queries, coords)
     own, least = np.take_along_axis(distances, found, axis=1), np.sort(distances)[:, :count]
     np.testing.assert_allclose(np.sqrt(squares), own, rtol=1e-12)
     assert all(len(set(each)) == count for each in found)

@@ -1,6 +1,6 @@
-"""The local predictor and its preconditioner, against their dense formulas.
+"""The full-scale approximation and its preconditioner, against their dense formulas.
 
-Landmarks and neighbours are few here, so that neither alone could give the right answer.
+Inducing points and neighbours are few here, so that neither alone could give the right answer.
 """
 
 from unittest import mock
@@ -12,15 +12,15 @@ from hypothesis import strategies as st
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 from nugpr_numba._utils.progress import Progress
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, ordered_blocks
+from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, vecchia_blocks
 from nugpr_numba.gp.posterior import shards
-from nugpr_numba.gp.posterior.full_scale import LocalPosterior
-from nugpr_numba.gp.posterior.inducing_points import Landmarks
+from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
+from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.preconditioner import build_preconditioner
 from nugpr_numba.gp.posterior.system import KernelSystem
 from tests import reference
 from tests.fits import fixed
-from tests.problems import BACKEND, TEAM, Problem, blocks_of, problems, share_of_examples
+from tests.problems import BACKEND, EXECUTOR, Problem, blocks_of, problems, share_of_examples
 from tests.strategies import seeds
 from tests.tolerances import assert_close
 
@@ -41,16 +41,18 @@ class Pair:
         self.features = lambda points: self.k(points, X[rows]) @ basis
         self.K, self.U = problem.covariance(), self.features(X)
         self.T = self.K - self.U @ self.U.T
-        blocks = blocks_of(ordered_blocks(self.system.search.places, seed, 1), BLOCK_ROWS)
+        blocks = blocks_of(vecchia_blocks(self.system.search.coords, seed, 1), BLOCK_ROWS)
         self.GG = reference.block_precision(self.T, blocks)
         self.M_inverse = np.linalg.inv(np.eye(5) + self.U.T @ self.GG @ self.U)
 
-        landmarks = Landmarks(rows, basis)
-        self.preconditioner = build_preconditioner(TEAM, self.system, landmarks, seed, Progress())
+        inducing = InducingPoints(rows, basis)
+        self.preconditioner = build_preconditioner(
+            EXECUTOR, self.system, inducing, seed, Progress()
+        )
         self.alpha = 0.1 * rng.normal(size=y.shape) * is_refined
         self.residual = y - self.K @ self.alpha
-        self.local = LocalPosterior(
-            landmarks=landmarks,
+        self.local = FullScalePosterior(
+            inducing=inducing,
             root=self.preconditioner.root,
             neighbours=neighbours,
             y_coefficients=self.preconditioner.y_coefficients,
@@ -84,7 +86,7 @@ class Pair:
         return remainder + H @ self.M_inverse @ H.T
 
     def ask(self, question, *arguments):
-        return getattr(self.local, question)(TEAM, self.system, *arguments)
+        return getattr(self.local, question)(EXECUTOR, self.system, *arguments)
 
 
 @few_examples
@@ -93,7 +95,7 @@ def test_the_preconditioner_is_its_dense_formula(problem, seed, room_for_V):
     with mock.patch.multiple(shards, _KEPT_BYTES=room_for_V, _BLOCKS_A_TASK=2):
         pair = Pair(problem, seed)
         rounded = build_preconditioner(
-            TEAM, pair.system, pair.local.landmarks, seed, Progress(), np.float32
+            EXECUTOR, pair.system, pair.local.inducing, seed, Progress(), np.float32
         )
     expected = pair.GG - pair.GG @ pair.U @ pair.M_inverse @ pair.U.T @ pair.GG
     assert_close(pair.preconditioner(np.eye(len(expected))), expected, ROUND_OFF)
@@ -113,12 +115,12 @@ def test_mean_variance_and_covariance_are_their_formulas(problem, seed, neighbou
 @given(cases, seeds, st.booleans())
 def test_slopes_are_those_of_the_formulas_with_the_neighbours_held(problem, seed, is_refined):
     pair = Pair(problem, seed, is_refined=is_refined)
-    of_mean, variance, of_variance = pair.ask("slopes", True, pair.queries)
+    grad_mean, variance, grad_variance = pair.ask("gradients", True, pair.queries)
     still = np.zeros(pair.queries.shape[1])
     expected = reference.gradient(lambda move: pair.mean(pair.queries + move), still)
-    assert_close(of_mean, expected.swapaxes(0, 1), 1e-6, 1.0)
+    assert_close(grad_mean, expected.swapaxes(0, 1), 1e-6, 1.0)
     expected = reference.gradient(lambda move: np.diag(pair.covariance(pair.queries + move)), still)
-    assert_close(of_variance, expected.T, 1e-6, 1.0)
+    assert_close(grad_variance, expected.T, 1e-6, 1.0)
     assert_close(variance, pair.covariance(pair.queries).diagonal(), ROUND_OFF, 1.0)
 
 
@@ -162,7 +164,7 @@ def test_no_answer_depends_on_how_the_work_is_cut_up(monkeypatch, name):
         pair = Pair(problem, 0)
         return [
             *pair.ask("moments", True, pair.queries),
-            *pair.ask("slopes", True, pair.queries),
+            *pair.ask("gradients", True, pair.queries),
             *pair.ask("leave_one_out", np.arange(0, 300, 7)),
             pair.ask("covariance", pair.queries),
         ]
@@ -177,9 +179,9 @@ def test_no_answer_depends_on_how_the_work_is_cut_up(monkeypatch, name):
 @given(problems(st.sampled_from([[1], [40, 9], [300, 30]])))
 def test_the_landmarks_never_explain_more_than_the_kernel_holds(problem):
     system, X = KernelSystem(problem.data, problem.flat, 0.0), problem.data.X
-    landmarks = Landmarks.choose(BACKEND, system)
-    U = landmarks.features(BACKEND, system, system.points(BACKEND))
+    inducing = InducingPoints.choose(BACKEND, system)
+    U = inducing.features(BACKEND, system, system.points(BACKEND))
     remainder = problem.kernel(X, X) - U @ U.T
     assert np.linalg.eigvalsh(remainder)[0] > -ROUND_OFF * system.signal
-    # At a landmark, all that is left are directions too weak to be told from the noise.
-    assert remainder.diagonal()[landmarks.rows].max() < system.least_noise
+    # At an inducing point, all that is left are directions too weak to be told from the noise.
+    assert remainder.diagonal()[inducing.rows].max() < system.least_noise

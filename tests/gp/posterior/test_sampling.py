@@ -54,7 +54,7 @@ def test_a_seed_fixes_the_draws_and_repeated_points_share_them(way, method, tmp_
 
 
 def test_an_exact_posterior_is_drawn_with_its_own_spread_at_many_points(monkeypatch):
-    # With little noise in many columns, the local predictor's spread is much wider.
+    # With little noise in many columns, the full-scale approximation's spread is much wider.
     monkeypatch.setattr(sampling, "DENSE_POINTS", 0)
     X, queries = np.split(np.random.default_rng(0).normal(size=(900, 5)), [800])
     gp = fixed(RBF(2.0) + WhiteKernel(1e-6), "dense").fit(X, np.sin(X[:, 0]))
@@ -63,7 +63,7 @@ def test_an_exact_posterior_is_drawn_with_its_own_spread_at_many_points(monkeypa
 
 
 def test_a_dense_model_of_noiseless_data_keeps_its_spread_at_many_points():
-    # Here the earlier points narrow a draw, to well under the local predictor's spread.
+    # Here the earlier points narrow a draw, to well under the full-scale approximation's spread.
     X, queries = np.split(np.random.default_rng(0).uniform(-3, 3, (3100, 3)), [1000])
     gp = fixed(RBF(1.5), "dense").fit(X, np.sin(X.sum(axis=1)))
     std = gp.predict(queries, return_std=True, include_noise=False)[1]

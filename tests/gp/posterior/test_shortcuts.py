@@ -10,11 +10,11 @@ from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 from nugpr_numba import NuGPR
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.gp.posterior import budget, build, monitoring, unrefined
-from nugpr_numba.gp.posterior.inducing_points import Landmarks
+from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.preconditioner import build_preconditioner
 from nugpr_numba.gp.posterior.system import KernelSystem
 from tests.fits import Case, fixed, rms
-from tests.problems import BACKEND, TEAM, problems, share_of_examples
+from tests.problems import BACKEND, EXECUTOR, problems, share_of_examples
 from tests.strategies import seeds
 from tests.tolerances import assert_close
 
@@ -51,15 +51,15 @@ def excess_variance(gp, case):
 @given(problems(st.sampled_from([[150, 30, 120]])), seeds, st.integers(1, 64))
 def test_coefficients_from_a_sample_are_the_dense_ones_of_those_rows(problem, seed, rows):
     system = KernelSystem(problem.data, problem.flat, 0.0)
-    whole = Landmarks.choose(BACKEND, system)
-    landmarks = Landmarks(whole.rows, np.ascontiguousarray(whole.basis[:, -5:]))
-    local = unrefined.from_sample(TEAM, system, landmarks, rows, seed, Progress())
+    whole = InducingPoints.choose(BACKEND, system)
+    inducing = InducingPoints(whole.rows, np.ascontiguousarray(whole.basis[:, -5:]))
+    local = unrefined.from_sample(EXECUTOR, system, inducing, rows, seed, Progress())
 
     X, chosen = problem.data.X, np.random.default_rng(seed).choice(300, rows, False)
-    U = problem.kernel(X[chosen], X[landmarks.rows]) @ landmarks.basis
+    U = problem.kernel(X[chosen], X[inducing.rows]) @ inducing.basis
     gain = np.linalg.solve(problem.covariance()[np.ix_(chosen, chosen)], U).T
     assert_close(local.coefficients, gain @ problem.data.y[chosen], 1e-9, 1.0)
-    assert_close(local.root.T @ local.root, np.eye(landmarks.rank) - gain @ U, 1e-9, 1.0)
+    assert_close(local.root.T @ local.root, np.eye(inducing.rank) - gain @ U, 1e-9, 1.0)
 
 
 @pytest.mark.parametrize(
@@ -100,9 +100,9 @@ def test_dear_refinement_is_left_out_only_where_it_gains_little(
     assert_close(gp.alpha_, case.peer.alpha_, 1e-5)
     local = case.fit("local")
     assert (excess_variance(local, case) > 0.04) == (method == "refined")
-    is_due = build.would_refine(TEAM, local._model.solution, gp._model.settings)
+    is_due = build.would_refine(EXECUTOR, local._model.solution, gp._model.settings)
     assert is_due == (method == "refined")
-    assert build.is_near_exact(TEAM, local._model.solution, 0) == (method == "local")
+    assert build.is_near_exact(EXECUTOR, local._model.solution, 0) == (method == "local")
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,9 @@ def test_refinement_goes_on_until_the_mean_in_a_hole_has_settled(monkeypatch, ha
 @given(problems(st.sampled_from([[40, 9]])), seeds)
 def test_the_typical_eigenvalue_is_its_dense_formula(problem, seed):
     system = KernelSystem(problem.data, problem.flat, 0.0)
-    inverse = build_preconditioner(TEAM, system, Landmarks.choose(BACKEND, system), 0, Progress())
+    inverse = build_preconditioner(
+        EXECUTOR, system, InducingPoints.choose(BACKEND, system), 0, Progress()
+    )
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], 49)
     expected = 1 / rms(np.linalg.solve(problem.covariance(), signs))
     assert inverse.typical_eigenvalue(seed) == pytest.approx(expected, rel=1e-6)
@@ -191,8 +193,8 @@ def test_more_features_are_taken_only_where_they_leave_much_less(
 ):
     case = drawn(kernel, 3)
     for method, rank in (("local", unrefined_rank), ("refined", refined_rank)):
-        landmarks = case.fit(method)._model.solution.posterior.landmarks
-        assert landmarks.basis.shape == (min(3 * rank, 384), rank)
+        inducing = case.fit(method)._model.solution.posterior.inducing
+        assert inducing.basis.shape == (min(3 * rank, 384), rank)
 
 
 def test_dear_refinement_in_many_columns_takes_few_features_and_loses_little(monkeypatch):
@@ -201,7 +203,7 @@ def test_dear_refinement_in_many_columns_takes_few_features_and_loses_little(mon
     monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 90 * ROWS**2 / 2)
     gp = fixed(kernel, "refined").set_params(refinement_budget=None, dtype="float32")
     fits = gp.fit(case.X, case.y), cheap
-    assert [each._model.solution.posterior.landmarks.rank for each in fits] == [32, 64]
+    assert [each._model.solution.posterior.inducing.rank for each in fits] == [32, 64]
     assert excess_variance(gp, case) < 0.01
     few, many = (each.predict(case.queries, return_std=True)[1] for each in fits)
     assert (few > case.peer.predict(case.queries, return_std=True)[1]).all()

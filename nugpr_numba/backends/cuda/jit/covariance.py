@@ -85,7 +85,7 @@ def tiled_product(
     """``out.sum(axis=0) = k(left, right) @ vectors``, with no tile ever leaving its block.
 
     This serves any kernel. `product.fused_product` is faster, but is compiled for each one.
-    The grid is (tiles of left, shares of right, sets of vectors). The weights of a posterior are
+    The grid is (tiles of left, parts of right, sets of vectors). The weights of a posterior are
     large and cancel, so sums are kept in float64. That is slow on most GPUs, so each four products
     are first added in the precision of the points.
     """
@@ -93,13 +93,13 @@ def tiled_product(
     weights = cuda.shared.array((FUSED_VECTORS, TILE), left.dtype, alignment=ALIGNMENT)
     scratch = cuda.shared.array(THREADS, float64)
     x, y = uint32(cuda.threadIdx.x), uint32(cuda.threadIdx.y)
-    first_across, share = cuda.blockIdx.x * TILE, uint32(cuda.blockIdx.y)
+    first_across, piece = cuda.blockIdx.x * TILE, uint32(cuda.blockIdx.y)
     first_vector = cuda.blockIdx.z * FUSED_VECTORS
     count = min(FUSED_VECTORS, vectors.shape[1] - first_vector)
     across = consecutive_side(left, first_across)
 
     sum0 = sum1 = sum2 = sum3 = 0.0
-    first_down = share * TILE
+    first_down = piece * TILE
     while first_down < right.shape[0]:
         values = tile_values(staged, table, columns, across, consecutive_side(right, first_down))
         # The barriers in `tile_values` have seen every warp finish with the weights before these.
@@ -121,4 +121,4 @@ def tiled_product(
     for vector in range(count):
         total = tree_sum(scratch, (sum0, sum1, sum2, sum3)[vector], y, DEPTH, TILE)
         if y == 0 and i < left.shape[0]:
-            out[share, i, uint32(first_vector + vector)] = total
+            out[piece, i, uint32(first_vector + vector)] = total

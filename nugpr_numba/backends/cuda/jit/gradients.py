@@ -1,7 +1,7 @@
 """CUDA kernels that contract the covariance's derivatives with weights, and never store them.
 
 Both work one factor at a time, in two steps. First each thread weighs its own pairs of points by
-the slope of the kernel, into shared memory. Then each warp takes one column and sums over pairs.
+the gradient of the kernel, into shared memory. Then each warp takes one column and sums over pairs.
 """
 
 from numba import float64, int32
@@ -37,10 +37,10 @@ from nugpr_numba.backends.interface import Array
 
 
 @device_function
-def _apply_slopes(
+def _apply_gradients(
     staged: Array, tile: Array, table: Array, columns: int, factor: int, across: Side, down: Side
 ) -> tuple[Real, Real]:
-    """Multiply this thread's entries of ``tile`` by the kernel's slope in the factor's argument.
+    """Multiply this thread's entries of ``tile`` by the kernel's gradient in the factor's argument.
 
     Returns their contractions with the derivatives in the log of its shape and of its scale.
     """
@@ -55,10 +55,10 @@ def _apply_slopes(
         q = tile_arguments(staged, across, down, other * columns, columns, family == DOT_PRODUCT)
         for owned in range(OWNED):
             i = uint32(cuda.threadIdx.y * OWNED + owned)
-            value, slope, shape_slope = evaluate(family, q[owned], table[other, SHAPE])
+            value, slope, shape_gradient = evaluate(family, q[owned], table[other, SHAPE])
             weight = tile[i, x] * table[other, SCALE]
             if other == factor:
-                by_shape += weight * shape_slope
+                by_shape += weight * shape_gradient
                 by_scale += weight * value
                 tile[i, x] = weight * slope
             else:
@@ -88,7 +88,7 @@ def gradient_contraction(
     right: Array,
     out: Array,
 ) -> None:
-    """One tile's share of `Backend.contract_gradient`. The grid is (batch, tiles, tiles).
+    """One tile's part of `Backend.contract_gradient`. The grid is (batch, tiles, tiles).
 
     ``out`` has the shape (blocks in the grid, factors, columns + 3). The first entry of the extra
     column gets the derivative in a number that is added to the whole diagonal.
@@ -98,10 +98,10 @@ def gradient_contraction(
     scratch = cuda.shared.array(THREADS, out.dtype)
     x, y, thread = uint32(cuda.threadIdx.x), uint32(cuda.threadIdx.y), thread_number()
     batch = uint32(cuda.blockIdx.x)
-    share = uint32((batch * cuda.gridDim.y + cuda.blockIdx.y) * cuda.gridDim.z + cuda.blockIdx.z)
+    piece = uint32((batch * cuda.gridDim.y + cuda.blockIdx.y) * cuda.gridDim.z + cuda.blockIdx.z)
     for factor in range(table.shape[0]):  # Barriers come between this and any other write.
         for column in range(thread, out.shape[2], THREADS):
-            out[share, factor, uint32(column)] = 0
+            out[piece, factor, uint32(column)] = 0
     if cuda.blockIdx.y > cuda.blockIdx.z:
         return  # By symmetry, the tile across the diagonal counts for this one too.
     first_across, first_down = cuda.blockIdx.y * TILE, cuda.blockIdx.z * TILE
@@ -119,7 +119,7 @@ def gradient_contraction(
                 by_noise -= left[row, uint32(vector)] * right[row, uint32(vector)]
         by_noise = block_sum(scratch, by_noise)
         if thread == 0:
-            out[share, 0, uint32(columns + 2)] = by_noise
+            out[piece, 0, uint32(columns + 2)] = by_noise
 
     for factor in range(table.shape[0]):
         for owned in range(OWNED):
@@ -128,23 +128,23 @@ def gradient_contraction(
             if indexed_row(index, batch, i) >= 0 and indexed_row(index, batch, j) >= 0:
                 weight = copies * (blocks[batch, i, j] - low_rank[owned])
             tile[uint32(y * OWNED + owned), x] = weight
-        by_shape, by_scale = _apply_slopes(staged, tile, table, columns, factor, across, down)
+        by_shape, by_scale = _apply_gradients(staged, tile, table, columns, factor, across, down)
         by_shape, by_scale = block_sum(scratch, by_shape), block_sum(scratch, by_scale)
         if thread == 0:
-            out[share, factor, uint32(columns)] = by_shape
-            out[share, factor, uint32(columns + 1)] = by_scale
+            out[piece, factor, uint32(columns)] = by_shape
+            out[piece, factor, uint32(columns + 1)] = by_scale
         if family_of(table, factor) == DOT_PRODUCT:
             continue
         for start in range(0, columns, DEPTH):
             stage(staged, across, down, factor * columns + start, min(DEPTH, columns - start))
             total = tree_sum(scratch, _weighted_squares(staged, tile), x, TILE, 1)
             if x == 0 and start + y < columns:
-                out[share, factor, uint32(start + y)] = total + total
+                out[piece, factor, uint32(start + y)] = total + total
 
 
 @device_function
-def _pair_slope(table: Array, columns: int, factor: int, query: Array, point: Array) -> float:
-    """The slope of ``k(query, point)`` in the argument of one factor."""
+def _pair_gradient(table: Array, columns: int, factor: int, query: Array, point: Array) -> float:
+    """The gradient of ``k(query, point)`` in the argument of one factor."""
     product = 1.0
     start, stop = term_of(table, factor)
     for other in range(start, stop):
@@ -172,7 +172,7 @@ def query_gradient(
 
     A single row of ``weights`` or of ``index`` serves every query.
     """
-    slopes = cuda.shared.array(THREADS, float64)
+    gradients = cuda.shared.array(THREADS, float64)
     rows = cuda.shared.array(THREADS, int32)
     scratch = cuda.shared.array(THREADS, float64)
     x, y, thread = uint32(cuda.threadIdx.x), uint32(cuda.threadIdx.y), thread_number()
@@ -185,8 +185,8 @@ def query_gradient(
         rows[thread] = row
         for factor in range(table.shape[0]):
             if row >= 0:
-                slope = _pair_slope(table, columns, factor, queries[i], points[uint32(row)])
-                slopes[thread] = own_weights[uint32(first + thread)] * slope
+                slope = _pair_gradient(table, columns, factor, queries[i], points[uint32(row)])
+                gradients[thread] = own_weights[uint32(first + thread)] * slope
             cuda.syncthreads()
             is_dot = family_of(table, factor) == DOT_PRODUCT
             for start in range(0, columns, DEPTH):
@@ -196,7 +196,7 @@ def query_gradient(
                     pair = uint32(offset + x)
                     if inside and rows[pair] >= 0:
                         other = points[uint32(rows[pair]), column]
-                        total += slopes[pair] * (
+                        total += gradients[pair] * (
                             other if is_dot else 2 * (queries[i, column] - other)
                         )
                 total = tree_sum(scratch, total, x, TILE, 1)

@@ -1,4 +1,4 @@
-"""The CUDA kernels of `Backend.neighbourhood_loss`. Each gives a thread block to each set."""
+"""The CUDA kernels of `Backend.vecchia_loss`. Each gives a thread block to each set."""
 
 import math
 
@@ -26,7 +26,7 @@ BLOCK = (SLOTS, SIDES)
 
 @device_function
 def _term(table: Array, columns: int, term: int, one: Array, other: Array) -> tuple[float, float]:
-    """A term of the kernel between two points, and its slope in their squared distance."""
+    """A term of the kernel between two points, and its gradient in their squared distance."""
     q = 0.0
     for column in range(term * columns, (term + 1) * columns):
         gap = one[uint32(column)] - other[uint32(column)]
@@ -46,7 +46,7 @@ def solve_sets(
     status: Array,
     out: Array,
 ) -> None:
-    """Fill ``out`` with the solutions that `NeighbourhoodLoss.of` takes, four at a time.
+    """Fill ``out`` with the solutions that `VecchiaLoss.of` takes, four at a time.
 
     ``factors`` holds the inverse Cholesky factor of each set's neighbours.
     """
@@ -86,8 +86,8 @@ def contract_sets(
     index: Array,
     sides: Array,
     pulls: Array,
-    of_points: Array,
-    of_scales: Array,
+    grad_points: Array,
+    grad_scales: Array,
 ) -> None:
     """The derivatives of ``left^T k(points, points) right`` in each set, bar the diagonal's.
 
@@ -111,7 +111,7 @@ def contract_sets(
                 by_scale += weight * value
         by_scale = block_sum(scratch, by_scale)  # Its barriers also publish the pulls.
         if thread_number() == 0:
-            of_scales[batch, term] = by_scale
+            grad_scales[batch, term] = by_scale
         if x < width:
             for entry in range(term * columns + y, (term + 1) * columns, SIDES):
                 column, force = uint32(entry), 0.0
@@ -119,5 +119,5 @@ def contract_sets(
                 for slot in range(width):
                     other = uint32(slot)
                     force += pull[other, x] * (own - points[uint32(rows[other]), column])
-                of_points[batch, x, column] = force
+                grad_points[batch, x, column] = force
         cuda.syncthreads()

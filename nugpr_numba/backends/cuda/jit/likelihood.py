@@ -26,7 +26,7 @@ MOST_ROWS = THREADS
 MOST_COUPLED = WARP  # The system that couples this many clusters fits in shared memory.
 _SYSTEM_SHAPE = (MOST_COUPLED, MOST_COUPLED + 1)
 # The columns of `solve_blocks`' figures. SUMS is the first of one column for each target.
-ENERGY, SUMS = 0, 1
+NEG2_LOG_LIKELIHOOD, SUMS = 0, 1
 
 
 @kernel
@@ -76,9 +76,9 @@ def solve_blocks(
     """Solve each block for its targets, whose last ``outputs`` columns are y.
 
     With ``z`` the solution and ``a`` the part of it that comes from the counted rows, ``right``
-    gets ``[z, a]`` and ``left`` gets ``[a, z - a] / outputs``. The figures are the block's energy,
-    and the dot product of its first whitened target with each. The lines of the factor that do not
-    count are set to zero.
+    gets ``[z, a]`` and ``left`` gets ``[a, z - a] / outputs``. The figures are the block's -2 log
+    likelihood, and the dot product of its first whitened target with each. The lines of the factor
+    that do not count are set to zero.
     """
     given = cuda.shared.array(THREADS, factors.dtype)
     whitened = cuda.shared.array(THREADS, factors.dtype)
@@ -88,8 +88,8 @@ def solve_blocks(
     factor, start = factors[cluster], offsets[cluster]
     row, size = uint32(start + i), offsets[uint32(cluster + 1)] - start
     counts = i < size and counted[row] != 0
-    share = factors.dtype.type(1.0 / outputs)
-    energy = -2.0 * math.log(float64(factor[i, i])) if counts else 0.0
+    weight = factors.dtype.type(1.0 / outputs)
+    neg2_log_likelihood = -2.0 * math.log(float64(factor[i, i])) if counts else 0.0
 
     first = 0.0
     for target in range(count):
@@ -101,7 +101,7 @@ def solve_blocks(
         own = float64(kept[i])
         first = own if target == 0 else first
         if target >= count - outputs:
-            energy += own * own / outputs
+            neg2_log_likelihood += own * own / outputs
         dot = block_sum(scratch, first * own)  # Its barriers also publish the two vectors.
         if i == 0:
             figures[cluster, uint32(SUMS + target)] = dot
@@ -109,11 +109,13 @@ def solve_blocks(
             z, a = upper_product(factor, whitened, i, size), upper_product(factor, kept, i, size)
             one, other = uint32(target), uint32(count + target)
             right[row, one], right[row, other] = z, a
-            left[row, one], left[row, other] = a * share, (z - a) * share
+            left[row, one], left[row, other] = a * weight, (z - a) * weight
 
-    energy = block_sum(scratch, energy)  # After its barriers, no thread reads the factor.
+    neg2_log_likelihood = block_sum(
+        scratch, neg2_log_likelihood
+    )  # After its barriers, no thread reads the factor.
     if i == 0:
-        figures[cluster, ENERGY] = energy
+        figures[cluster, NEG2_LOG_LIKELIHOOD] = neg2_log_likelihood
     for line in range(i, size):
         if counted[uint32(start + line)] == 0:
             factor[uint32(line), i] = 0
@@ -153,7 +155,7 @@ def couple_blocks(
     """Apply Woodbury's identity to what `solve_blocks` found for a column of ones and for y.
 
     Every block solves the small system for itself, which spares a launch. A row of ``out`` gets
-    the cluster's change to the energy, its row of ``P``, and its row of ``e``.
+    the cluster's change to the -2 log likelihood, its row of ``P``, and its row of ``e``.
     """
     inverse = cuda.shared.array(_SYSTEM_SHAPE, float64)
     roots = cuda.shared.array(MOST_COUPLED, float64)
@@ -165,7 +167,7 @@ def couple_blocks(
     for line in range(cuda.threadIdx.y, clusters, cuda.blockDim.y):
         entry = roots[line] * coupling[line, column] * roots[column] if column < clusters else 0.0
         inverse[line, column] = entry + (1.0 if line == column else 0.0)
-    energy = math.log(_invert(inverse, clusters, cluster))
+    neg2_log_likelihood = math.log(_invert(inverse, clusters, cluster))
 
     start, D = offsets[cluster], figures[cluster, SUMS]
     row, inside = uint32(start + i), start + i < offsets[uint32(cluster + 1)]
@@ -178,7 +180,7 @@ def couple_blocks(
             e += inverse[cluster, other] * figures[other, SUMS + target] / roots[other]
         e, t = e * roots[cluster], figures[cluster, SUMS + target]
         c = (t - e) / D  # This equals ``C e``, and needs no other cluster's ``e``.
-        energy -= t * c / outputs
+        neg2_log_likelihood -= t * c / outputs
         if inside:
             z = solved[row, target] - u * c
             left[row, target], right[row, target] = z / outputs, z
@@ -187,4 +189,4 @@ def couple_blocks(
     if i < clusters:
         out[cluster, uint32(1 + i)] = roots[cluster] * inverse[cluster, i] * roots[i]
     if i == 0:
-        out[cluster, ENERGY] = energy
+        out[cluster, NEG2_LOG_LIKELIHOOD] = neg2_log_likelihood

@@ -39,7 +39,7 @@ FAMILY = COLUMNS = VECTORS = OWNED = STRIDE = 0
 
 
 def fused_product(table: Array, left: Array, right: Array, vectors: Array, out: Array) -> None:
-    """``out.sum(axis=0) = k(left, right) @ vectors``. The grid is (bands of left, shares of right).
+    """``out.sum(axis=0) = k(left, right) @ vectors``. The grid is (bands of left, parts of right).
 
     Lane ``x`` of every warp owns the same points of ``left``. The block stages one point of
     ``right`` for each thread, with its weights, and each warp takes 32 of those.

@@ -63,7 +63,7 @@ class EmulatedGpu:
                 self.compiled.add(kernel)
                 numba_launch(kernel, arguments, *configuration)
 
-        patches = [
+        conditioning_sets = [
             mock.patch.object(devices._runtime, "get_or_create_context", lambda _: context),
             mock.patch.object(devices._runtime, "ensure_context", nullcontext),
             mock.patch.object(codegen.CUDACodeLibrary, "get_cufunc", _load_function),
@@ -72,7 +72,7 @@ class EmulatedGpu:
             mock.patch("nugpr_numba.backends.cuda.load_backend", lambda: self.backend),
         ]
         with ExitStack() as stack:
-            for patch in patches:
+            for patch in conditioning_sets:
                 stack.enter_context(patch)
             yield self
 

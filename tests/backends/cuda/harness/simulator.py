@@ -63,7 +63,7 @@ def main():
         checks.input_gradient(trial, kernel, 1, 3, 2)
         checks.add_off_diagonal(trial, [3], 17)
         checks.gather_and_scatter(trial, 3, 1, 2, 1, 3)
-        checks.conditional_factors(trial, kernel, 3, 1, 1, 2, 1)
+        checks.vecchia_factors(trial, kernel, 3, 1, 1, 2, 1)
         vecchia_loss.check(trial.backend, 0, [MATERN32], 1, 3, 1, 1)
         covariances.FEWEST_FUSED_ROWS = 1
         checks.kernel_product(trial, kernel, 3, 5, 1)
