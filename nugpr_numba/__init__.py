@@ -3,10 +3,12 @@
 import sys
 from importlib import import_module
 from importlib.util import find_spec
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from nugpr_numba._utils import environment  # noqa: F401  # It must be read now, not at first use.
+from nugpr_numba._utils import (
+    environment,  # noqa: F401  # It must be read now, not at first use.
+    old_paths,
+)
 
 if TYPE_CHECKING:
     from nugpr_numba.errors import *  # noqa: F403
@@ -51,13 +53,4 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-def _class_of_old_pickles(name: str) -> type:
-    """Every pickle of 0.1.0 first asks for ``nugpr_numba.estimator.NuGPR``, which leads here."""
-    if name != "NuGPR":
-        raise AttributeError(name)
-    import_module(f"{__name__}.io.models.released_pickles").provide_old_classes()
-    return __getattr__(name)
-
-
-_old_home = sys.modules[f"{__name__}.estimator"] = ModuleType(f"{__name__}.estimator")
-vars(_old_home)["__getattr__"] = _class_of_old_pickles
+old_paths.register()

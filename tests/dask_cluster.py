@@ -60,7 +60,7 @@ def connected(workers, **options):
 
 
 @contextmanager
-def team_of(client, n_jobs=None, is_fitting=True):
+def executor_of(client, n_jobs=None, is_fitting=True):
     local = LocalExecutor(select_backend("cpu", 1), 1)
     with cluster_executor(client, local, "cpu", n_jobs, is_fitting) as executor:
         yield executor

@@ -1,6 +1,6 @@
 """Fitted models of each kind, beside scikit-learn's dense GP with the same kernel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -20,6 +20,12 @@ METHODS = {
 
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
+
+
+def tuned(model, **changes):
+    """Lower the sizes at which the method changes, so that small data takes a large fit's way."""
+    model._tuning = replace(model._tuning, **changes)
+    return model
 
 
 def fixed(kernel, method, **settings):
@@ -54,9 +60,9 @@ class Case:
     def scale(self):
         return self.y.std(axis=0)
 
-    def fit(self, method, rows=slice(None), **settings):
+    def fit(self, method, rows=slice(None), tuning=(), **settings):
         noise = None if self.noise is None else self.noise[rows]
-        gp = fixed(self.kernel, method, **settings)
+        gp = tuned(fixed(self.kernel, method, **settings), **dict(tuning))
         return gp.fit(self.X[rows], self.y[rows], noise_variance=noise)
 
     @property

@@ -20,10 +20,12 @@ from nugpr_numba.gp.clusters.covariance import DeviceRows
 from nugpr_numba.gp.data import ScaledData
 from nugpr_numba.gp.kernels.parameters import flatten, parametrise
 from nugpr_numba.gp.neighbours.clustering import Partition
+from nugpr_numba.gp.tuning import Tuning
 from nugpr_numba.parallel.executors import LocalExecutor
 from tests import reference
 from tests.strategies import cluster_sizes, labels_of, seeds
 
+BLOCK_ROWS, NEIGHBOURS = Tuning().block_rows, Tuning().block_neighbours
 BACKEND = CpuBackend(threads=1)
 EXECUTOR = LocalExecutor(BACKEND, 1)
 

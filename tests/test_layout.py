@@ -1,7 +1,6 @@
-"""The folders are as docs/architecture.md says, and imports only run down its table."""
+"""Imports run one way, and only the backends know their device."""
 
 import ast
-import re
 from pathlib import Path
 
 import pytest
@@ -9,32 +8,49 @@ import pytest
 ROOT = Path(__file__).resolve().parent.parent
 PACKAGE = ROOT / "nugpr_numba"
 
+# Within each package, a part imports only from the parts after it.
+LAYERS = {
+    "": """cli __main__ plotting __init__ datasets estimators io auto gp parallel backends _utils
+        errors""",
+    "gp": """outliers prior model train condition paper training posterior likelihood clusters plan
+        linalg settings duplicates trend data neighbours kernels tuning""",
+}
+DEVICES = ("backends.cpu", "backends.cuda", "backends.numpy")
 
-def layers():
-    """The depth of each top-level folder and module, from the table in the docs."""
-    rows = re.findall(r"^\| (\d+) \| (`.*?) \|", (ROOT / "docs/architecture.md").read_text(), re.M)
-    return {name: int(depth) for depth, row in rows for name in re.findall(r"`(\w+)", row)}
 
-
-def imported_parts(source):
-    """The top-level parts that a module imports. A public name counts as ``__init__``."""
+def imports(source):
+    """The dotted names that a module imports from the package, without the package's own."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), "A relative import would hide its direction."
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for package, part, *_ in (f"{prefix}{each.name}.".split(".") for each in node.names):
+            for each in node.names:
+                package, _, name = f"{prefix}{each.name}".partition(".")
                 if package == "nugpr_numba":
-                    yield part if part in layers() else "__init__"
+                    yield name
+
+
+def runs_upward(own, other):
+    (top, *own_rest), (other_top, *other_rest) = own.split("."), other.split(".")
+    if top == other_top == "gp":
+        order = LAYERS["gp"].split()
+        return order.index(other_rest[0]) < order.index(own_rest[0])
+    order = LAYERS[""].split()
+    return order.index(other_top if other_top in order else "__init__") < order.index(top)
 
 
 def wrong_imports(own, source):
-    depths = layers()
-    return {part for part in imported_parts(source) if part != own and depths[part] <= depths[own]}
+    knows_devices = own.startswith("backends")
+    return [
+        name
+        for name in imports(source)
+        if runs_upward(own, name) or (name.startswith(DEVICES) and not knows_devices)
+    ]
 
 
 def test_imports_run_one_way():
     for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        own = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
         assert not wrong_imports(own, path.read_text()), path
 
 
@@ -43,24 +59,26 @@ def test_imports_run_one_way():
     [
         "import nugpr_numba.gp.model",
         "from nugpr_numba import NuGPR",
-        "from nugpr_numba import storage",
+        "from nugpr_numba.io import models",
         "def late():\n    from nugpr_numba.gp.paper.loss import estimate_loss",
-        "from nugpr_numba.gp.posterior import build",
+        "from nugpr_numba.backends.cpu.boxes import Boxes",
     ],
 )
-def test_an_import_that_runs_upward_or_sideways_is_caught(line):
-    assert wrong_imports("training", line)
+def test_a_wrong_import_is_caught(line):
+    assert wrong_imports("gp.training.stages", line)
 
 
-@pytest.mark.parametrize(("top", "most"), [("nugpr_numba", 6), ("profiling", 4)])
-def test_few_modules_lie_loose_and_each_folder_says_what_belongs_there(top, most):
-    assert len(list((ROOT / top).glob("*.py"))) <= most
+@pytest.mark.parametrize("top", ["nugpr_numba", "profiling"])
+def test_few_parts_lie_at_the_top_and_each_folder_says_what_belongs_there(top):
+    assert len(list((ROOT / top).glob("*.py"))) <= 4
+    assert len(list((ROOT / top).glob("*/__init__.py"))) <= 10
     for folder in {path.parent for path in (ROOT / top).rglob("*.py")}:
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text())), folder
 
 
-def test_the_tests_mirror_the_package():
+@pytest.mark.parametrize("inside", ["", "gp", "auto", "io"])
+def test_the_tests_mirror_the_package(inside):
     def folders(top):
-        return {path.parent.name for path in top.glob("*/__init__.py")}
+        return {path.parent.name for path in (top / inside).glob("*/__init__.py")}
 
     assert folders(PACKAGE) <= folders(ROOT / "tests")

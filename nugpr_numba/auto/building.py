@@ -8,7 +8,6 @@ import numpy as np
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.auto.columns.encoding import Encoder
 from nugpr_numba.auto.columns.frames import Column, Frame
-from nugpr_numba.auto.duplicates import merge_duplicates
 from nugpr_numba.auto.fitting import Fitted, fit
 from nugpr_numba.auto.likelihoods.families import Additive, Gaussian
 from nugpr_numba.auto.likelihoods.targets import Targets
@@ -20,6 +19,7 @@ from nugpr_numba.auto.transform.holdout import Holdout, random_rows
 from nugpr_numba.auto.transform.model import VECTOR_LENGTH, Structure
 from nugpr_numba.auto.trials import Judge
 from nugpr_numba.gp.data import RawData
+from nugpr_numba.gp.duplicates import merge_duplicates
 from nugpr_numba.gp.model import require_room_to_fit
 from nugpr_numba.gp.settings import Settings
 from nugpr_numba.parallel.executors import Executor
@@ -53,7 +53,7 @@ def build_model(
     by_name = sorted((each for _, each in columns), key=lambda each: each.name)
     values = [each.values[counted] for each in by_name]
     is_discrete = all(c.is_text or len(np.unique(c.values)) <= _FEW_VALUES for c in by_name)
-    merged = merge_duplicates(values, known, given.weights[counted], is_discrete)
+    merged = merge_duplicates(values, known, given.weights[counted], settings.tuning, is_discrete)
     kept = counted[merged.kept]
     columns = [(role, replace(each, values=each.values[kept])) for role, each in columns]
     encoder = Encoder.learn(columns, has_names, given.y[kept])
@@ -66,8 +66,16 @@ def build_model(
         scaled, offset, scale = _in_standard_units(targets[rows])
         near = random_rows(len(rows), np.random.default_rng(settings.seed))
         near = near[:0] if _is_small(scaled) else near
-        operands = (inputs[rows], encoder.level_counts, scaled, near)
-        structure = plain_structure(executor, settings, *operands, progress, np.argsort(kept[rows]))
+        structure = plain_structure(
+            executor,
+            settings,
+            inputs[rows],
+            encoder.level_counts,
+            scaled,
+            near,
+            progress,
+            np.argsort(kept[rows]),
+        )
         return _Plain(scaled, offset, scale, near, structure)
 
     rows = np.arange(len(kept))
@@ -76,7 +84,9 @@ def build_model(
     plain = plain_of(rows)
     if drops_outliers:
         outliers = far_from_predicted(executor, inputs[rows], plain.structure, plain.targets)
-        plain = plain_of(rows := np.delete(rows, outliers)) if len(outliers) else plain
+        if len(outliers):
+            rows = np.delete(rows, outliers)
+            plain = plain_of(rows)
 
     rng = np.random.default_rng([settings.seed, 1])
     design = plain.structure.knots.design(inputs[rows])
@@ -88,8 +98,9 @@ def build_model(
     fitted = fit(judge, plain.structure, plain.targets, rng)
     calibration, facts = fitted.chosen.calibration, _facts(fitted, plain, holdout)
     if _is_small(plain.targets) and len(rows) >= FOLDS:
-        operands = (inputs[rows], encoder.level_counts, plain.targets)
-        calibration, error = cross_validate(executor, settings, *operands)
+        calibration, error = cross_validate(
+            executor, settings, inputs[rows], encoder.level_counts, plain.targets
+        )
         facts |= {"folds": FOLDS, "rmse": plain.scale * error}
     return AutoModel(
         likelihood=given.likelihood.name,

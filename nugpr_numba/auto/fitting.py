@@ -76,10 +76,10 @@ def _fit_gaussian(
     if learned is not None and judge.is_safely_better(learned, first):
         return _with_learned(judge, judge.refined(learned), first, is_averaged=False)
     if learned is not None and judge.is_safely_better(averaged(learned, first), first):
-        both = judge.refined(learned), judge.refined(first)
-        return _with_learned(judge, *both, is_averaged=True)
+        return _with_learned(judge, judge.refined(learned), judge.refined(first), is_averaged=True)
 
-    predictor = judge.on_all_rows(best := judge.refined(first))
+    best = judge.refined(first)
+    predictor = judge.on_all_rows(best)
     if learned is not None:
         best = judge.with_noise_of(best, learned.candidate.structure)
         predictor = replace(predictor, structure=best.candidate.structure)
@@ -141,7 +141,8 @@ def _surroundings(judge: Judge, candidate: Candidate) -> Surroundings:
     structure, objective = candidate.structure, judge.objective(candidate)
     coords = coords_of(structure, objective.features(structure))
     pool = Pool(coords, judge.holdout.learning, judge.executor.threads)
-    targets = candidate.targets[rows := pool.spread(_MOST_WITNESSES)]
+    rows = pool.spread(_MOST_WITNESSES)
+    targets = candidate.targets[rows]
     if len(rows) == 1:
         return Surroundings.of(coords[rows], targets.y[:, 0], np.ones(1), np.ones(1))
     mean, variance, noise = objective.predict(structure, pool.sets(rows, WITNESSES))

@@ -39,7 +39,11 @@ def _outlying_rows(
     coords: np.ndarray, y: np.ndarray, rows: np.ndarray, sizes: np.ndarray, threads: int
 ) -> np.ndarray:
     """Those of ``rows`` that are wild, given the size of each one's error."""
-    if len(rows) < _FEWEST_ROWS or not (is_far := sizes > (reach := _reach(sizes))).any():
+    if len(rows) < _FEWEST_ROWS:
+        return rows[:0]
+    reach = _reach(sizes)
+    is_far = sizes > reach
+    if not is_far.any():
         return rows[:0]
     suspects, pool = rows[is_far], Pool(coords, np.arange(len(y)), threads)
     near = y[pool.nearest(coords[suspects], _WITNESSES, suspects, slack=0.0)]

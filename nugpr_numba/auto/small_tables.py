@@ -31,9 +31,11 @@ def cross_validate(
     for fold in range(FOLDS):
         known, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
         own = targets[known]
-        own = replace(own, y=own.y - (mean := np.average(own.y[:, 0], weights=own.weights)))
-        operands = (inputs[known], level_counts, own, held[:0], Progress())
-        structure = plain_structure(executor, settings, *operands)
+        mean = np.average(own.y[:, 0], weights=own.weights)
+        own = replace(own, y=own.y - mean)
+        structure = plain_structure(
+            executor, settings, inputs[known], level_counts, own, held[:0], Progress()
+        )
         design = structure.knots.design(inputs)
         made = structure.apply(design, known)
         predictor = condition(executor, settings, structure, None, made, own, own.y, Progress())[0]

@@ -17,6 +17,7 @@ from nugpr_numba.auto.transform.knots import INNER_SEGMENTS, Design, Knots
 from nugpr_numba.auto.transform.model import VECTOR_LENGTH, Structure
 from nugpr_numba.errors import NuGPRWarning
 from nugpr_numba.gp.clusters.grouping import ClusterRequest
+from nugpr_numba.gp.condition import device_of
 from nugpr_numba.gp.data import RawData
 from nugpr_numba.gp.settings import Settings
 from nugpr_numba.gp.train import train
@@ -91,7 +92,8 @@ def plain_structure(
     ).scaled()
     with warnings.catch_warnings():  # This is only a start. The whole fit speaks for itself.
         warnings.simplefilter("ignore", NuGPRWarning)
-        kernel = train(executor.backend, data, settings, ClusterRequest(), progress).kernel
+        backend, device = executor.backend, device_of(executor)
+        kernel = train(backend, device, data, settings, ClusterRequest(), progress).kernel
 
     knots, family, noise = Knots.of(inputs.numbers), kernel.k1.k2, kernel.k2.noise_level
     numeric, lengths = len(knots.unit), np.atleast_1d(family.length_scale)

@@ -15,8 +15,8 @@ from nugpr_numba.auto.transform.knots import Design
 from nugpr_numba.auto.transform.model import Rows, Structure
 from nugpr_numba.auto.transform.neighbourhoods import Pool, coords_of, predict_sets
 from nugpr_numba.auto.transform.objective import Objective
-from nugpr_numba.gp.posterior.budget import affords_refinement, wants_float32, without_spare_digits
-from nugpr_numba.gp.posterior.build import is_near_exact, would_refine
+from nugpr_numba.gp.condition import device_of
+from nugpr_numba.gp.plan import plan_posterior, prefers_float32
 from nugpr_numba.gp.settings import Settings
 from nugpr_numba.parallel.executors import Executor
 
@@ -32,6 +32,7 @@ _GAIN_OF_WEIGHTS = 0.01  # Less is a tie, and even weights are the ones that aim
 # Knowing a term exactly removes no more than its variance. Under this fraction of the function's
 # predictive variance, that is 1% of its error.
 _FAINT_SHARE = 0.02
+_TIGHTEST_TOLERANCE = 0.05  # In predictive stds
 _GAP_DOUBT = 4.0  # In a true gap, the model's variance is this many times that next to its rows.
 _RAMP = (0.5, 0.9)  # The quantiles of the blocks' variances over which the plain model takes over
 _TIE = 1.25  # So few blocks cannot tell two squared errors apart that are within this factor.
@@ -98,20 +99,22 @@ class Judge:
 
     def objective(self, candidate: Candidate) -> Objective:
         known = (self.design, candidate.targets, candidate.latent)
-        prefers_float32 = wants_float32(len(self.design), self.settings)
-        return Objective(self.executor.backend, *known, self.executor.threads, prefers_float32)
+        is_single = prefers_float32(len(self.design), self.settings)
+        return Objective(self.executor.backend, *known, self.executor.threads, is_single)
 
     def _conditioned(self, candidate: Candidate, rows: np.ndarray, posterior: str) -> Predictor:
-        settings = without_spare_digits(
-            replace(self.settings, posterior=posterior), len(self.design)
-        )
-        known = (
+        # Cheap refinement would only buy digits that no calibrated prediction shows.
+        tuning = replace(self.settings.tuning, tightest_tolerance=_TIGHTEST_TOLERANCE)
+        settings = replace(self.settings, posterior=posterior, tuning=tuning)
+        predictor, candidate.latent[rows] = condition(
+            self.executor,
+            settings,
+            candidate.structure,
+            candidate.line,
             candidate.made(self.design, rows),
             candidate.targets[rows],
             candidate.latent[rows],
-        )
-        predictor, candidate.latent[rows] = condition(
-            self.executor, settings, candidate.structure, candidate.line, *known, self.progress
+            self.progress,
         )
         return predictor
 
@@ -130,16 +133,16 @@ class Judge:
         return self._run(candidate, posterior)[0]
 
     def refined(self, trial: Trial) -> Trial:
-        executor, settings, solution = self.executor, self.settings, trial.predictor.engine.solution
-        is_afforded = affords_refinement(executor, len(self.design), settings)
-        if not (is_afforded and would_refine(executor, solution, settings)):
+        plan = plan_posterior(len(self.design), self.settings, device_of(self.executor))
+        if plan.method != "refined":
             return trial
         # Each term costs as much to refine, however little it adds to a prediction.
         near = trial.judged.variance[: len(self.holdout.near)]
         faint = _FAINT_SHARE * float(np.median(near)) if len(near) else 0.0
         structure = trial.candidate.structure.without_terms_under(faint)
         candidate = replace(trial.candidate, structure=structure)
-        if len(near) and is_near_exact(executor, solution, settings.seed):
+        neighbours = getattr(trial.predictor.engine.solution.posterior, "neighbours", None)
+        if len(near) and neighbours == self.settings.tuning.neighbours:  # More would gain little.
             # The errors that are already known will do to calibrate it, which spares a solve.
             return replace(trial, candidate=candidate, is_to_be_refined=True)
         return self.trial(candidate, "auto")
@@ -195,12 +198,17 @@ class Judge:
         old, old_far = np.split(self.squares(plain), [count])
         # The plain model's few worst errors speak for the learned one, yet they add to the doubt.
         # Cutting them down can only understate the gain, so any of these bounds will do.
-        cut = (np.minimum(old, new + max(top, 0.0)) for top in np.quantile(old - new, _CUTS))
-        is_safe = min(_most_harm(new, each) for each in cut) < _TOLERATED_HARM
+        largest_gains = np.maximum(np.quantile(old - new, _CUTS), 0.0)
+        bounds = [_most_harm(new, np.minimum(old, new + gain)) for gain in largest_gains]
+        is_harmless = min(bounds) < _TOLERATED_HARM
+
         # A gain on the near rows that is in doubt also counts if the blocks put it beyond doubt.
-        is_safe |= _harm(new, old) < 0 and _most_harm(*map(self.squares, (learned, plain))) < 0
+        near_harm = _harm(new, old)
+        overall_bound = _most_harm(self.squares(learned), self.squares(plain))
+        is_sure_gain = near_harm < 0 and overall_bound < 0
+
         far_harm = _harm(new_far, old_far) if len(new_far) else 0.0
-        return is_safe and _harm(new, old) + FAR_WEIGHT * far_harm < 0
+        return (is_harmless or is_sure_gain) and near_harm + FAR_WEIGHT * far_harm < 0
 
     def with_noise_of(self, plain: Trial, learned: Structure) -> Trial:
         """The plain model's mean, with the learned model's pattern of noise if that fits better."""

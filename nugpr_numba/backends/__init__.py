@@ -11,7 +11,8 @@ from joblib import cpu_count
 
 from nugpr_numba._utils.environment import ALLOWED_THREADS
 from nugpr_numba.backends.interface import Backend
-from nugpr_numba.backends.numpy import Size, SmallBackend
+from nugpr_numba.backends.numpy import NumpyBackend
+from nugpr_numba.backends.size import Size
 from nugpr_numba.errors import DeviceError, MemoryLimitError
 
 # On a GPU with less free memory than this, device="auto" takes the CPU.
@@ -103,8 +104,8 @@ def select_backend(device: str, n_jobs: int | None, size: Size | None = None) ->
             if device == "cuda":
                 raise
             warn_once_of_fault()
-    if size is not None and size.is_small:
-        return SmallBackend(thread_count(n_jobs), size.is_brief)
+    if size is not None and (size.is_small or size.has_python_kernel):
+        return NumpyBackend(thread_count(n_jobs), size.is_brief)
     from nugpr_numba.backends.cpu import CpuBackend
 
     return CpuBackend(thread_count(n_jobs))

@@ -51,8 +51,13 @@ class FlatKernel:
     def alone(self, factor: int) -> "FlatKernel":
         """Return the kernel of just this factor."""
         own = slice(factor, factor + 1)
-        arrays = self.weights[own], self.shapes[own], self.scales[own]
-        return FlatKernel(self.families[own], np.ones(1, bool), *arrays)
+        return FlatKernel(
+            self.families[own],
+            np.ones(1, bool),
+            self.weights[own],
+            self.shapes[own],
+            self.scales[own],
+        )
 
     @property
     def is_stationary(self) -> bool:
@@ -66,6 +71,10 @@ class FlatKernel:
         """Return the points of X. Centring keeps the digits of timestamps and map coordinates."""
         origins = centre if self.is_stationary else self.origins(centre)
         return np.ascontiguousarray(embed(X, origins, self.weights))
+
+    def peak_row(self, farthest_row: np.ndarray) -> np.ndarray:
+        """Return the training row of the largest prior variance, given the farthest from zero."""
+        return farthest_row
 
     def term_products(self, values: np.ndarray) -> np.ndarray:
         """Given a value for each factor, return their product over each term."""

@@ -4,41 +4,42 @@ A family is a function of one number ``q`` and one ``shape`` parameter. For the 
 ``q`` is the inner product of two points; for the rest it is their squared distance. Lengthscales
 and constant factors such as the Matern's square root of 3 are already folded into the points.
 
-The five elementary functions have plain Python bodies here. Each backend swaps in its own: SIMD
+The five elementary functions have NumPy bodies here. Each compiled backend swaps in its own: SIMD
 polynomials on the CPU, device intrinsics under CUDA. Every literal goes through `constant`,
 because Numba would otherwise promote float32 arithmetic to float64.
 """
 
-import math
 from typing import Any
+
+import numpy as np
 
 RBF, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, PERIODIC, DOT_PRODUCT = range(7)
 
-# A scalar, or a SIMD vector of them.
+# A scalar, a SIMD vector or an array.
 Real = Any
 
 
 def constant(like: Real, value: float) -> Real:
-    """``value`` in the precision of ``like``."""
-    return type(like)(value)
+    """``value`` in the precision of ``like``, which NumPy gives a Python float by itself."""
+    return value
 
 
 def exp(x: Real) -> Real:
     """Only ever called with ``x <= 0``."""
-    return constant(x, math.exp(x))
+    return np.exp(x)
 
 
 def log1p(x: Real) -> Real:
     """Only ever called with ``x >= 0``."""
-    return constant(x, math.log1p(x))
+    return np.log1p(x)
 
 
 def sin(x: Real) -> Real:
-    return constant(x, math.sin(x))
+    return np.sin(x)
 
 
 def sqrt(x: Real) -> Real:
-    return constant(x, math.sqrt(x))
+    return np.sqrt(x)
 
 
 def evaluate(family: int, q: Real, shape: Real) -> tuple[Real, Real, Real]:

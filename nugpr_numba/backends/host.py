@@ -1,7 +1,9 @@
-"""The part of the backend interface that is the same wherever the arrays are NumPy's."""
+"""What runs on the host: a backend's part on NumPy's arrays, and loops that all devices use."""
 
 import sys
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -39,7 +41,8 @@ class HostBackend:
         return nullcontext()
 
     def to_device(self, array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
-        return plain(array, dtype)
+        # A Python kernel may be on items of any kind, which stay as they are.
+        return array if array.dtype == object else plain(array, dtype)
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return np.asarray(array)
@@ -66,3 +69,35 @@ class HostBackend:
 
     def column_dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.einsum("ij,ij->j", left, right, dtype=np.float64)
+
+
+# The compiled loops below run on the host, whatever the device. Each loads Numba at its first call,
+# which a small fit never makes.
+
+
+def box_tree(coords: np.ndarray, threads: int) -> Any:
+    """Return a tree of boxes over these rows, which finds neighbours. See `cpu.boxes`."""
+    from nugpr_numba.backends.cpu.boxes import Boxes
+
+    return Boxes.of(coords, threads)
+
+
+def cut_groups(coords: np.ndarray, rows: np.ndarray, bounds: np.ndarray, threads: int) -> None:
+    """Reorder ``rows[low:high]`` into two sides, for each (low, cut, high) of ``bounds``."""
+    from nugpr_numba.backends.cpu import bisection
+
+    bisection.cut_groups(coords, rows, bounds, threads)
+
+
+def thread_map(threads: int, work: Callable[[Any], Any], tasks: Iterable[Any]) -> list[Any]:
+    """Return ``work(task)`` for each task, in order, from the pool of threads."""
+    from nugpr_numba.backends.cpu.threads import ordered_map
+
+    return list(ordered_map(threads, work, tasks))
+
+
+def table_lookups() -> ModuleType:
+    """Return the loops that read the automatic models' warps and trends. See `cpu.lookup`."""
+    from nugpr_numba.backends.cpu import lookup
+
+    return lookup

@@ -44,26 +44,33 @@ Blocks = Any
 
 
 @dataclass(frozen=True, eq=False)
+class BlockRows:
+    """Independent blocks of rows, on the device. Counted rows are conditioned on earlier ones."""
+
+    layout: Layout
+    X: Array
+    y: Array
+    known_noise: Array
+    weights: Array  # They divide the kernel's noise. None means that all are 1.
+    counted: np.ndarray  # On the host: whether each row's likelihood is wanted
+
+
+@dataclass(frozen=True, eq=False)
 class Neg2LogLikelihood:
     """Twice the negative log likelihood of one output, less its constant, with its derivatives."""
 
     value: float
     gradients: np.ndarray  # These come through the blocks, in the layout of `contract_gradient`.
-    noise_gradient: float
-    coupling_gradients: np.ndarray | None  # There is one for each entry of the coupling.
+    diagonal_gradient: float  # In a noise that is added to every row alike
+    noise_gradient: float  # In the kernel's own noise, which each row's weight divides
     precision_trace: float = math.inf  # Of the counted rows, if the backend finds it on the way
 
 
 class FusedLikelihood(Protocol):
-    """Does in a few launches what `training.closed_form` does step by step."""
+    """Does in a few calls what `likelihood.closed_form` does step by step."""
 
     def __call__(
-        self,
-        kernel: FlatKernel,
-        centre: np.ndarray,
-        shared_noise: float,
-        dtype: DTypeLike,
-        coupling: np.ndarray | None,
+        self, kernel: FlatKernel, centre: np.ndarray, jitter: float, dtype: DTypeLike
     ) -> Neg2LogLikelihood | None:
         """Operands and results are on the host. It returns None if a factorisation fails."""
 
@@ -216,14 +223,8 @@ class Backend(Protocol):
         of each weight (zero for a dot product), of the shape, and of the scale.
         """
 
-    def fused_likelihood(
-        self, layout: Layout, X: Array, y: Array, known_noise: Array, counted: np.ndarray | None
-    ) -> FusedLikelihood | None:
-        """A shortcut for the likelihood of these rows, if the backend has one for this layout.
-
-        With ``counted``, a boolean for each row, the clusters are independent and the likelihood is
-        that of the marked rows given the rows before them. Without it the clusters are coupled.
-        """
+    def fused_likelihood(self, rows: BlockRows) -> FusedLikelihood | None:
+        """A shortcut for the likelihood of these rows, if the backend has one for them."""
 
     # Overlapping neighbourhoods
 

@@ -115,7 +115,7 @@ def _add_model_and_file(command: argparse.ArgumentParser) -> None:
     add("file", type=Path, metavar="FILE", help=_FILE)
     add(
         "--coverage",
-        type=_share,
+        type=_fraction,
         default=0.95,
         metavar="SHARE",
         help="the probability of the interval (default: %(default)s)",
@@ -136,7 +136,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--numeric", metavar="COLUMN", help="columns where all but a number is empty", **_MANY)
 
 
-def _share(text: str) -> float:
+def _fraction(text: str) -> float:
     try:
         fraction = float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:

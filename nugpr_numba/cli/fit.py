@@ -19,7 +19,7 @@ from nugpr_numba.io.tables.names import find, quoted
 from nugpr_numba.io.tables.spelling import Spelling
 from nugpr_numba.io.tables.table import Table
 
-_HELD_ASIDE_SHARE, _ROWS_FOR_A_REPORT = 0.2, 10
+_HELD_ASIDE_FRACTION, _ROWS_FOR_A_REPORT = 0.2, 10
 _FEW_CLASSES = 5
 
 
@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> None:
 
     notes = [*table.notes, *notes]
     if len(outliers := getattr(model, "outliers_", [])):
-        notes.append(f"set aside a wild target in {some(rows.numbers.gather(outliers))}")
+        notes.append(f"set aside an outlier of the target in {some(rows.numbers.gather(outliers))}")
     columns = plan.describe(model, rows)
     show(f"Read {counted(table.height, 'row')} of {arguments.file}.")
     for note in notes:
@@ -66,9 +66,8 @@ def _report(
     if is_classifier(model):  # Every class keeps a row to be learned from.
         spare = spare[~rows.target.is_first_distinct().to_numpy()]
     is_aside = np.zeros(len(rows), dtype=bool)
-    is_aside[np.random.default_rng(0).permutation(spare)[: int(_HELD_ASIDE_SHARE * len(rows))]] = (
-        True
-    )
+    shuffled = np.random.default_rng(0).permutation(spare)
+    is_aside[shuffled[: int(_HELD_ASIDE_FRACTION * len(rows))]] = True
     assessment = assess(plan.fit(rows.where(~is_aside)), rows.where(is_aside))
     source = (
         f"Scored on {counted(int(is_aside.sum()), 'random row')} of {arguments.file.name}, held "

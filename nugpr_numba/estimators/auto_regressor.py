@@ -83,7 +83,7 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
         "latitude" or "ignored"
     categories_ : dict, from each category's name to the levels that were learned, as text
     feature_importances_ : (columns,)
-    outliers_ : the positions of the rows that were set aside as wild
+    outliers_ : the positions of the rows that were set aside as outliers
     target_name_, exposure_name_ : the names of those series, or None
     metadata_ : an empty dict for your own notes, which `save` keeps if JSON can hold them
     device_, n_features_in_, feature_names_in_ : as in `NuGPR`

@@ -46,7 +46,7 @@ class AutoEstimator(ExecutorEstimator):
     def _settings(self) -> Settings:
         """Those of a default `NuGPR`, which is the plain model."""
         shared = {name: getattr(self, name) for name in ("n_jobs", "random_state", "verbose")}
-        return Settings.check(NuGPR().get_params(deep=False) | shared)
+        return Settings.check(NuGPR().get_params(deep=False) | shared, self._tuning)
 
     @falls_back_to_cpu
     def _fit(self, frame: Frame, targets: Targets, drops_outliers: bool, **attributes: Any) -> Self:
@@ -58,8 +58,11 @@ class AutoEstimator(ExecutorEstimator):
             self._executor(is_fitting=True, size=size) as executor,
             Progress(self.verbose) as progress,
         ):
-            operands = (columns, frame.has_names, targets, drops_outliers)
-            scratch._adopt(build_model(executor, settings, *operands, progress))
+            scratch._adopt(
+                build_model(
+                    executor, settings, columns, frame.has_names, targets, drops_outliers, progress
+                )
+            )
         scratch.__dict__.update(attributes, device_=executor.backend.name, metadata_={})
         self.__dict__ = scratch.__dict__  # One step, which Ctrl-C cannot cut in two.
         return self

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator, clone
 
 from nugpr_numba.backends import Size, select_backend
 from nugpr_numba.gp.settings import check_device, check_threads
+from nugpr_numba.gp.tuning import Tuning
 from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
 
@@ -18,6 +19,7 @@ class ExecutorEstimator(BaseEstimator):
     device: str
     n_jobs: int | None
     client: Any
+    _tuning = Tuning()  # An ablation sets another on one estimator.
 
     @contextmanager
     def _executor(self, is_fitting: bool = False, size: Size | None = None) -> Iterator[Executor]:
@@ -26,13 +28,16 @@ class ExecutorEstimator(BaseEstimator):
         Only ``device="auto"`` keeps small work off the GPU, and then does not even start CUDA.
         """
         device = check_device(self.device)
+        has_python_kernel = size is not None and size.has_python_kernel
+        if has_python_kernel:
+            device = "cpu"
         if device == "auto" and size is not None and not size.repays_gpu:
             device = "cpu"
         if not is_fitting and device == "cuda":
             device = "auto"
         threads = check_threads(self.n_jobs)
         local = LocalExecutor(select_backend(device, threads, size), threads)
-        if self.client is None:
+        if self.client is None or has_python_kernel:  # Workers may lack the user's class.
             with local.backend.session():
                 yield local
             return

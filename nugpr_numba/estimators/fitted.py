@@ -12,11 +12,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.estimators.base import ExecutorEstimator
-from nugpr_numba.gp.condition import condition
+from nugpr_numba.gp.condition import device_of
 from nugpr_numba.gp.kernels.items import stacked, with_items
 from nugpr_numba.gp.likelihood.marginal import LogLikelihood, log_likelihood
 from nugpr_numba.gp.model import Model
-from nugpr_numba.gp.posterior.budget import affords_refinement
+from nugpr_numba.gp.plan import plan_posterior
 from nugpr_numba.gp.settings import LATER_PARAMETERS
 from nugpr_numba.io import models
 from nugpr_numba.parallel.executors import LocalExecutor
@@ -27,6 +27,13 @@ def _read_only(array: np.ndarray) -> np.ndarray:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+class Text(str):
+    """Text that a prompt or a notebook shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
 
 
 class FittedState(ExecutorEstimator):
@@ -53,6 +60,12 @@ class FittedState(ExecutorEstimator):
     @property
     def y_train_(self) -> np.ndarray:
         return _read_only(self._squeezed(self._fitted().raw.y))
+
+    @property
+    def plan_(self) -> Text:
+        model = self._fitted()
+        lines = model.plan or ("A release before 0.3.0 fitted this model, and kept no plan.",)
+        return Text("\n".join([*lines, model.solution.describe()]).strip())
 
     @property
     def trend_coef_(self) -> np.ndarray:
@@ -106,26 +119,33 @@ class FittedState(ExecutorEstimator):
         return values[..., 0] if values.shape[-1] == 1 else values
 
     def _affords_refinement(self) -> bool:
+        model = self._model
         with self._executor() as executor:
-            return affords_refinement(executor, len(self._model.raw.X), self._model.settings)
+            plan = plan_posterior(len(model.raw.X), model.settings, device_of(executor))
+        return plan.method == "refined"
 
     def _solved_to_tolerance(self) -> Model:
         """Refinement stops early, and its weights alone would not give the model's mean."""
         model, exact = self._model, replace(self._model.settings, posterior="exact")
         with self._executor() as executor:
-            operands = (model.raw.scaled(), model.kernel, exact, Progress(False), model.solution)
-            solution, trend = condition(
-                LocalExecutor(executor.backend, executor.threads), *operands
-            )
-        return replace(model, solution=solution, trend=trend)
+            here = LocalExecutor(executor.backend, executor.threads)
+            return model.solved_again(here, model.raw, exact, Progress(False))
 
     def _likelihood(
         self, theta: np.ndarray | None = None, covariance: str = "auto", with_gradient: bool = False
     ) -> tuple[LogLikelihood, np.ndarray]:
         model = self._fitted()
-        operands = (model.training_data(), model.settings, model.clusters, model.kernel)
         with self._executor(size=model.size(len(model.raw.X))) as executor:
-            return log_likelihood(executor.backend, *operands, theta, covariance, with_gradient)
+            return log_likelihood(
+                executor.backend,
+                model.training_data(),
+                model.settings,
+                model.clusters,
+                model.kernel,
+                theta,
+                covariance,
+                with_gradient,
+            )
 
     def _as_saved(self) -> models.Saved:
         names = getattr(self, "feature_names_in_", None)

@@ -59,7 +59,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
     n_restarts_optimizer : int
         How many more times to optimise, from random values between the kernel's bounds.
     max_iter : int or None
-        Epochs in all. By default 500 for L-BFGS, which stops long before, and 50 for Algorithm 1.
+        By default 500 iterations of L-BFGS, which stops long before, or 50 epochs of Algorithm 1.
     cluster_size, n_clusters : int or None
         Train on balanced clusters of at most this many rows, or on this many k-means clusters.
         With labels or ``n_clusters``, ``cluster_size`` is the size at which a cluster is split.
@@ -100,8 +100,9 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
     noise_variance_, jitter_ : float, or (outputs,), in the units of y squared
     labels_ : (rows,), each row's cluster, as a row of ``representatives_``
     representatives_ : (clusters, columns)
-    history_ : a dict an epoch, of "stage", "loss", "hyperparameters", and for Algorithm 1
+    history_ : a dict an iteration, of "stage", "loss", "hyperparameters", and for Algorithm 1
         "cg_iterations" and "cg_solves": each solve's count, and "base" or the name of what it moved
+    plan_ : text that says how the model was fitted, and what was chosen by the data
     converged_ : whether the loss had levelled off. None in a model saved before 0.3.0
     refinement_ : the posterior's method, iterations, residual, kernel_evaluations and seconds
     device_ : "cpu" or "cuda", where the fit ran
@@ -219,7 +220,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         The learned noise of a row is divided by its ``sample_weight``, and weight 0 drops the row.
         Dates and durations count as seconds.
         """
-        settings, scratch = Settings.check(self.__dict__), copy.copy(self)
+        settings, scratch = Settings.check(self.__dict__, self._tuning), copy.copy(self)
         if (items := as_items(settings.kernel, X)) is not None:
             if settings.trend is not None:
                 raise ValueError("trend must be None if X is not a table of numbers.")
@@ -231,9 +232,15 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         request = rows.cluster_request(clusters, representatives, settings)
         require_room_to_fit(len(rows.X), rows.X.shape[1], rows.y.shape[1], settings)
         X, y = (rows.X.copy(), rows.y.copy()) if self.copy_X_train else (rows.X, rows.y)
-        options = (settings.normalize_y, rows.weights, rows.alpha(settings.alpha))
-        raw = RawData.of(X, y, rows.noise_variance.copy(), *options)
-        size = work_size(len(rows.X), rows.X.shape[1], len(rows.X) ** 2, settings)
+        raw = RawData.of(
+            X,
+            y,
+            rows.noise_variance.copy(),
+            settings.normalize_y,
+            rows.weights,
+            rows.alpha(settings.alpha),
+        )
+        size = work_size(len(rows.X), rows.X.shape[1], len(rows.X) ** 2, settings, settings.kernel)
         with (
             self._executor(is_fitting=True, size=size) as executor,
             Progress(self.verbose) as progress,
@@ -267,7 +274,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
                 "the new rows, in the units of y squared."
             )
         count = len(old.raw.X) + len(rows.X)
-        size = work_size(count, rows.X.shape[1], count**2, old.settings)
+        size = work_size(count, rows.X.shape[1], count**2, old.settings, old.kernel)
         with (
             self._executor(is_fitting=True, size=size) as executor,
             Progress(self.verbose) as progress,
@@ -326,7 +333,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         if self._fitted().items is not None:
             raise ValueError("X holds items that are not rows of numbers, which have no gradient.")
         model, inputs = self._model, validation.check_X(self, X, reset=False)
-        with self._executor(size=model.size(len(inputs)).for_compiled_code()) as executor:
+        with self._executor(size=model.size(len(inputs))) as executor:
             return self._shaped(model.gradients(executor, inputs, return_std, include_noise))
 
     @falls_back_to_cpu

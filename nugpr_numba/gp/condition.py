@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba._utils.progress import Progress
@@ -9,14 +10,24 @@ from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.interface import Backend
 from nugpr_numba.errors import UnsupportedKernelError
 from nugpr_numba.gp.data import ScaledData
-from nugpr_numba.gp.kernels.python import outline, why_uncompiled
+from nugpr_numba.gp.kernels.python import why_uncompiled
+from nugpr_numba.gp.plan import Device, PosteriorPlan
 from nugpr_numba.gp.posterior.build import Solution, build_posterior
 from nugpr_numba.gp.posterior.exact import require_room_for_factor
-from nugpr_numba.gp.posterior.python_kernel import solve_python_kernel
 from nugpr_numba.gp.posterior.trend import FittedTrend
 from nugpr_numba.gp.settings import Settings
 from nugpr_numba.gp.trend import TrendBasis
 from nugpr_numba.parallel.executors import Executor
+
+
+def device_of(executor: Executor) -> Device:
+    backend = executor.backend
+    return Device(
+        backend.name,
+        executor.size,
+        backend.extra_budget(np.float32),
+        backend.extra_budget(np.float64),
+    )
 
 
 def require_solvable(backend: Backend, data: ScaledData, settings: Settings) -> None:
@@ -24,11 +35,12 @@ def require_solvable(backend: Backend, data: ScaledData, settings: Settings) -> 
     if len(data) <= settings.dense_limit:
         require_room_for_factor(backend, len(data))
     else:
-        _require_compiled(data, settings.kernel, settings)
+        require_compiled(data, settings.kernel, settings)
 
 
-def _require_compiled(data: ScaledData, kernel: Kernel | str, settings: Settings) -> None:
-    if reason := why_uncompiled(kernel, data.X.shape[1]):
+def require_compiled(data: ScaledData, kernel: Kernel | str, settings: Settings) -> None:
+    reason = why_uncompiled(kernel, data.X.shape[1])
+    if reason and len(data) > settings.dense_limit:
         raise UnsupportedKernelError(
             f"There are {len(data):,} rows, and past dense_limit={settings.dense_limit:,} a kernel "
             f"must be compiled. Raise dense_limit or change the kernel: {reason}"
@@ -42,21 +54,21 @@ def as_solved(
 
     Weighted noise becomes known noise, and the trend's basis becomes more outputs.
     """
-    flat = outline(kernel, data.X)
+    flat, known = data.flatten(kernel), data.known_noise
     if basis is None and data.weights is None:
         return data, flat
-    known = data.known_noise
     if data.weights is not None:
-        known, flat = known + flat.noise_variance / data.weights, replace(flat, noise_variance=0.0)
-    return ScaledData(
-        data.X, data.y if basis is None else basis.detrended(data).targets(), known
-    ), flat
+        known = known + flat.noise_variance / data.weights
+        flat = replace(flat, noise_variance=0.0)
+    targets = data.y if basis is None else basis.detrended(data).targets()
+    return ScaledData(data.X, targets, known), flat
 
 
 def condition(
     executor: Executor,
     data: ScaledData,
     kernel: Kernel,
+    plan: PosteriorPlan,
     settings: Settings,
     progress: Progress,
     earlier: Solution | None = None,
@@ -64,16 +76,11 @@ def condition(
     """Solve for all rows. ``earlier`` is the solution for the first of them, if there is one."""
     basis = None
     if settings.trend is not None:
-        basis = TrendBasis.of(data, settings.trend, settings.trend_columns)
+        basis = TrendBasis.of(data, settings.trend)
         # New rows change the basis, so the earlier weights are no start. A dense factor still is.
-        earlier = earlier if len(data) <= settings.dense_limit else None
-    if len(data) > settings.dense_limit:
-        _require_compiled(data, kernel, settings)
+        earlier = earlier if plan.method == "dense" else None
     targets, flat = as_solved(data, kernel, basis)
-    if why_uncompiled(kernel, data.X.shape[1]):
-        solution = solve_python_kernel(targets, kernel, flat)
-    else:
-        solution = build_posterior(executor, targets, flat, settings, progress, earlier)
-    return solution, None if basis is None else FittedTrend.of(
-        executor, solution, basis, settings.seed
-    )
+    solution = build_posterior(executor, targets, flat, plan, settings, progress, earlier)
+    if basis is None:
+        return solution, None
+    return solution, FittedTrend.of(executor, solution, basis, settings.seed)

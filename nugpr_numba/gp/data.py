@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba.backends.flat_kernel import FlatKernel
+from nugpr_numba.gp.kernels.parameters import Parametrisation
+from nugpr_numba.gp.kernels.python import parametrise_any
 from nugpr_numba.gp.neighbours.space import Extent, SearchSpace
 
 
@@ -39,7 +42,7 @@ class ScaledData:
 
     @cached_property
     def farthest_row(self) -> np.ndarray:
-        """The row farthest from zero, which has the largest prior variance under any kernel."""
+        """The row farthest from zero, where a dot product has its largest variance."""
         return self.X[np.einsum("ij,ij->i", self.X, self.X).argmax()]
 
     def targets(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -48,7 +51,16 @@ class ScaledData:
 
     def signal(self, kernel: FlatKernel) -> float:
         """Return the largest prior variance, which round-off and jitter are measured against."""
-        return float(kernel.prior_variance(self.farthest_row[None])[0])
+        return float(kernel.prior_variance(kernel.peak_row(self.farthest_row)[None])[0])
+
+    def parametrise(self, kernel: Kernel, with_gradient: bool = False) -> Parametrisation:
+        spreads = np.where(self.extent.varies, self.extent.inner_spread, 1.0)
+        return parametrise_any(kernel, self.X, spreads, with_gradient)
+
+    def flatten(self, kernel: Kernel) -> FlatKernel:
+        """Return the kernel as a backend takes it, at its own values."""
+        parametrisation = self.parametrise(kernel)
+        return parametrisation.flat(parametrisation.start)
 
     def typical_noise(self, kernel: FlatKernel) -> float:
         """Return the kernel's own noise variance on a row of the usual weight."""

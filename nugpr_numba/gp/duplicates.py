@@ -1,19 +1,61 @@
-"""Rows that are copies of each other, as a resampled or a joined table has, turned into weights.
+"""Duplicate rows, as a resampled or a joined table has, turned into weights.
 
 Two measurements that agree to the last digit would tell a trainer that there is no noise, and it
 would then thread the function through every noisy row. Counted as one row of weight two, they leave
-the noise to be learned from the rest. A whole-number weight thus equals that many copies.
+the noise to be learned from the rest. A whole-number weight thus equals that many duplicates.
 """
 
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nugpr_numba.gp.data import ScaledData
+from nugpr_numba.gp.tuning import Tuning
 
-# With more copies of the average row than this, the table is taken to be a noiseless function that
-# was read at a few places. Those few alone might pass for noise.
-_MOST_DUPLICATES = 4
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True, eq=False)
+class Merged:
+    kept: np.ndarray  # One of the given rows for each row that is left
+    weights: np.ndarray
+    owner: np.ndarray  # For each given row, the row that stands for it
+
+
+def _hashed(columns: Iterable[np.ndarray], keys: np.ndarray) -> np.ndarray:
+    """Mix each column's ranks into a hash of the row. Ranks are the same in any units."""
+    for column in columns:
+        keys = (keys + np.unique(column, return_inverse=True)[1].astype(np.uint64)) * _MULTIPLIER
+        keys = (keys ^ keys >> np.uint64(32)) * _MULTIPLIER
+        keys ^= keys >> np.uint64(29)
+    return keys
+
+
+def merge_duplicates(
+    inputs: Iterable[np.ndarray],
+    targets: Iterable[np.ndarray],
+    weights: np.ndarray,
+    tuning: Tuning,
+    may_be_lookup: bool = True,
+) -> Merged:
+    """Merge the rows that agree in all these columns, and put the rest in an order of their own.
+
+    Repeated measurements stay apart. So do the rows of a lookup table: a few inputs, each met many
+    times with the same y, which alone might pass for noise.
+    """
+    input_keys = _hashed(inputs, np.ones(len(weights), np.uint64))
+    row_keys = _hashed(targets, input_keys)
+    _, first, owner = np.unique(row_keys, return_index=True, return_inverse=True)
+    repeated = np.sum(np.unique(input_keys, return_counts=True)[1] > 1)
+    disagreeing = np.sum(np.unique(input_keys[first], return_counts=True)[1] > 1)
+    is_lookup = may_be_lookup and np.median(np.bincount(owner)) > tuning.most_duplicates
+    if is_lookup or disagreeing > tuning.replicate_fraction * repeated:
+        order = np.lexsort((weights, row_keys, input_keys))
+        return Merged(order, weights[order], np.argsort(order))
+    # Ordering by the inputs first keeps the order the same if y changes its sign.
+    order = np.argsort(input_keys[first], kind="stable")
+    return Merged(first[order], np.bincount(owner, weights)[order], np.argsort(order)[owner])
 
 
 def _possible_repeats(X: np.ndarray) -> np.ndarray:
@@ -25,10 +67,26 @@ def _possible_repeats(X: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]]))
 
 
-def _sorted_rows(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return an order in which equal rows come together, and where in it each new one begins."""
-    order = np.lexsort(X.T[::-1])
-    return order, np.append(True, np.diff(X[order], axis=0).any(axis=1))
+def without_duplicates(data: ScaledData, tuning: Tuning) -> tuple[ScaledData, np.ndarray | None]:
+    """Return the rows to train on, and which of them stands for each row, if they differ.
+
+    Known noise keeps the noise from vanishing, so such rows stay as they are.
+    """
+    if data.known_noise.any() or (data.weights is None and not len(_possible_repeats(data.X))):
+        return data, None
+    weights = np.ones(len(data)) if data.weights is None else data.weights
+    merged = merge_duplicates(data.X.T, data.y.T, weights, tuning)
+    if data.weights is None and len(merged.kept) == len(data):
+        return data, None
+    kept = merged.kept
+    distinct = replace(
+        data,
+        X=data.X[kept],
+        y=data.y[kept],
+        known_noise=np.zeros(len(kept)),
+        weights=merged.weights,
+    )
+    return distinct, merged.owner
 
 
 def least_noise(data: ScaledData) -> float:
@@ -36,39 +94,13 @@ def least_noise(data: ScaledData) -> float:
 
     Only noise can explain how those differ in y. A sample of the rows may well miss them all.
     """
-    if data.known_noise.any() or not len(rows := _possible_repeats(data.X)):
+    rows = _possible_repeats(data.X)
+    if data.known_noise.any() or not len(rows):
         return 0.0
-    order, is_new = _sorted_rows(data.X[rows])
-    order, starts, group = rows[order], np.flatnonzero(is_new), np.cumsum(is_new) - 1
-    weights = np.ones((len(rows), 1)) if data.weights is None else data.weights[order, None]
-    y = data.y[order] - data.y[order[starts]][group]  # Exact copies then give exactly zero.
-    means = np.add.reduceat(weights * y, starts) / np.add.reduceat(weights, starts)
-    return float(np.sum(weights * (y - means[group]) ** 2) / data.y.size)
-
-
-def merge_duplicates(data: ScaledData) -> tuple[ScaledData, np.ndarray] | None:
-    """Return the distinct rows in sorted order, and which of them each row of the data is.
-
-    Return None if the rows should stay as they are. They do if some share an X and differ in y,
-    or if some noise is known, since either keeps the noise from vanishing.
-    """
-    if data.known_noise.any() or (data.weights is None and not len(_possible_repeats(data.X))):
-        return None
-    if least_noise(data) > 0:
-        return None
-    order, is_new = _sorted_rows(data.X)
-    if data.weights is None and is_new.all():
-        return None
-    first, which = order[is_new], np.empty(len(data), int)
-    which[order] = np.cumsum(is_new) - 1
-    if len(data) > _MOST_DUPLICATES * len(first) or (data.y != data.y[first][which]).any():
-        return None
-    merged = replace(
-        data,
-        X=data.X[first],
-        y=data.y[first],
-        known_noise=data.known_noise[first],
-        weights=np.bincount(which, data.weights).astype(np.float64),
-        basis=None if data.basis is None else data.basis[first],
-    )
-    return merged, which
+    _, first, group = np.unique(data.X[rows], axis=0, return_index=True, return_inverse=True)
+    group = group.ravel()
+    weights = np.ones(len(rows)) if data.weights is None else data.weights[rows]
+    y = data.y[rows] - data.y[rows[first]][group]  # Exact duplicates then give exactly zero.
+    sums = np.column_stack([np.bincount(group, weights * output) for output in y.T])
+    means = sums / np.bincount(group, weights)[:, None]
+    return float(np.sum(weights[:, None] * (y - means[group]) ** 2) / data.y.size)

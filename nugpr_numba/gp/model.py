@@ -5,6 +5,7 @@ Arrays of results have a last axis of outputs here, even if there is only one ou
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,14 @@ from sklearn.gaussian_process.kernels import Kernel
 from nugpr_numba._utils import memory
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.backends import Size
+from nugpr_numba.backends.python_kernel import PythonKernel
 from nugpr_numba.errors import UpdateWarning, warn
 from nugpr_numba.gp.clusters.grouping import ClusterRequest, Clusters
-from nugpr_numba.gp.condition import condition, require_solvable
+from nugpr_numba.gp.condition import condition, device_of, require_compiled, require_solvable
 from nugpr_numba.gp.data import RawData, ScaledData
 from nugpr_numba.gp.kernels.items import items_of
-from nugpr_numba.gp.kernels.python import outline
+from nugpr_numba.gp.kernels.python import why_uncompiled
+from nugpr_numba.gp.plan import plan_posterior
 from nugpr_numba.gp.posterior import queries, sampling
 from nugpr_numba.gp.posterior.build import Solution
 from nugpr_numba.gp.posterior.trend import FittedTrend, TrendPosterior
@@ -42,9 +45,12 @@ def require_room_to_fit(rows: int, columns: int, outputs: int, settings: Setting
         memory.require(needed + _BYTES_A_COLUMN_PAIR * columns**2, purpose, remedy)
 
 
-def work_size(rows: int, columns: int, pairs: int, settings: Settings) -> Size:
-    """Describe work on these training rows. NumPy alone can serve only a dense factor."""
-    return Size(rows, columns, pairs, suits_numpy=rows <= settings.dense_limit)
+def work_size(
+    rows: int, columns: int, pairs: int, settings: Settings, kernel: Kernel | str
+) -> Size:
+    """Describe the work of a fit on these training rows."""
+    is_python_kernel = bool(why_uncompiled(kernel, columns))
+    return Size(rows, columns, pairs, rows <= settings.dense_limit, is_python_kernel)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +64,7 @@ class Model(Remembers):
     learned_rows: int  # The kernel was learned on this many first rows. `extended` added the rest.
     trend: FittedTrend | None = None
     converged: bool | None = None  # Releases before 0.3.0 did not record it.
+    plan: tuple[str, ...] = ()  # In words, for a user to read
 
     @classmethod
     def learn(
@@ -71,12 +78,37 @@ class Model(Remembers):
         data = raw.scaled()
         require_solvable(executor.backend, data, settings)
         with executor.backend.annotate("train"):
-            training = train(executor.backend, data, settings, request, progress)
-        kernel, clusters, history = training.kernel, training.clusters, training.history
-        solution, trend = condition(executor, data, kernel, settings, progress)
+            training = train(
+                executor.backend, device_of(executor), data, settings, request, progress
+            )
+        plan, kernel = training.plan, training.kernel
+        solution, trend = condition(executor, data, kernel, plan.posterior, settings, progress)
         return cls(
-            settings, raw, kernel, clusters, history, solution, len(data), trend, training.converged
+            settings=settings,
+            raw=raw,
+            kernel=kernel,
+            clusters=training.clusters,
+            history=training.history,
+            solution=solution,
+            learned_rows=len(data),
+            trend=trend,
+            converged=training.converged,
+            plan=tuple(plan.lines()),
         )
+
+    def solved_again(
+        self, executor: Executor, raw: RawData, settings: Settings, progress: Progress
+    ) -> "Model":
+        """Return the model for these rows and settings, with the same kernel. Ours come first."""
+        data = raw.scaled()
+        require_compiled(data, self.kernel, settings)
+        plan = plan_posterior(len(data), settings, device_of(executor))
+        solution, trend = condition(
+            executor, data, self.kernel, plan, settings, progress, self.solution
+        )
+        kept = takewhile(lambda line: not line.startswith(("Updated", "Posterior")), self.plan)
+        lines = (*kept, f"Updated to {len(data):,} rows, with the same kernel.", *plan.lines())
+        return replace(self, raw=raw, solution=solution, trend=trend, plan=lines)
 
     def extended(
         self,
@@ -99,14 +131,11 @@ class Model(Remembers):
             shared = self.settings.alpha if isinstance(self.settings.alpha, float) else 0.0
             alpha = np.append(old.alpha, np.full(len(X), shared))
         raw = RawData.of(all_X, all_y, all_noise, self.settings.normalize_y, all_weights, alpha)
-        data = raw.scaled()
-        if self.settings.optimizer and (change := self._change(raw, data)):
+        change = self._change(raw, raw.scaled()) if self.settings.optimizer else ""
+        if change:
             warn(UpdateWarning, f"{change}, but update keeps kernel_. Call fit on all the rows.")
-        solution, trend = condition(
-            executor, data, self.kernel, self.settings, progress, self.solution
-        )
-        clusters = self.clusters.joined_by(X, system.space)
-        return replace(self, raw=raw, clusters=clusters, solution=solution, trend=trend)
+        model = self.solved_again(executor, raw, self.settings, progress)
+        return replace(model, clusters=self.clusters.joined_by(X, system.space))
 
     def _change(self, raw: RawData, data: ScaledData) -> str:
         """Say what in a longer table makes the learned kernel wrong for it, if anything does."""
@@ -129,7 +158,8 @@ class Model(Remembers):
         rows, columns = self.raw.X.shape
         solves = self.solution.refinement.method == "exact"  # Even one std then takes CG.
         pairs = max(rows, queries) ** 2 if is_joint or solves else rows * queries
-        return work_size(rows, columns, pairs, self.settings)
+        is_python_kernel = isinstance(self.solution.system.kernel, PythonKernel)
+        return Size(rows, columns, pairs, rows <= self.settings.dense_limit, is_python_kernel)
 
     @property
     def outputs(self) -> int:
@@ -150,7 +180,7 @@ class Model(Remembers):
     @cached_property
     def noise_variance(self) -> float:
         """The kernel's own noise on a row of weight 1, in the kernel's units."""
-        return outline(self.kernel, self.raw.X).noise_variance
+        return self.solution.system.data.flatten(self.kernel).noise_variance
 
     @property
     def trend_coefficients(self) -> np.ndarray:

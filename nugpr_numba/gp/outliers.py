@@ -2,8 +2,8 @@
 
 One outlier spoils the fit that would judge it, and the predictions of its neighbours too. So a
 row's *excess* is the smaller of two distances: from its leave-one-out prediction, and from the
-range of its neighbours' values, which a few wild ones cannot move. Heavy-tailed noise has large
-excesses too, but those thin out gradually. Rows are wild only if a gap parts them from the rest.
+range of its neighbours' values, which a few outliers cannot move. Heavy-tailed noise has large
+excesses too, but those thin out gradually. Outliers are parted from the rest by a gap.
 """
 
 from dataclasses import replace
@@ -21,7 +21,7 @@ from nugpr_numba.parallel.executors import Executor
 _FEWEST_ROWS = 20
 _NEIGHBOURS, _TRIMMED = 16, 2  # The range of the neighbours leaves out this many at each end.
 _PREDICTED = 32  # Only this many of the largest excesses are worth a leave-one-out prediction.
-_LARGEST_SHARE = 0.02  # More rows than this are a feature of the data.
+_LARGEST_FRACTION = 0.02  # More rows than this are a feature of the data.
 _GAP = 4.0  # Student-t noise with 3 degrees of freedom has such a gap in about 1 fit of 50.
 _LEAST_EXCESS = 0.1  # As a fraction of the range of the middle 80% of y. Less does little harm.
 _LEAST_WIDTHS = 3.0  # In widths of the range of the neighbours
@@ -73,7 +73,7 @@ def _leave_one_out(executor: Executor, model: Model, rows: np.ndarray) -> list[n
 
 def _outlying_rows(executor: Executor, model: Model, output: int) -> np.ndarray:
     y = model.solution.system.data.y[:, output]
-    most = max(int(_LARGEST_SHARE * len(y)), 3)
+    most = max(int(_LARGEST_FRACTION * len(y)), 3)
     rows = _suspects(model, y, most + 256)
     usual_range = float(np.ptp(np.quantile(y, [0.1, 0.9])))
     excess, honest = _beyond_neighbours(executor, model, y, rows, usual_range)
@@ -97,7 +97,7 @@ def _outlying_rows(executor: Executor, model: Model, output: int) -> np.ndarray:
     outliers = outliers[stands_out[outliers]]
     if is_plausible[outliers].all():
         return rows[:0]
-    # The wildest value inflates the noise until lesser ones seem plausible. So only a row that is
+    # The worst outlier inflates the noise until lesser ones seem plausible. So only a row that is
     # far less certain than the others is still excused.
     return rows[outliers[~(is_plausible & is_vague)[outliers]]]
 

@@ -7,7 +7,8 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba._utils import memory
 from nugpr_numba.backends import Size
-from nugpr_numba.gp.kernels.python import noise_of, require_finite
+from nugpr_numba.backends.python_kernel import require_finite
+from nugpr_numba.gp.kernels.python import noise_of
 from nugpr_numba.gp.posterior.sampling import from_matrix
 from nugpr_numba.parallel.executors import Executor
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,11 +12,11 @@ from sklearn.gaussian_process.kernels import CompoundKernel, Kernel
 
 from nugpr_numba.backends import thread_count
 from nugpr_numba.errors import UnsupportedKernelError
-from nugpr_numba.gp.kernels.named import SMOOTHNESS, scikit_learns_default
+from nugpr_numba.gp.kernels.named import SMOOTHNESS, has_noise, scikit_learns_default
 from nugpr_numba.gp.trend import DEGREES
+from nugpr_numba.gp.tuning import Tuning
 
 DENSE_LIMIT = 3000
-REFINEMENT_BUDGET = 2e10  # Kernel evaluations, for each worker
 _DEFAULT_MAX_ITER = {"lbfgs": 500, "quick": 500, "fmin_l_bfgs_b": 500, "algorithm1": 50, None: 0}
 # The paper's settings of Algorithm 1
 LEARNING_RATE = 0.05
@@ -107,12 +107,6 @@ def _check_alpha(alpha: Any) -> float | np.ndarray | None:
     return float(values.item()) if values.size == 1 else values.astype(np.float64)
 
 
-def _check_trend_columns(columns: Any) -> tuple[int, ...] | None:
-    if columns is None:
-        return None
-    return tuple(sorted({check_count("trend_columns", each, 0) for each in columns}))
-
-
 def check_kernel(kernel: Any) -> Kernel | str:
     names = ("auto", *SMOOTHNESS)
     if kernel is None:
@@ -155,24 +149,27 @@ class Settings:
     seed: int
     threads: int
     trend: str | None = None
-    trend_columns: tuple[int, ...] | None = None  # The columns of X in the trend. None means all.
     alpha: float | np.ndarray | None = None
     restarts: int = 0
     learning_rate: float = LEARNING_RATE
     n_probes: int = N_PROBES
     cg_tolerance: float = CG_TOLERANCE
     off_diagonal_rank: int = 1
+    tuning: Tuning = field(default_factory=Tuning)
 
     @property
     def follows_scikit_learn(self) -> bool:
         """Whether the user asked for its optimiser, or for its way to state the noise."""
         return self.optimizer not in ("lbfgs", "quick") or self.alpha is not None
 
-    def prefers_float32(self, is_large: bool) -> bool:
-        return self.dtype == "float32" or (self.dtype == "auto" and is_large)
+    @property
+    def adds_noise(self) -> bool:
+        """Whether the user's kernel object gets a noise term of ours to learn."""
+        may_add = self.optimizer is not None and self.alpha is None
+        return may_add and not isinstance(self.kernel, str) and not has_noise(self.kernel)
 
     @classmethod
-    def check(cls, parameters: dict[str, Any]) -> "Settings":
+    def check(cls, parameters: dict[str, Any], tuning: Tuning | None = None) -> "Settings":
         parameters = LATER_PARAMETERS | parameters
 
         def optional_count(name: str) -> int | None:
@@ -180,7 +177,7 @@ class Settings:
 
         restarts = check_count("n_restarts_optimizer", parameters["n_restarts_optimizer"], 0)
         optimizer = _check_optimizer(parameters["optimizer"], restarts)
-        epochs = _DEFAULT_MAX_ITER["lbfgs" if callable(optimizer) else optimizer]
+        max_iter = _DEFAULT_MAX_ITER["lbfgs" if callable(optimizer) else optimizer]
         budget = parameters["refinement_budget"]
         if budget is not None and not (isinstance(budget, Real) and float(budget) >= 0):
             raise ValueError(f"refinement_budget must be None or at least 0, not {budget!r}.")
@@ -191,7 +188,7 @@ class Settings:
         return cls(
             kernel=check_kernel(parameters["kernel"]),
             optimizer=optimizer,
-            max_iter=optional_count("max_iter") or epochs,
+            max_iter=optional_count("max_iter") or max_iter,
             cluster_size=optional_count("cluster_size"),
             n_clusters=optional_count("n_clusters"),
             posterior=check_choice(
@@ -204,9 +201,9 @@ class Settings:
             seed=draw_seed(parameters["random_state"]),
             threads=check_threads(parameters["n_jobs"]),
             trend=check_choice("trend", parameters["trend"], (None, *DEGREES)),
-            trend_columns=_check_trend_columns(parameters.get("trend_columns")),
             alpha=_check_alpha(parameters["alpha"]),
             restarts=restarts,
+            tuning=tuning or Tuning(),
             learning_rate=check_positive("learning_rate", parameters["learning_rate"]),
             n_probes=check_count("n_probes", parameters["n_probes"], 1),
             cg_tolerance=check_positive("cg_tolerance", parameters["cg_tolerance"]),

@@ -6,7 +6,6 @@ training rows, which leaves out whatever constant or collinear columns would rep
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -36,22 +35,21 @@ class Monomials:
     """The products of up to ``degree`` standardised columns, in `PolynomialFeatures`' order."""
 
     degree: int
-    columns: np.ndarray  # The columns of X that take part
-    centre: np.ndarray  # (all columns,)
-    inverse_spread: np.ndarray  # (all columns,), with zero for a constant column
+    centre: np.ndarray  # (columns,)
+    inverse_spread: np.ndarray  # (columns,), with zero for a constant column
 
     def __len__(self) -> int:
-        return math.comb(len(self.columns) + self.degree, self.degree)
+        return math.comb(len(self.centre) + self.degree, self.degree)
 
     @cached_property
     def _pairs(self) -> tuple[np.ndarray, ...]:
         """Each monomial is a product of two entries of ``[1, *standardised columns]``."""
         if self.degree == 2:
-            return np.triu_indices(len(self.columns) + 1)
+            return np.triu_indices(len(self.centre) + 1)
         return np.zeros(len(self), int), np.arange(len(self))
 
     def _factors(self, X: np.ndarray) -> np.ndarray:
-        standardised = ((X - self.centre) * self.inverse_spread)[:, self.columns]
+        standardised = (X - self.centre) * self.inverse_spread
         return np.column_stack([np.ones(len(X)), standardised.clip(-_FARTHEST, _FARTHEST)])
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
@@ -64,15 +62,13 @@ class Monomials:
         grad_factors = np.zeros((*factors.shape, len(self)))
         grad_factors[:, left, each] += factors[:, right]
         grad_factors[:, right, each] += factors[:, left]
-        gradients = np.zeros((*X.shape, len(self)))
-        gradients[:, self.columns] = grad_factors[:, 1:]
-        return gradients * self.inverse_spread[:, None]
+        return grad_factors[:, 1:] * self.inverse_spread[:, None]
 
     def unstandardised(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the coefficients of the same polynomial in the columns as they were given."""
-        rates = self.inverse_spread[self.columns]
+        rates = self.inverse_spread
         to_factors = np.diag(np.append(1.0, rates))  # It maps [1, *columns] to the factors.
-        to_factors[0, 1:] = -self.centre[self.columns] * rates
+        to_factors[0, 1:] = -self.centre * rates
         form = np.zeros(to_factors.shape)
         form[self._pairs] = coefficients
         form = to_factors @ form @ to_factors.T
@@ -86,9 +82,8 @@ class TrendBasis:
     least_squares: np.ndarray  # (terms, outputs), the coefficients that `detrended` takes off y
 
     @classmethod
-    def of(cls, data: ScaledData, trend: str, columns: Sequence[int] | None) -> "TrendBasis":
-        """Build the basis on these columns of X, or on all of them."""
-        monomials = _monomials(data, trend, columns)
+    def of(cls, data: ScaledData, trend: str) -> "TrendBasis":
+        monomials = _monomials(data, trend)
         purpose = f"trend={trend!r}, with {len(monomials):,} coefficients on {len(data):,} rows,"
         needed = 96.0 * len(data) * len(monomials)  # A solver keeps a dozen copies of the basis.
         memory.require(needed, purpose, "Use a simpler trend, or fewer columns.")
@@ -120,14 +115,10 @@ class TrendBasis:
         return replace(data, y=_residual(data.y, basis @ self.least_squares), basis=basis)
 
 
-def _monomials(data: ScaledData, trend: str, columns: Sequence[int] | None) -> Monomials:
-    extent = data.extent
-    chosen = np.arange(data.X.shape[1]) if columns is None else np.array(columns, int)
-    if chosen.max(initial=0) >= data.X.shape[1]:
-        raise ValueError(f"trend_columns holds {chosen.max()}, and X has only {data.X.shape[1]}.")
+def _monomials(data: ScaledData, trend: str) -> Monomials:
     # The radius keeps every monomial within 1, so that one far row cannot drown the constant.
-    radius = np.where(extent.varies, extent.radius, np.inf)
-    return Monomials(DEGREES[trend], chosen, extent.centre, 1 / radius)
+    radius = np.where(data.extent.varies, data.extent.radius, np.inf)
+    return Monomials(DEGREES[trend], data.extent.centre, 1 / radius)
 
 
 def _residual(y: np.ndarray, fitted: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ class Executor(Protocol):
         shards: Sequence[Remembers],
         operands: Iterable[tuple[Array, ...]],
     ) -> list[list[Array]]:
-        """Return ``function(executor, *shared, share, *its operands)`` for each shard.
+        """Return ``function(executor, *shared, shard, *its operands)`` for each shard.
 
         A shard goes to the same worker for as long as that lives, so what it remembers need never
         move. The operands and the results are device arrays, as in `total`.

@@ -84,7 +84,8 @@ def plot_effect(
     elif field.role == "date":
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7))
+        locator = AutoDateLocator(maxticks=7)
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     style = "o" if is_category else "-"
     with model._executor() as executor:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.formulas import RBF
-from nugpr_numba.backends.interface import Backend
+from nugpr_numba.backends.interface import Backend, BlockRows
 from nugpr_numba.gp.linalg import cg
 from nugpr_numba.gp.posterior.refinement import blend
 
@@ -20,10 +20,12 @@ _KERNEL = FlatKernel(np.array([RBF]), np.array([True]), np.ones((1, COLUMNS)), _
 def _train(backend: Backend, rng: np.random.Generator, rows: int, dtype: type) -> None:
     rows = min(rows, CLUSTERS * _SAMPLED_ROWS)
     layout = backend.layout(np.arange(CLUSTERS + 1) * rows // CLUSTERS)
-    operands = rng.normal(size=(rows, COLUMNS)), rng.normal(size=(rows, 1)), np.zeros(rows)
-    likelihood = backend.fused_likelihood(layout, *map(backend.to_device, operands), None)
+    X = backend.to_device(rng.normal(size=(rows, COLUMNS)))
+    y = backend.to_device(rng.normal(size=(rows, 1)))
+    known_noise, is_own = backend.to_device(np.zeros(rows)), np.ones(rows, bool)
+    likelihood = backend.fused_likelihood(BlockRows(layout, X, y, known_noise, None, is_own))
     assert likelihood is not None
-    likelihood(_KERNEL, np.zeros(COLUMNS), 1.0, dtype, np.eye(CLUSTERS))
+    likelihood(_KERNEL, np.zeros(COLUMNS), 1.0, dtype)
 
 
 def _random_sets(rng: np.random.Generator, rows: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from nugpr_numba.gp.settings import REFINEMENT_BUDGET
+from nugpr_numba.gp.tuning import Tuning
 from profiling.harness.problems import SYNTHETIC_NOISE_STD
 from profiling.harness.runs import FINISHED, STOPPED, Result, Run, algorithm1_and_gpytorch
 
@@ -229,7 +229,7 @@ def _dask_prediction() -> Case:
 
 def _dask() -> Case:
     # Both runs get the budget that two workers have by default, so that they do the same work.
-    settings = {"refinement_budget": 2 * REFINEMENT_BUDGET}
+    settings = {"refinement_budget": 2 * Tuning().refinement_budget}
     one, two = (
         Run("wavy/100000", label, "dask", {"workers": workers, **settings})
         for workers, label in _WORKERS

@@ -9,7 +9,6 @@ import pytest
 
 import nugpr_numba
 from nugpr_numba._utils.progress import Progress
-from nugpr_numba.auto import trials
 from nugpr_numba.auto.columns.encoding import Inputs
 from nugpr_numba.auto.likelihoods.families import Gaussian
 from nugpr_numba.auto.likelihoods.targets import Targets
@@ -30,12 +29,8 @@ def own_fit():
     return regressor().fit(X, Y)
 
 
-@pytest.mark.parametrize("is_near_exact", [False, True])
 @pytest.mark.parametrize(("share", "terms"), [(0.01, 1), (0.1, 2)])
-def test_only_a_faint_term_is_dropped_and_the_model_is_saved_without_it(
-    monkeypatch, tmp_path, share, terms, is_near_exact
-):
-    monkeypatch.setattr(trials, "is_near_exact", lambda *_: is_near_exact)
+def test_only_a_faint_term_is_dropped_and_the_model_is_saved_without_it(tmp_path, share, terms):
     model, ones, rows = own_fit()._model, np.ones(len(X)), np.arange(len(X))
     structure = model.predictor.structure
     settings = replace(model.predictor.engine.settings, dense_limit=500, posterior="auto")
@@ -52,8 +47,6 @@ def test_only_a_faint_term_is_dropped_and_the_model_is_saved_without_it(
     doubt = np.median(judge.trial(candidate(1e-12)).judged.variance)
     whole = judge.trial(candidate(share * doubt), "auto")
     refined = judge.refined(judge.trial(candidate(share * doubt)))
-    # A trial that is near the exact GP is not solved again, but the model on all the rows is.
-    assert (refined.predictor.engine.solution.refinement.method == "local") == is_near_exact
     solution = (predictor := judge.on_all_rows(refined)).engine.solution
     assert (solution.refinement.method, len(solution.system.kernel.scales)) == ("refined", terms)
     assert rms(refined.judged.mean - whole.judged.mean) ** 2 < 0.02 * doubt

@@ -1,4 +1,4 @@
-"""The NumPy backend: its share of the contract, its likelihood, and when it is chosen."""
+"""The NumPy backend: the whole contract, its likelihood, and when it is chosen."""
 
 import subprocess
 import sys
@@ -13,7 +13,8 @@ from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 from nugpr_numba import NuGPR
 from nugpr_numba.backends import Size, select_backend
 from nugpr_numba.backends.cpu import CpuBackend
-from nugpr_numba.backends.numpy import SmallBackend
+from nugpr_numba.backends.interface import BlockRows
+from nugpr_numba.backends.numpy import NumpyBackend
 from nugpr_numba.backends.numpy.likelihood import PairLikelihood
 from nugpr_numba.gp.kernels.parameters import flatten
 from nugpr_numba.gp.likelihood import closed_form
@@ -25,17 +26,12 @@ from tests.strategies import sizes
 from tests.tolerances import assert_close
 
 
-class TestSmallBackend(contract.BackendContract):
+class TestNumpyBackend(contract.BackendContract):
     largest_size = 33
 
     @pytest.fixture
     def backend(self):
-        return SmallBackend(threads=1)
-
-    # These only reach the compiled backend, which has passed them already.
-    test_input_gradient = test_contract_gradient = test_covariance_blocks = None
-    test_conditional_factors = test_conditional_factors_flag_each_failure = None
-    test_neighbourhood_loss = test_gathered_and_scattered_products = test_single_block = None
+        return NumpyBackend(threads=1)
 
 
 @given(problems(st.tuples(sizes(65))))
@@ -44,21 +40,25 @@ def test_the_likelihood_and_its_gradient_are_the_dense_ones(problem):
         return reference.gaussian_loss(problem.covariance(theta), problem.data.y)
 
     with mock.patch.object(closed_form, "clustered_evaluation", side_effect=AssertionError):
-        objective = closed_form.exact_objective(SmallBackend(1), problem.data)
+        objective = closed_form.exact_objective(NumpyBackend(1), problem.data)
         assert_objective(objective, problem, total_loss, np.float64)
 
 
 @pytest.mark.parametrize(("lengthscale", "noise"), [(1.0, -2.0), (1.0, np.nan), (1e-120, 0.1)])
 def test_the_likelihood_declines_what_it_cannot_compute(lengthscale, noise):
     X = np.arange(5.0)[:, None]
-    likelihood, kernel = PairLikelihood(X, np.sin(X), np.zeros(5)), flatten(RBF(lengthscale), 1)
-    assert likelihood(kernel, X.mean(axis=0), noise, np.float64, None) is None
+    layout = NumpyBackend(1).layout([0, 5])
+    likelihood = PairLikelihood(
+        BlockRows(layout, X, np.sin(X), np.zeros(5), None, np.ones(5, bool))
+    )
+    kernel = flatten(RBF(lengthscale), 1)
+    assert likelihood(kernel, X.mean(axis=0), noise, np.float64) is None
 
 
 @pytest.mark.parametrize(
     ("size", "kind"),
     [
-        (Size(100, 8, 100**2), SmallBackend),
+        (Size(100, 8, 100**2), NumpyBackend),
         (Size(1000, 8, 1000), CpuBackend),
         (Size(100, 8, 10**6), CpuBackend),
         (Size(100, 1000, 100**2), CpuBackend),
@@ -94,6 +94,8 @@ import sys
 import numpy as np
 from nugpr_numba import NuGPR
 X = np.random.default_rng(0).uniform(-3, 3, (100, 2))
+gp = NuGPR(trend="linear", device="cpu").fit(X, np.sin(X).sum(axis=1), sample_weight=4 + X[:, 0])
+gp.predict(X, return_std=True), gp.predict_gradient(X, return_std=True)
 NuGPR(device="cpu").fit(X, np.sin(X).sum(axis=1)).predict(X, return_std=True)
 assert "numba" not in sys.modules
 """

@@ -24,7 +24,7 @@ def test_it_says_how_it_read_each_column_and_what_it_dropped(regressor):
         "nitrate": "target",
     }
     assert "dropped 1 row with an empty 'nitrate' (row 5)" in out
-    assert "set aside a wild target in row 11" in out
+    assert "set aside an outlier of the target in row 11" in out
     assert "counting from 0" not in out
     assert nugpr_numba.load(regressor.model).summary().split(", in rows")[0] in out
 

@@ -1,7 +1,6 @@
 """A trend gives dense universal kriging, under every posterior and in every answer."""
 
 import pickle
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,18 +11,12 @@ from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 from sklearn.preprocessing import PolynomialFeatures
 
 from nugpr_numba import NuGPR
-from nugpr_numba._utils.progress import Progress
-from nugpr_numba.gp.clusters.grouping import ClusterRequest
-from nugpr_numba.gp.data import RawData
 from nugpr_numba.gp.likelihood import marginal
-from nugpr_numba.gp.model import Model
-from nugpr_numba.gp.posterior import sampling
-from nugpr_numba.gp.settings import Settings
 from nugpr_numba.gp.trend import DEGREES
 from tests import reference
-from tests.fits import METHODS, fixed, reloaded
+from tests.fits import METHODS, fixed, reloaded, tuned
 from tests.inputs.regimes import LARGE, MEDIUM, PAPER, SMALL, across, assert_same, moments
-from tests.problems import EXECUTOR, problems, share_of_examples
+from tests.problems import problems, share_of_examples
 from tests.tolerances import assert_close
 
 KERNEL = 0.05 * Matern([0.8, 1.2], nu=1.5) + WhiteKernel(0.003)
@@ -106,10 +99,10 @@ def test_leave_one_out(method):
 
 
 @pytest.mark.parametrize(("method", "most_dense"), [("dense", 99), ("dense", 0), ("refined", 0)])
-def test_samples(method, most_dense, monkeypatch):
-    monkeypatch.setattr(sampling, "DENSE_POINTS", most_dense)
+def test_samples(method, most_dense):
+    gp = tuned(fixed(KERNEL, method, trend="quadratic"), dense_draws=most_dense).fit(X, y)
     mean, covariance, _ = kriged(KERNEL, "quadratic", X, y, QUERIES)
-    draws, std = fitted(method).sample_y(QUERIES, 4000), np.sqrt(covariance.diagonal())
+    draws, std = gp.sample_y(QUERIES, 4000), np.sqrt(covariance.diagonal())
     assert_close(draws.mean(axis=1), mean, 0.1, std)
     assert_close(np.cov(draws), covariance, 0.1, np.outer(std, std))
 
@@ -142,19 +135,6 @@ def test_columns_far_from_zero_and_outputs_on_their_own_scales():
     mean, std = gp.predict(QUERIES + shift, return_std=True)
     assert_same(np.array([3 - mean[:, 1], std[:, 1]]) / 100, moments(one, QUERIES), 1e-6)
     assert_close(gp.trend_coef_[1:], np.outer(one.trend_coef_[1:], [1, -100]), 1e-6)
-
-
-def test_a_trend_in_chosen_columns():
-    settings = replace(
-        Settings.check(vars(fixed(KERNEL, "dense", trend="linear"))), trend_columns=(1,)
-    )
-    raw = RawData.of(X, y[:, None], np.zeros(len(X)), True)
-    model = Model.learn(EXECUTOR, raw, settings, ClusterRequest(), Progress(False))
-    matrices = (y.var() * each for each in (KERNEL(X), KERNEL(QUERIES, X), KERNEL(QUERIES)))
-    bases = (monomials("linear", each[:, 1:]) for each in (X, QUERIES))
-    mean, _, coefficients = reference.universal_kriging(*matrices, *bases, y)
-    assert_close(model.moments(EXECUTOR, QUERIES, False, True)[0][:, 0], mean, 1e-9)
-    assert_close(model.trend_coefficients[:, 0], coefficients, 1e-9)
 
 
 @share_of_examples(0.6)

@@ -1,17 +1,14 @@
-"""Each way that a fit can go, at a size that is quick, and the data that these tests share."""
+"""Each kind of plan, at a size that is quick, and the data that these tests share."""
 
-from contextlib import ExitStack
 from dataclasses import dataclass, field
-from unittest.mock import patch
 
 import numpy as np
 import pytest
 from hypothesis import settings
 
 from nugpr_numba import NuGPR
-from nugpr_numba.gp.clusters import grouping
-from nugpr_numba.gp.training import samples, stages
 from tests import reference
+from tests.fits import tuned
 from tests.tolerances import assert_close
 
 NOISE_STD = 0.1
@@ -22,23 +19,17 @@ class Regime:
     name: str
     rows: int
     parameters: dict = field(default_factory=dict)
-    switches: dict = field(default_factory=dict)  # Sizes in the schedule, lowered to these
+    tuning: dict = field(default_factory=dict)
     is_paper: bool = False
 
     def fit(self, X, y, overrides=(), **arguments):
         make = NuGPR.paper if self.is_paper else NuGPR
-        with ExitStack() as stack:
-            for (module, name), value in self.switches.items():
-                stack.enter_context(patch.object(module, name, value))
-            return make(**self.parameters | dict(overrides)).fit(X, y, **arguments)
+        model = tuned(make(**self.parameters | dict(overrides)), **self.tuning)
+        return model.fit(X, y, **arguments)
 
 
-_FEW, _MORE = min(grouping.CLUSTER_ROWS, 100), grouping.CLUSTER_ROWS + 24
-_AS_IF_LARGE = {
-    (stages, "_EXACT_ROWS"): 0,
-    (samples, "SCAN"): (32, 4),
-    (samples, "SURVEY"): (32, 4),
-}
+_FEW, _MORE = 100, 280  # The survey takes one cluster of the first, and two of the second.
+_AS_IF_LARGE = {"exact_rows": 0, "cheap_exact_rows": 0}
 
 SMALL = Regime("one_cluster", _FEW)
 MEDIUM = Regime("clusters_then_exact", _MORE)

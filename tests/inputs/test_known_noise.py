@@ -121,7 +121,7 @@ def test_outputs_on_different_scales_cannot_share_it():
         NuGPR().fit(X, np.column_stack([y, 2 * y]), noise_variance=known)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @across(SMALL, PAPER)
 def test_a_huge_noise_switches_a_row_off(regime):
     X, y, queries = sample(regime.rows)

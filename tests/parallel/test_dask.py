@@ -17,13 +17,12 @@ from sklearn.base import clone
 
 from nugpr_numba import ClusterError, NotConvergedWarning, NotPositiveDefiniteError, NuGPR
 from nugpr_numba._utils.progress import Progress
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS
-from nugpr_numba.gp.posterior import budget
 from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
 from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.preconditioner import build_preconditioner
 from nugpr_numba.gp.posterior.shards import Shard
 from nugpr_numba.gp.posterior.system import KernelSystem
+from nugpr_numba.gp.tuning import Tuning
 from nugpr_numba.parallel.dask.cluster import Cluster
 from nugpr_numba.parallel.executors import LocalExecutor
 from tests.dask_cluster import (
@@ -39,9 +38,9 @@ from tests.dask_cluster import (
     connected,
     distributed,
     echo,
+    executor_of,
     fitted_alone,
     model,
-    team_of,
     wait_until,
 )
 from tests.tolerances import assert_close
@@ -130,11 +129,11 @@ def test_the_other_posteriors_and_updates_equal_those_of_one_machine(client, set
 
 def test_the_default_budget_grows_with_the_workers(client, monkeypatch):
     # Enough for a few products on one worker, which is too few to begin.
-    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 0.75 * budget._FEWEST_PRODUCTS * PRODUCT)
-    monkeypatch.setattr(budget, "DEAR_PRODUCTS", 0)  # What can be afforded is then always done.
+    budget = 0.75 * Tuning().fewest_products * PRODUCT
+    monkeypatch.setattr(NuGPR, "_tuning", Tuning(refinement_budget=budget, loosest_tolerance=1e-3))
     one, two = (model(client=each, refinement_budget=None).fit(X, Y) for each in (None, client))
     assert (one.refinement_.method, two.refinement_.method) == ("local", "refined")
-    assert_same_predictions(two, model(refinement_budget=2 * budget.REFINEMENT_BUDGET).fit(X, Y))
+    assert_same_predictions(two, model(refinement_budget=2 * budget).fit(X, Y))
 
 
 def test_the_model_pickles_saves_and_clones_without_the_cluster(client, tmp_path):
@@ -170,9 +169,9 @@ def test_the_rows_leave_the_caller_once_and_then_only_vectors_move(client, traff
     for number in (2, 3):
         before_product(monkeypatch, number, lambda: marks.append((len(sent), len(jobs))))
     for name in (
-        "shares.factorise_blocks",
-        "landmarks.Landmarks.project",
-        "landmarks.Landmarks.expand",
+        "shards.factorise_blocks",
+        "inducing_points.InducingPoints.project",
+        "inducing_points.InducingPoints.expand",
     ):
         monkeypatch.setattr(
             f"nugpr_numba.gp.posterior.{name}", None
@@ -182,13 +181,14 @@ def test_the_rows_leave_the_caller_once_and_then_only_vectors_move(client, traff
     sent_in_step, jobs_in_step = (slice(*ends) for ends in zip(*marks, strict=True))
 
     # An iteration is three rounds on two workers. One vector goes out for the product, one to each
-    # share, and half of one back to each. Each job brings at most one back, and in one round also
+    # shard, and half of one back to each. Each job brings at most one back, and in one round also
     # the sums of at most 256 features.
     assert len(jobs[jobs_in_step]) == 3 * 2
     assert vector < sum(map(len, sent[sent_in_step])) < 4 * vector + 10_000
     assert vector < sum(received[jobs_in_step]) < 6 * vector + 10_000
-    # The factors would be 192 vectors. The only larger results are the two terms of M.
-    assert sorted(received)[-3] < vector + 3000
+    # The factors would be 192 vectors. The only larger results are each worker's term of M,
+    # first for the sample of the rows and then for them all.
+    assert sorted(received)[-5] < vector + 3000
     assert max(received) < 8 * 256 * 257 + 1000
     assert len({(job.shard, job.worker) for job in jobs if job.shard}) == 2
     assert len({job.worker for job in jobs if job.shard}) == 2
@@ -217,7 +217,7 @@ def test_each_worker_keeps_half_of_the_factors_until_the_fit_ends(
     with pytest.raises(KeyboardInterrupt) if is_interrupted else nullcontext() as caught:
         gp.fit(X, Y)
     (one,), (other,) = held
-    assert abs(one - other) <= 1 and (one + other) * BLOCK_ROWS >= ROWS
+    assert abs(one - other) <= 1 and (one + other) * 2 * Tuning().block_rows >= ROWS
     wait_until(lambda: not any(client.run(kept_blocks).values()))
     del caught
 
@@ -226,7 +226,7 @@ def test_each_worker_keeps_half_of_the_factors_until_the_fit_ends(
 def test_the_shared_preconditioner_is_that_of_one_process(client, noise):
     system = fitted_alone()._model.solution.system
     system = replace(system, kernel=replace(system.kernel, noise_variance=noise))
-    with team_of(client) as executor:
+    with executor_of(client) as executor:
         here = LocalExecutor(executor.backend, 1)
         inducing = InducingPoints.choose(executor.backend, system)
         shared, alone = (
@@ -264,7 +264,7 @@ def test_a_lazy_prediction_sends_the_model_once(client, monkeypatch):
 def test_a_large_object_keeps_its_cache_on_each_worker_until_it_is_dropped(client):
     large, calls = Large(), []
     for _ in range(2):
-        with team_of(client) as executor, warnings.catch_warnings(action="error"):
+        with executor_of(client) as executor, warnings.catch_warnings(action="error"):
             calls += executor.map(count_calls, (large,), range(6))
         client.amm.run_once()  # Drops every spare replica.
     workers = {pid for pid, _ in calls}
@@ -282,7 +282,7 @@ def test_a_large_object_keeps_its_cache_on_each_worker_until_it_is_dropped(clien
 def test_results_come_in_order_with_few_in_flight(client):
     taken = count()
     tasks = (next(taken) for _ in range(40))
-    with team_of(client) as executor:
+    with executor_of(client) as executor:
         assert list(executor.map(echo, (), range(20))) == list(range(20))
         results = executor.map(echo, (), tasks)
         assert next(results) == 0
@@ -290,12 +290,12 @@ def test_results_come_in_order_with_few_in_flight(client):
 
 
 def test_a_slow_task_does_not_leave_the_other_worker_idle(client, tmp_path):
-    with team_of(client) as executor:
+    with executor_of(client) as executor:
         assert all(executor.map(wait_for_a_late_one, (tmp_path / "late",), range(11)))
 
 
 def test_shares_are_summed_in_a_fixed_order(client):
-    with team_of(client) as executor:
+    with executor_of(client) as executor:
         executor.size = 3
         # The first share comes last. Added last, it would survive.
         assert executor.total(uneven_share, (), np.ones((1, 1))).tolist() == [[0.0]]
@@ -305,21 +305,21 @@ def test_a_worker_gives_all_its_threads_to_one_task_at_a_time():
     with connected(1, threads_per_worker=2) as client:
         # First, while the worker has yet to import the package, and both threads may try to.
         assert_same_predictions(model(client=client).fit(X, Y), fitted_alone())
-        with team_of(client) as executor:
+        with executor_of(client) as executor:
             began, ended, *threads = np.array(sorted(executor.map(occupy, (), range(4)))).T
         assert (began[1:] >= ended[:-1]).all()
         assert np.unique(threads).tolist() == [min(2, cpu_count())]
-        with team_of(client, n_jobs=1) as executor:
+        with executor_of(client, n_jobs=1) as executor:
             assert next(executor.map(occupy, (), [0]))[2:] == (1, 1)
 
 
 def test_a_single_threaded_worker_takes_one_core(client):
-    with team_of(client) as executor:
+    with executor_of(client) as executor:
         assert next(executor.map(occupy, (), [0]))[2:] == (1, 1)
 
 
 def test_warnings_and_errors_of_a_task_reach_the_caller(client):
-    with team_of(client) as executor:
+    with executor_of(client) as executor:
         with pytest.warns(NotConvergedWarning) as caught:
             assert list(executor.map(complain, (), range(3))) == [0, 1, 2]
         assert [str(each.message) for each in caught] == ["task 0", "task 1", "task 2"]

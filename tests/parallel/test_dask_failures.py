@@ -19,9 +19,9 @@ from tests.dask_cluster import (
     dask,
     distributed,
     echo,
+    executor_of,
     fitted_alone,
     model,
-    team_of,
     wait_until,
 )
 
@@ -70,13 +70,13 @@ def read_after_a_death(executor, large, path, task):
 
 def test_the_only_copy_of_the_data_may_die_with_the_only_worker(client, tmp_path):
     victim, shared = list(client.nthreads()), (Large(), str(tmp_path / "died"))
-    with team_of(client) as executor:
+    with executor_of(client) as executor:
         assert list(executor.map(read_after_a_death, shared, range(5))) == list(range(5))
     assert list(client.nthreads()) != victim
 
 
 def test_data_is_sent_again_to_a_restarted_cluster(client):
-    with team_of(client) as executor:
+    with executor_of(client) as executor:
         large = Large()
         assert list(executor.map(read, (large,), [3])) == [3]
         client.restart(timeout=120)
@@ -85,7 +85,7 @@ def test_data_is_sent_again_to_a_restarted_cluster(client):
 
 def test_a_task_that_ends_every_worker_it_gets_is_given_up(client, monkeypatch):
     monkeypatch.setattr(ours, "_MOST_ATTEMPTS", 1)
-    with team_of(client) as executor, pytest.raises(ClusterError, match="short of memory"):
+    with executor_of(client) as executor, pytest.raises(ClusterError, match="short of memory"):
         list(executor.map(lambda executor, task: os._exit(1), (), [0]))
 
 
@@ -130,7 +130,7 @@ def test_losing_the_cluster_ends_a_fit_and_not_the_model(monkeypatch, impatient,
 
 @pytest.mark.parametrize("failure", [lose_workers, distributed.Client.close])
 def test_a_prediction_that_loses_the_cluster_is_finished_here(impatient, failure):
-    with connected(1, processes=False) as client, team_of(client, is_fitting=False) as executor:
+    with connected(1, processes=False) as client, executor_of(client, is_fitting=False) as executor:
         results = executor.map(echo, (), range(8))
         assert next(results) == 0
         failure(client)
@@ -141,7 +141,7 @@ def test_a_cluster_with_no_workers_is_refused():
     with connected(0) as client:
         with pytest.raises(ClusterError, match="0 running workers"):
             model(client=client).fit(X, Y)
-        with team_of(client, is_fitting=False) as executor:
+        with executor_of(client, is_fitting=False) as executor:
             assert list(executor.map(who, (), [0])) == [os.getpid()]
 
 

@@ -134,3 +134,12 @@ def test_each_class_is_still_the_same_kind_of_estimator():
     kinds = (NuGPR, AutoGPRegressor, AutoGPClassifier)
     types = [kind().__sklearn_tags__().estimator_type for kind in kinds]
     assert types == ["regressor", "regressor", "classifier"]
+
+
+def test_results_that_were_pickled_on_their_own_still_open():
+    value = pickle.loads(
+        b"cnugpr_numba.training.likelihood\nLogLikelihood\n(F-1.5\nVexact\nI7\ntR."
+    )
+    assert (value, value.n_rows) == (-1.5, 7)
+    report = pickle.loads(b"cnugpr_numba.posterior.interface\nRefinement\n(Vrefined\nI3\ntR.")
+    assert (report.method, report.iterations) == ("refined", 3)

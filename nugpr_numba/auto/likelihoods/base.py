@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 LEAST_CURVATURE = 1e-10  # A row that says nothing becomes a Gaussian with a huge but finite noise.
 LONGEST_STEP = 3.0  # An exponential link makes Newton's method overshoot from far below.
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 _NUDGE = 1e-5
 
 
@@ -83,12 +83,12 @@ class Likelihood(ABC):
         mode = self.mode(y, mean, variance, noise)
         width = (1 / variance + self.derivatives(y, mode, noise)[1]) ** -0.5
         latent = mode + width[:, None] * _NODES
-        operands = (np.repeat(y, len(_NODES), axis=0), latent.reshape(-1, 1))
+        ys, latents = np.repeat(y, len(_NODES), axis=0), latent.reshape(-1, 1)
         noises, gaps = np.repeat(noise, len(_NODES)), (latent - mean) / variance[:, None]
 
-        density = self.log_density(*operands, noises).reshape(latent.shape)
-        nudged = self.log_density(*operands, noises * (1 + _NUDGE)).reshape(latent.shape)
-        slope = self.derivatives(*operands, noises)[0].reshape(latent.shape)
+        density = self.log_density(ys, latents, noises).reshape(latent.shape)
+        nudged = self.log_density(ys, latents, noises * (1 + _NUDGE)).reshape(latent.shape)
+        slope = self.derivatives(ys, latents, noises)[0].reshape(latent.shape)
         terms = density + np.log(_WEIGHTS) + (_NODES**2 - gaps * (latent - mean)) / 2
         shares, top = softmax(terms, axis=1), terms.max(axis=1)
         total = top - np.log(shares.max(axis=1)) + np.log(width**2 / (2 * np.pi * variance)) / 2

@@ -1,4 +1,7 @@
-"""Laplace's method: Newton steps to the likeliest latent values, each one a Gaussian GP fit."""
+"""Laplace's method: Newton steps to the likeliest latent values, each one a Gaussian GP fit.
+
+See Rasmussen and Williams (2006), section 3.4.
+"""
 
 from collections.abc import Callable
 

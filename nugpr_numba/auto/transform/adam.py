@@ -3,9 +3,10 @@
 import numpy as np
 
 from nugpr_numba.auto.transform.model import Parameters
+from nugpr_numba.gp.training.adam import Adam
 
 RATE = 0.045
-_MEAN_DECAY, _SQUARE_DECAY = 0.9, 0.99
+_SQUARE_DECAY = 0.99
 _LONGEST_GRADIENT = 3.0  # One batch with a wild row must not throw the parameters far.
 
 # For each parameter: the size of a step, in units of the rate, and the std of its prior.
@@ -27,7 +28,7 @@ def prior_std(name: str) -> float:
     return _STEPS_AND_PRIORS[name][1]
 
 
-class Adam:
+class Descent:
     def __init__(self, start: Parameters, evidence: float, noise_stride: float) -> None:
         """``evidence`` is the number of rows that the mean loss stands for, against the priors.
 
@@ -51,7 +52,7 @@ class Adam:
             self.unpack(self._steps)[name][..., -1] *= noise_stride
             # The priors of a fitted start stay at zero, or its rows would count twice.
             self.unpack(self._centre)[name][:] = 0.0
-        self._mean, self._square, self._count = 0 * self._centre, 0 * self._centre, 0
+        self._adam = Adam(len(self._centre), square_decay=_SQUARE_DECAY)
 
     def pack(self, parameters: Parameters) -> np.ndarray:
         return np.concatenate([parameters[name].ravel() for name in self._shapes])
@@ -67,9 +68,4 @@ class Adam:
         if not np.isfinite(length):
             return
         gradients /= max(length / _LONGEST_GRADIENT, 1.0)
-        self._count += 1
-        self._mean += (1 - _MEAN_DECAY) * (gradients - self._mean)
-        self._square += (1 - _SQUARE_DECAY) * (gradients**2 - self._square)
-        mean = self._mean / (1 - _MEAN_DECAY**self._count)
-        square = self._square / (1 - _SQUARE_DECAY**self._count)
-        self.point = self.point - rate * self._steps * mean / (np.sqrt(square) + 1e-8)
+        self.point = self.point + self._adam.step(gradients, rate * self._steps)

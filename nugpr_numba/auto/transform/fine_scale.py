@@ -25,7 +25,8 @@ class _Ripple:
 
 def _ripple(design: Design, rows: np.ndarray, rest: np.ndarray, column: int) -> _Ripple | None:
     """How much of ``rest`` the rows next to each other in one column share, and how far it goes."""
-    order = np.argsort(x := design.straight[rows, column], kind="stable")
+    x = design.straight[rows, column]
+    order = np.argsort(x, kind="stable")
     x, rest = x[order], rest[order]
     shared, least = rest[1:] @ rest[:-1], _STANDARD_ERRORS / math.sqrt(len(rows))
     if not shared > max(least, _LEAST_CORRELATION) * (rest @ rest):

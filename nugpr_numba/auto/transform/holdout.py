@@ -38,7 +38,8 @@ class Holdout:
         if count >= _FEWEST_FOR_GAPS:
             size = int(_GAP_SHARE * count)
             for centre in coords[rng.choice(count, _GAPS, replace=False)]:
-                distances = np.einsum("ij,ij->i", gaps := coords - centre, gaps)
+                gaps = coords - centre
+                distances = np.einsum("ij,ij->i", gaps, gaps)
                 blocks.append(np.argpartition(distances, size)[:size])
             if dates is not None:
                 blocks.append(np.argsort(dates, kind="stable")[-int(_LATEST_SHARE * count) :])

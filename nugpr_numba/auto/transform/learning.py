@@ -7,7 +7,7 @@ import numpy as np
 
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.auto.likelihoods.families import Additive, Softmax
-from nugpr_numba.auto.transform.adam import RATE, Adam
+from nugpr_numba.auto.transform.adam import RATE, Descent
 from nugpr_numba.auto.transform.holdout import FAR_WEIGHT, Holdout
 from nugpr_numba.auto.transform.model import Structure
 from nugpr_numba.auto.transform.neighbourhoods import Pool, coords_of, training_sets
@@ -101,7 +101,7 @@ def _rounds(
     likelihood = objective.targets.likelihood
     # The log noise of real values has further to go than their trend. A temperature is one number.
     stride = 2.5 if isinstance(likelihood, Additive) else float(not isinstance(likelihood, Softmax))
-    adam = Adam(start.parameters, len(rows), stride)
+    adam = Descent(start.parameters, len(rows), stride)
     whole, near, far = _survey(objective, start, holdout, rows)
     yield start, near + FAR_WEIGHT * far
     rounds, near_losses, reached = _round_count(objective, holdout), [near], 0
@@ -138,7 +138,7 @@ def learn(
     best, least, stalls = (0, starts[0][1]), math.inf, 0
     rounds = _round_count(starts[0][0], holdout)
     wobble = _LONG_WOBBLE if rounds == _LONG_ROUNDS else _WOBBLE
-    for round_ in range(surveys := rounds + 1):
+    for round_ in range(rounds + 1):
         reached = {at: step for at, run in runs.items() if (step := next(run, None))}
         if not reached:
             break
@@ -151,7 +151,7 @@ def learn(
             best, least, stalls = (leader, structure), min(loss, least), 0
         else:
             stalls += 1
-        progress.step("learning", surveys, loss=reached[leader][1])
+        progress.step("learning", rounds + 1, loss=reached[leader][1])
         if stalls == _PATIENCE:
             break
     is_softmax = isinstance(starts[0][0].targets.likelihood, Softmax)

@@ -16,6 +16,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Kernel, Matern
 
 from nugpr_numba.auto.transform.knots import INNER_SEGMENTS, Design, Knots
 from nugpr_numba.backends.flat_kernel import FlatKernel
+from nugpr_numba.backends.host import table_lookups
 from nugpr_numba.gp.kernels.parameters import flatten
 
 VECTOR_LENGTH = 2  # Of a category
@@ -151,8 +152,7 @@ class Structure:
         return self.knots.spans, self.level_starts, cells, rows
 
     def apply(self, design: Design, rows: np.ndarray | None = None) -> Rows:
-        from nugpr_numba.backends.cpu import lookup  # It loads Numba.
-
+        lookup = table_lookups()
         rows = np.arange(len(design)) if rows is None else rows.astype(np.intp, copy=False)
         unmixed, sums = np.empty((len(rows), self.width)), np.empty((len(rows), self.outputs + 1))
         lookup.read_tables(self._tables, *self._cells(design, rows), unmixed, sums)
@@ -174,8 +174,7 @@ class Structure:
 
         ``grad_sums`` is overwritten.
         """
-        from nugpr_numba.backends.cpu import lookup
-
+        lookup = table_lookups()
         grad_bias, grad_tables = np.empty(self.outputs + 1), tuple(map(np.zeros_like, self._tables))
         grad_unmixed = self._mix(grad_features, self.parameters["mixing"].T)
         lookup.unfinish_sums(made.squashing_slopes, grad_sums, grad_bias)

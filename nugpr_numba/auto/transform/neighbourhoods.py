@@ -5,6 +5,7 @@ import numpy as np
 from nugpr_numba._utils.slicing import spans
 from nugpr_numba.auto.transform.model import Structure
 from nugpr_numba.backends.interface import Backend
+from nugpr_numba.gp.neighbours.search import NeighbourSearch, without_own
 
 NEIGHBOURS = 40
 # Neighbours come from samples of many densities, so that the long range is seen too. Each pair is
@@ -26,15 +27,14 @@ class Pool:
     """Rows among which neighbours are looked for. ``coords`` are those of all rows."""
 
     def __init__(self, coords: np.ndarray, rows: np.ndarray, threads: int) -> None:
-        from nugpr_numba.backends.cpu.boxes import Boxes  # It loads Numba.
-
         self.coords, self.rows, self.threads = coords, rows, threads
-        self._boxes = Boxes.of(coords.take(rows, axis=0), threads)
+        self._search = NeighbourSearch(coords.take(rows, axis=0))
 
     def spread(self, most: int) -> np.ndarray:
         """At most so many of the rows, from all over. Searches in this order suit the cache."""
         count = min(most, len(self.rows))
-        return self.rows[self._boxes.order[np.arange(count) * len(self.rows) // count]]
+        order = self._search.boxes(self.threads).order
+        return self.rows[order[np.arange(count) * len(self.rows) // count]]
 
     def nearest(
         self,
@@ -45,14 +45,9 @@ class Pool:
         threads: int | None = None,
     ) -> np.ndarray:
         """The rows that are nearest to each place, without that place's ``own`` row."""
-        spare = own is not None
-        count = min(count + spare, len(self.rows))
-        rows = self.rows.take(self._boxes.nearest(coords, count, threads or self.threads, slack)[1])
-        if own is None:
-            return rows
-        is_kept = rows != own[:, None]
-        is_kept[is_kept.all(axis=1), -1] = False
-        return rows[is_kept].reshape(len(own), -1)
+        count += own is not None
+        rows = self.rows.take(self._search.nearest(coords, count, threads or self.threads, slack))
+        return rows if own is None else without_own(rows, own)
 
     def sets(self, rows: np.ndarray, count: int = NEIGHBOURS) -> np.ndarray:
         return np.column_stack([self.nearest(self.coords[rows], count, rows), rows])
@@ -70,7 +65,8 @@ def training_sets(
             pool = Pool(whole.coords, rng.choice(rows, size, False), whole.threads)
         wanted = int(share * count) + 1
         chosen = rng.choice(rows, min(wanted, len(rows)), replace=False)
-        parts.append(np.resize(sets := pool.sets(chosen), (wanted, sets.shape[1])))
+        sets = pool.sets(chosen)
+        parts.append(np.resize(sets, (wanted, sets.shape[1])))
         is_dense.append(np.full(wanted, pool is whole))
     order = rng.permutation(sum(map(len, parts)))
     return np.concatenate(parts)[order], np.concatenate(is_dense)[order]

@@ -15,6 +15,7 @@ from nugpr_numba.auto.likelihoods.targets import Targets
 from nugpr_numba.auto.transform.knots import Design
 from nugpr_numba.auto.transform.model import Parameters, Rows, Structure
 from nugpr_numba.auto.transform.neighbourhoods import LEAST_NOISE, NEIGHBOURS, predict_sets
+from nugpr_numba.backends.host import thread_map
 from nugpr_numba.backends.interface import Backend
 from nugpr_numba.backends.vecchia_loss import SETS_A_TASK
 from nugpr_numba.gp.linalg.precision import FLOAT32_VARIANCE, float32_keeps
@@ -76,10 +77,10 @@ class Objective:
 
     def _map(self, work: Callable[[np.ndarray], Any], items: np.ndarray, size: int) -> list[Any]:
         """On the CPU each thread takes so many items all the way, look-ups and NumPy included."""
-        from nugpr_numba.backends.cpu.threads import ordered_map  # It loads Numba.
-
-        size, threads = (size, self.threads) if self.backend.name == "cpu" else (_AT_ONCE, 1)
-        return list(ordered_map(threads, work, [items[s] for s in fixed_spans(len(items), size)]))
+        if self.backend.has_own_memory:  # Each call then costs a transfer, so calls are few.
+            return [work(items[some]) for some in fixed_spans(len(items), _AT_ONCE)]
+        chunks = [items[some] for some in fixed_spans(len(items), size)]
+        return thread_map(self.threads, work, chunks)
 
     def features(self, structure: Structure) -> np.ndarray:
         """Of all rows."""
@@ -96,12 +97,13 @@ class Objective:
             made, last = structure.apply(self.design, rows), index[:, -1]
             values, noise = self._pseudo_observations(rows, self._targets_of(rows), made)
             dtype = self._dtype(structure, made, values, noise)
-            operands = (made.features, values, noise, index, dtype)
-            mean, variance = predict_sets(backend, structure, *operands)
+            mean, variance = predict_sets(
+                backend, structure, made.features, values, noise, index, dtype
+            )
             base = made.trend[last] + self.targets.offset[some[:, -1], None]
             return base + mean, variance, made.noise[last]
 
-        size = _PREDICTED_AT_ONCE if self.backend.name == "cpu" else _AT_ONCE
+        size = _AT_ONCE if self.backend.has_own_memory else _PREDICTED_AT_ONCE
         chunks = [sets[some] for some in fixed_spans(len(sets), size)]
         parts = self.backend.side_by_side(predict_some, chunks)
         return [np.concatenate(each) for each in zip(*parts, strict=True)]
@@ -143,9 +145,8 @@ class Objective:
         scores: list[Scored] = []
 
         def score(mean: np.ndarray, variance: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-            scores.append(
-                each := own.likelihood.score(own.y, base + mean, variance + floor, own_noise)
-            )
+            each = own.likelihood.score(own.y, base + mean, variance + floor, own_noise)
+            scores.append(each)
             return (
                 float(shares @ each.loss),
                 shares[:, None] * each.grad_mean,

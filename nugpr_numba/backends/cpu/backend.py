@@ -19,6 +19,7 @@ from nugpr_numba.backends.cpu.strips import aligned, new_gradient_sums, new_stri
 from nugpr_numba.backends.cpu.threads import Spares, ordered_map, split_evenly
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.host import HostBackend, plain
+from nugpr_numba.backends.interface import BlockRows
 from nugpr_numba.backends.vecchia_loss import Score, VecchiaLoss
 from nugpr_numba.errors import NotPositiveDefiniteError
 
@@ -81,9 +82,19 @@ def _tile_products(
         for part, one, other in _addends(kernel, left, right):
             strip = new_strip(one)
             buffers = aligned((3 + 2 * count, len(strip)), one.dtype)
-            operands = (one, other, left_vectors, right_vectors, left_norms(part, one, other))
-            outputs = left_out, right_out
-            tiles.add_product(part.table, *operands, is_diagonal, strip, buffers, *outputs)
+            tiles.add_product(
+                part.table,
+                one,
+                other,
+                left_vectors,
+                right_vectors,
+                left_norms(part, one, other),
+                is_diagonal,
+                strip,
+                buffers,
+                left_out,
+                right_out,
+            )
         return left_out, right_out
 
     left_vectors, right_vectors = left_vectors.astype(left.dtype), right_vectors.astype(left.dtype)
@@ -178,8 +189,14 @@ class CpuBackend(HostBackend):
 
         def multiply(task: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
             rows, span = task
-            operands = (points[rows], points[span], vectors[rows], vectors[span])
-            return _tile_products(kernel, *operands, is_diagonal=rows is span)
+            return _tile_products(
+                kernel,
+                points[rows],
+                points[span],
+                vectors[rows],
+                vectors[span],
+                is_diagonal=rows is span,
+            )
 
         out = np.zeros(vectors.shape)
         for task, pieces in zip(tasks, ordered_map(self.threads, multiply, tasks), strict=True):
@@ -305,19 +322,16 @@ class CpuBackend(HostBackend):
 
         def contract(pieces: np.ndarray) -> np.ndarray:
             out, buffers = np.zeros(math.prod(shape)), _gradient_buffers(kernel, points)
-            operands = (points, pieces, blocks.data, left, right)
-            block_routines.contract_blocks(kernel.table, *operands, *buffers, out)
+            block_routines.contract_blocks(
+                kernel.table, points, pieces, blocks.data, left, right, *buffers, out
+            )
             return out
 
         halves = self._run(contract, blocks.layout.row_tasks(4 * _pair_cost(points)))
         return 2.0 * np.sum(halves, axis=0).reshape(shape)
 
-    def fused_likelihood(
-        self, layout: Any, X: np.ndarray, y: np.ndarray, known_noise: np.ndarray, counted: Any
-    ) -> likelihood.BlockLikelihood | None:
-        if not likelihood.can_fuse(layout, y, counted):
-            return None
-        return likelihood.BlockLikelihood(self._run, layout, X, y, known_noise, counted)
+    def fused_likelihood(self, rows: BlockRows) -> likelihood.BlockLikelihood | None:
+        return likelihood.BlockLikelihood(self._run, rows) if likelihood.can_fuse(rows) else None
 
     def vecchia_factors(
         self,
@@ -335,8 +349,9 @@ class CpuBackend(HostBackend):
         failed, spares = np.zeros(batch, bool), Spares()
 
         def factorise(sets: slice) -> None:
-            outputs = factors[sets], failed[sets]
-            neighbourhoods.factorise(kernel.table, operands, index[sets], spares, *outputs)
+            neighbourhoods.factorise(
+                kernel.table, operands, index[sets], spares, factors[sets], failed[sets]
+            )
 
         self._run(factorise, split_evenly(batch, width**2 * (width + rank + _pair_cost(points))))
         return factors, failed
@@ -384,5 +399,13 @@ class CpuBackend(HostBackend):
         score: Score | None = None,
         dtype: Any = np.float64,
     ) -> VecchiaLoss:
-        operands = (plain(features), plain(diagonal), plain(values), plain(index, np.int32))
-        return kriging.vecchia_loss(self._run, kernel, *operands, score, dtype)
+        return kriging.vecchia_loss(
+            self._run,
+            kernel,
+            plain(features),
+            plain(diagonal),
+            plain(values),
+            plain(index, np.int32),
+            score,
+            dtype,
+        )

@@ -45,11 +45,11 @@ def _widest_direction(coords: np.ndarray, rows: np.ndarray, vectors: np.ndarray)
         for column in range(columns):
             image[column] = 0.0
         for at in range(0, len(rows), stride):
-            place, along = coords[rows[at]], 0.0
+            point, along = coords[rows[at]], 0.0
             for column in range(columns):
-                along += (place[column] - mean[column]) * direction[column]
+                along += (point[column] - mean[column]) * direction[column]
             for column in range(columns):
-                image[column] += along * (place[column] - mean[column])
+                image[column] += along * (point[column] - mean[column])
         for column in range(columns):
             direction[column] = image[column] / max(most, 1.0)
 
@@ -73,9 +73,9 @@ def _cut_groups(
         else:
             _widest_direction(coords, rows[low:high], vectors)
             for at in range(low, high):
-                place, along = coords[rows[at]], 0.0
-                for column in range(len(place)):
-                    along += place[column] * vectors[0, column]
+                point, along = coords[rows[at]], 0.0
+                for column in range(len(point)):
+                    along += point[column] * vectors[0, column]
                 keys[at] = along
         select(keys, rows, low, cut, high)
 

@@ -1,12 +1,9 @@
 """Compiled loops for the -2 log likelihood of small blocks and its gradient, one block at a time.
 
-`training.closed_form` makes six passes over all the blocks, which do not fit in the cache. Here a
+`likelihood.closed_form` makes six passes over all the blocks, which do not fit in the cache. Here a
 block is built, factorised and contracted before the next one is touched. With ``W`` the own rows of
 the inverse factor, ``b`` the solution on the earlier rows and ``z = b + W^T W y`` that on all of
 them, the derivative of a block's -2 log likelihood in its entries is ``W^T W - z z^T + b b^T``.
-
-Coupled blocks have no earlier rows, and take two passes, since ``z`` depends on all of them. Their
-formulas are those of `training.closed_form.clustered_evaluation`.
 """
 
 import math
@@ -27,7 +24,6 @@ from nugpr_numba.backends.cpu.simd import (
 from nugpr_numba.backends.cpu.small import (
     cholesky,
     fill_upper,
-    gather_points,
     last_columns,
     row_sums,
     shift_of,
@@ -37,9 +33,9 @@ from nugpr_numba.backends.cpu.strips import add_gradients
 from nugpr_numba.backends.flat_kernel import FARTHEST
 
 # The rows of a block's vectors. `_contract` reads the first two.
-SOLVED, OTHER, _TARGET, _SCALES = range(4)
+_SOLVED, _EARLIER, _TARGET, _SCALES = range(4)
 # The sums of a task. Half of the gradients in the kernel follow.
-NEG2_LOG_LIKELIHOOD, PRECISION, NOISE_GRADIENT, GRADIENTS = range(4)
+NEG2_LOG_LIKELIHOOD, PRECISION, GRADIENTS = range(3)
 
 
 @subroutine
@@ -99,30 +95,32 @@ def _add_solution(
 @subroutine
 def _contract(
     table: np.ndarray,
-    size: int,
+    rows: np.ndarray,
     first_own: int,
     scratch: tuple[np.ndarray, ...],
     own: np.ndarray,
     vectors: np.ndarray,
-    amount: float,
+    grad_diagonal: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add the gradients through ``W^T W - z z^T + amount b b^T``, for the points in the strips."""
+    """Add the gradients through ``W^T W - z z^T + b b^T``, for the points in the strips."""
     (near, strip), (weights, parts, sums) = scratch[:2], scratch[4:]
+    size = len(rows)
     width, stride, shift = lanes(own), own.shape[1], shift_of(own, size)
     for row in range(0, size, 2):
         column, skipped = shift + row, max(row - first_own, 0)
         top, depth = skipped * stride, size - first_own - skipped
         for band in range(0, column + 2, width):
             one, other = row_sums(own, top + column, 1, stride, own, top + band, depth)
-            z, b = load(vectors, band), splat(own, amount) * load(vectors, stride + band)
+            z, b = load(vectors, band), load(vectors, stride + band)
             one = one - splat(z, vectors[0, column]) * z + splat(z, vectors[1, column]) * b
             other = other - splat(z, vectors[0, column + 1]) * z
             store(weights, band, one)
             store(weights, stride + band, other + splat(z, vectors[1, column + 1]) * b)
         for line in range(2):
             end, amounts = column + line + 1, weights[line]
-            out[NOISE_GRADIENT] += amounts[end - 1]
+            if rows[row + line] >= 0:
+                grad_diagonal[rows[row + line]] = amounts[end - 1]
             amounts[end - 1] *= 0.5  # The caller doubles the sum, but the diagonal counts once.
             store(amounts, end, splat(amounts, 0.0))
             add_gradients(table, near[end - 1], strip, end, amounts, False, parts, sums)
@@ -150,9 +148,11 @@ def add_blocks(
     scratch: tuple[np.ndarray, ...],
     own: np.ndarray,
     vectors: np.ndarray,
+    grad_diagonal: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    solved, earlier, y = vectors[SOLVED], vectors[OTHER], vectors[_TARGET]
+    """Add these blocks' sums to ``out``, and write the gradient in each row's noise."""
+    solved, earlier, y = vectors[_SOLVED], vectors[_EARLIER], vectors[_TARGET]
     saved = flush_subnormals()
     for at in range(len(pieces)):
         rows = spare_rows[: _list_rows(pieces[at], spare_rows)]
@@ -163,56 +163,7 @@ def add_blocks(
         for band in range(0, shift_of(own, size) + size, lanes(own)):
             store(solved, band, load(earlier, band))
         out[NEG2_LOG_LIKELIHOOD] += _add_solution(own, size, first_own, y, solved)
-        _contract(table, size, first_own, scratch, own, vectors, 1.0, out)
-    restore_subnormals(saved)
-
-
-@compiled
-def solve_coupled(
-    table: np.ndarray,
-    operands: tuple[np.ndarray, ...],
-    pieces: np.ndarray,
-    spare_rows: np.ndarray,
-    scratch: tuple[np.ndarray, ...],
-    inverses: np.ndarray,
-    solutions: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Keep each block's ``W``. Its ``solutions`` must be zero, and get those of y and ones."""
-    saved = flush_subnormals()
-    for at in range(len(pieces)):
-        rows, own, vectors = (
-            spare_rows[: _list_rows(pieces[at], spare_rows)],
-            inverses[at],
-            solutions[at],
-        )
-        size, extra, target = len(rows), pieces[at, SIZE] % 2, vectors[_TARGET]
-        if not _invert(table, operands, rows, extra, scratch, own, vectors, out):
-            break
-        out[NEG2_LOG_LIKELIHOOD] += _add_solution(own, size, extra, target, vectors[SOLVED])
-        for slot in range(extra, size):
-            target[shift_of(own, size) + slot] = 1.0
-        _add_solution(own, size, extra, target, vectors[OTHER])
-    restore_subnormals(saved)
-
-
-@compiled
-def contract_coupled(
-    table: np.ndarray,
-    points: np.ndarray,
-    pieces: np.ndarray,
-    spare_rows: np.ndarray,
-    scratch: tuple[np.ndarray, ...],
-    inverses: np.ndarray,
-    solutions: np.ndarray,
-    amounts: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    saved = flush_subnormals()
-    for at in range(len(pieces)):
-        rows, extra = spare_rows[: _list_rows(pieces[at], spare_rows)], pieces[at, SIZE] % 2
-        gather_points(points, rows, scratch[0], scratch[1])
-        _contract(table, len(rows), extra, scratch, inverses[at], solutions[at], amounts[at], out)
+        _contract(table, rows, first_own, scratch, own, vectors, grad_diagonal, out)
     restore_subnormals(saved)
 
 

@@ -28,12 +28,12 @@ _FARTHEST = float(np.finfo(np.float64).max)  # Infinity is kept for padding and 
 
 
 @inlined
-def _measure_boxes(edges: np.ndarray, place: np.ndarray, out: np.ndarray) -> None:
+def _measure_boxes(edges: np.ndarray, point: np.ndarray, out: np.ndarray) -> None:
     """Write the squared distance to each box. Those of padding are infinite."""
     for start in range(0, _FAN, lanes(out)):
         square = zero = splat(out, 0.0)
-        for column in range(len(place)):
-            value, at = splat(out, place[column]), 2 * column * _FAN + start
+        for column in range(len(point)):
+            value, at = splat(out, point[column]), 2 * column * _FAN + start
             gap = larger(larger(load(edges, at) - value, value - load(edges, at + _FAN)), zero)
             square = square + gap * gap
         store(out, start, square)
@@ -54,13 +54,13 @@ def _take_nearest(squares: np.ndarray, reach: float) -> int:
 
 
 @inlined
-def _measure_rows(leaf: np.ndarray, place: np.ndarray, reach: float, out: np.ndarray) -> int:
+def _measure_rows(leaf: np.ndarray, point: np.ndarray, reach: float, out: np.ndarray) -> int:
     """Write the squared distance to each row, and return a bit for each that is within reach."""
     bits = 0
     for start in range(0, _FAN, lanes(out)):
         square = splat(out, 0.0)
-        for column in range(len(place)):
-            step = load(leaf, column * _FAN + start) - splat(out, place[column])
+        for column in range(len(point)):
+            step = load(leaf, column * _FAN + start) - splat(out, point[column])
             square = square + step * step
         store(out, start, square)
         bits |= at_most(square, splat(out, reach)) << start
@@ -90,9 +90,9 @@ def _search(
     (leaves, edges, starts), (gaps, squares, rows, trail) = tree, scratch
     count, depth = out_rows.shape[1], len(starts)
     for query in range(len(coords)):
-        place, reach, found, full, level = coords[query], _FARTHEST, 0, count, 0
+        point, reach, found, full, level = coords[query], _FARTHEST, 0, count, 0
         trail[0] = 0
-        _measure_boxes(edges[0], place, gaps[0])
+        _measure_boxes(edges[0], point, gaps[0])
         while level >= 0:
             slot = _take_nearest(gaps[level], reach * shrinkage)
             box = trail[level] * _FAN + slot
@@ -101,9 +101,9 @@ def _search(
             elif level + 1 < depth:
                 level += 1
                 trail[level] = box
-                _measure_boxes(edges[starts[level] + box], place, gaps[level])
+                _measure_boxes(edges[starts[level] + box], point, gaps[level])
             else:
-                bits = _measure_rows(leaves[box], place, reach, gaps[depth])
+                bits = _measure_rows(leaves[box], point, reach, gaps[depth])
                 while bits:
                     slot, end = lowest_bit(bits), np.uintp(found)
                     squares[end], rows[end] = gaps[depth, np.uintp(slot)], box * _FAN + slot
@@ -139,9 +139,9 @@ def _fill_leaves(
     for leaf in range(len(leaves)):
         count = min(_FAN, len(order) - leaf * _FAN)
         for slot in range(_FAN):
-            place = coords[order[leaf * _FAN + min(slot, count - 1)]]
-            for column in range(len(place)):
-                leaves[leaf, column, slot] = place[column]
+            point = coords[order[leaf * _FAN + min(slot, count - 1)]]
+            for column in range(len(point)):
+                leaves[leaf, column, slot] = point[column]
         for column in range(coords.shape[1]):
             values, low, high = leaves[leaf, column], np.inf, np.inf
             for start in range(0, _FAN, lanes(values)):
@@ -190,7 +190,7 @@ class Boxes:
     def nearest(
         self, coords: np.ndarray, count: int, threads: int, slack: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the squared distances of each place's nearest rows, and those rows, in order.
+        """Return the squared distances of each point's nearest rows, and those rows, in order.
 
         Each may be farther than the true one by the fraction ``slack``.
         """

@@ -301,8 +301,15 @@ def vecchia_loss(
     shared = (kernel.table, np.square(kernel.weights).astype(dtype, order="C"), features)
 
     def solve(sets: slice) -> None:
-        sizes = slots * columns, slots * sides, slots * terms, (slots + sides) * slots
-        solve_sets(*shared, *by_row, index[sets], *_buffers(dtype, *sizes), solved[sets])
+        solve_sets(
+            *shared,
+            *by_row,
+            index[sets],
+            *_buffers(
+                dtype, slots * columns, slots * sides, slots * terms, (slots + sides) * slots
+            ),
+            solved[sets],
+        )
 
     def contract(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         of_terms, packed = np.empty((batch, terms * (columns + 1))), slots * columns

@@ -58,8 +58,15 @@ def _multiply(
 ) -> None:
     """``out = alpha left right + beta out``. A "T" in ``modes`` transposes that factor."""
     shape = (*out.shape, left.shape[modes[0] == "N"])
-    operands = (_operand(left), _operand(right), beta, _operand(out))
-    _gemm((ord(modes[0]), ord(modes[1])), shape, alpha, *operands)
+    _gemm(
+        (ord(modes[0]), ord(modes[1])),
+        shape,
+        alpha,
+        _operand(left),
+        _operand(right),
+        beta,
+        _operand(out),
+    )
 
 
 def _cholesky_tile(matrix: np.ndarray, columns: slice, rows: slice) -> None:

@@ -135,12 +135,14 @@ def finish_sums(
 
 
 @compiled
-def unfinish_sums(squashing_slopes: np.ndarray, slopes: np.ndarray, grad_bias: np.ndarray) -> None:
+def unfinish_sums(
+    squashing_derivatives: np.ndarray, gradients: np.ndarray, grad_bias: np.ndarray
+) -> None:
     """In place, from gradients in the trend and the log noise to those in the sums and the bias."""
     for function in range(len(grad_bias)):
         total = 0.0
-        for at in range(len(slopes)):
-            total += slopes[at, function]
+        for at in range(len(gradients)):
+            total += gradients[at, function]
         grad_bias[function] = total
-    for at in range(len(slopes)):
-        slopes[at, len(grad_bias) - 1] *= squashing_slopes[at]
+    for at in range(len(gradients)):
+        gradients[at, len(grad_bias) - 1] *= squashing_derivatives[at]

@@ -42,7 +42,7 @@ def _fill(
 def _pool(index: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> tuple[int, int]:
     """List the distinct rows of as many first sets as fit in ``rows``, and count sets and rows.
 
-    The list begins with padding. ``slots`` gets each listed row's place, and is stale elsewhere.
+    The list begins with padding. ``slots`` gets each listed row's slot, and is stale elsewhere.
     """
     rows[0], count = -1, 1
     for batch in range(len(index)):
@@ -72,10 +72,10 @@ def _pick(
         coords[column] = slots[rows[column - shift]] if is_row else 0
     for slot in range(len(rows)):
         own, line = shift + slot, matrix[slot]
-        place, first = np.uintp(coords[own]), own - own % lanes(matrix)
+        source, first = np.uintp(coords[own]), own - own % lanes(matrix)
         for column in range(np.uintp(first), np.uintp(shift + len(rows))):
             other = np.uintp(coords[column])
-            line[column] = pooled[min(place, other), pooled_shift + max(place, other)]
+            line[column] = pooled[min(source, other), pooled_shift + max(source, other)]
         if rows[slot] < 0:
             for column in range(first, shift + len(rows)):
                 line[column] = column == own

@@ -29,7 +29,7 @@ from nugpr_numba.backends.cuda.memory import DeviceMemory
 from nugpr_numba.backends.cuda.neighbourhoods import Neighbourhoods
 from nugpr_numba.backends.cuda.properties import CHECK_INTERVAL, MAX_CHUNK_BYTES, Properties
 from nugpr_numba.backends.flat_kernel import FlatKernel
-from nugpr_numba.backends.interface import Array
+from nugpr_numba.backends.interface import Array, BlockRows
 from nugpr_numba.backends.vecchia_loss import Score, VecchiaLoss
 from nugpr_numba.errors import NotPositiveDefiniteError
 
@@ -118,8 +118,13 @@ class CudaBackend:
         new_vectors = tuple(self.xp.empty((rows, count), dtype) for _ in range(of_vectors))
         new_columns = tuple(self.xp.empty(count, np.float64) for _ in range(of_columns))
         operands = self._contiguous(dtype, *vectors), self._contiguous(np.float64, *columns)
-        arguments = *map(tuple, operands), new_vectors, new_columns
-        self._launch.over((ceil_div(rows, ROWS_A_THREAD), count), columnwise_for(*key), *arguments)
+        self._launch.over(
+            (ceil_div(rows, ROWS_A_THREAD), count),
+            columnwise_for(*key),
+            *map(tuple, operands),
+            new_vectors,
+            new_columns,
+        )
         return new_vectors, new_columns
 
     def matmul(self, left: Array, right: Array) -> Array:
@@ -164,8 +169,9 @@ class CudaBackend:
         if 0 in (*shape, len(right)):
             return self.xp.zeros(shape, np.float64)
         if shape[1] <= MAX_FUSED_VECTORS:
-            operands = kernel, left, right, vectors
-            return covariances.product(self._launch, self.properties.multiprocessors, *operands)
+            return covariances.product(
+                self._launch, self.properties.multiprocessors, kernel, left, right, vectors
+            )
         out = self.xp.empty(shape, np.float64)
         for rows in fixed_spans(len(left), self.chunk_bytes() // (12 * len(right))):
             tiles = self.covariance(kernel, left[rows], right).astype(np.float64, copy=False)
@@ -193,8 +199,15 @@ class CudaBackend:
         if index.size:
             operands = self._contiguous(np.float64, queries, points, weights)
             index = self.xp.ascontiguousarray(index, np.int32)
-            arguments = *self._launch.describe(kernel, np.float64), *operands, index, out
-            self._launch(gradient_jit.query_gradient, (len(queries),), BLOCK, *arguments)
+            self._launch(
+                gradient_jit.query_gradient,
+                (len(queries),),
+                BLOCK,
+                *self._launch.describe(kernel, np.float64),
+                *operands,
+                index,
+                out,
+            )
         return out
 
     # Block-diagonal matrices
@@ -273,20 +286,15 @@ class CudaBackend:
         ]
         return sum(pieces[1:], pieces[0])[:, :-1]
 
-    def fused_likelihood(
-        self, layout: Any, X: Array, y: Array, known_noise: Array, counted: np.ndarray | None
-    ) -> BlockLikelihood | None:
-        if not can_fuse(layout, is_coupled=counted is None):
+    def fused_likelihood(self, rows: BlockRows) -> BlockLikelihood | None:
+        layout: Any = rows.layout
+        if rows.weights is not None or not can_fuse(layout):
             return None
-        targets = y
-        if counted is None:
-            counted, targets = (
-                np.ones(len(y)),
-                self.xp.concatenate([self.xp.ones((len(y), 1)), y], 1),
-            )
-        X, known_noise, targets = self._contiguous(np.float64, X, known_noise, targets)
-        rows = layout, X, known_noise, self.to_device(counted, np.int32), targets, y.shape[1]
-        return BlockLikelihood(self._launch, self._factoriser, self._memory, *rows)
+        X, y, known_noise = self._contiguous(np.float64, rows.X, rows.y, rows.known_noise)
+        counted = self.to_device(rows.counted, np.int32)
+        return BlockLikelihood(
+            self._launch, self._factoriser, self._memory, layout, X, y, known_noise, counted
+        )
 
     # Overlapping neighbourhoods
 
@@ -310,8 +318,9 @@ class CudaBackend:
         return self._neighbourhoods.gathered_product(factors, index, vectors, self.chunk_bytes())
 
     def scattered_product(self, factors: Array, index: Array, values: Array, rows: int) -> Array:
-        operands = factors, index, values, rows
-        return self._neighbourhoods.scattered_product(*operands, self.chunk_bytes())
+        return self._neighbourhoods.scattered_product(
+            factors, index, values, rows, self.chunk_bytes()
+        )
 
     def vecchia_loss(
         self,

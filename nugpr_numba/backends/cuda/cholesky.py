@@ -56,8 +56,16 @@ class Factoriser:
         rows = xp.empty((count, tail, width), stack.dtype)
         addresses, status = xp.empty((2, count), np.int64), xp.empty(count, np.int32)
         grid = count, ceil_div(tail, factor_jit.LINES)
-        arguments = stack.data.ptr, rows.data.ptr, rows, addresses, status
-        self._launch(factor_jit.prepare_inverses, grid, BLOCK, *arguments)
+        self._launch(
+            factor_jit.prepare_inverses,
+            grid,
+            BLOCK,
+            stack.data.ptr,
+            rows.data.ptr,
+            rows,
+            addresses,
+            status,
+        )
 
         # Read by columns, this solves ``factor^T rows^T = units^T``, or ``rows factor = units``.
         one = np.ones(1, stack.dtype)

@@ -22,8 +22,15 @@ def dense(launch: Launcher, kernel: FlatKernel, left: Array, right: Array) -> Ar
     out = launch.xp.empty((len(left), len(right)), left.dtype)
     for rows in fixed_spans(len(left), MAX_GRID_HEIGHT * TILE):
         grid = ceil_div(len(right), TILE), ceil_div(rows.stop - rows.start, TILE)
-        arguments = *launch.describe(kernel, left.dtype), left[rows], right, out[rows]
-        launch(covariance_jit.dense_covariance, grid, BLOCK, *arguments)
+        launch(
+            covariance_jit.dense_covariance,
+            grid,
+            BLOCK,
+            *launch.describe(kernel, left.dtype),
+            left[rows],
+            right,
+            out[rows],
+        )
     return out
 
 
@@ -33,8 +40,16 @@ def indexed(
     count, width = index.shape
     out = launch.xp.empty((count, width, width), points.dtype)
     grid = count, ceil_div(width, TILE), ceil_div(width, TILE)
-    arguments = *launch.describe(kernel, points.dtype), points, diagonal, index, out
-    launch(covariance_jit.indexed_covariance, grid, BLOCK, *arguments)
+    launch(
+        covariance_jit.indexed_covariance,
+        grid,
+        BLOCK,
+        *launch.describe(kernel, points.dtype),
+        points,
+        diagonal,
+        index,
+        out,
+    )
     return out
 
 
@@ -84,6 +99,15 @@ def contraction(
     table, columns = launch.describe(kernel, points.dtype)
     count, tiles = len(index), ceil_div(index.shape[1], TILE)
     pieces = launch.xp.empty((count * tiles * tiles, len(table), columns + 3), points.dtype)
-    arguments = table, columns, points, index, *weights, pieces
-    launch(gradient_jit.gradient_contraction, (count, tiles, tiles), BLOCK, *arguments)
+    launch(
+        gradient_jit.gradient_contraction,
+        (count, tiles, tiles),
+        BLOCK,
+        table,
+        columns,
+        points,
+        index,
+        *weights,
+        pieces,
+    )
     return pieces.sum(axis=0, dtype=np.float64)

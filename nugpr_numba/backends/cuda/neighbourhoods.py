@@ -106,8 +106,9 @@ class Neighbourhoods:
         """Each row collects its own entries in a fixed order, as atomic adds would not."""
         entries = entries.reshape(-1, entries.shape[2])
         out = self._xp.empty((len(transposition.starts) - 1, entries.shape[1]), np.float64)
-        arguments = entries, transposition.order, transposition.starts, out
-        self._launch.over(out.shape, vector_jit.sum_rows, *arguments)
+        self._launch.over(
+            out.shape, vector_jit.sum_rows, entries, transposition.order, transposition.starts, out
+        )
         return out
 
     def scattered_product(
@@ -139,16 +140,35 @@ class Neighbourhoods:
         for part in fixed_spans(batch, chunk_bytes // (16 * width * width)):
             stack = covariances.indexed(launch, kernel, points, diagonal, neighbours[part])
             factorised = self._factoriser.inverse_rows(stack, width - 1)
-            arguments = *described, points, values, sets[part], *factorised, solutions[part]
-            launch(kriging_jit.solve_sets, (len(stack),), kriging_jit.BLOCK, *arguments)
+            launch(
+                kriging_jit.solve_sets,
+                (len(stack),),
+                kriging_jit.BLOCK,
+                *described,
+                points,
+                values,
+                sets[part],
+                *factorised,
+                solutions[part],
+            )
 
         def contract(pairs: np.ndarray) -> tuple[Array, Array, Array]:
             sides = xp.asarray(np.ascontiguousarray(np.moveaxis(pairs, -1, 0)))
             pulls = xp.empty((batch, width, width))
             by_slot = xp.empty((batch, width, points.shape[1]))
             by_set = xp.empty((batch, len(kernel.scales)))
-            arguments = *described, points, sets, sides, pulls, by_slot, by_set
-            launch(kriging_jit.contract_sets, (batch,), kriging_jit.BLOCK, *arguments)
+            launch(
+                kriging_jit.contract_sets,
+                (batch,),
+                kriging_jit.BLOCK,
+                *described,
+                points,
+                sets,
+                sides,
+                pulls,
+                by_slot,
+                by_set,
+            )
             by_row = self._sum_rows(by_slot, self._transpose(index, len(points)))
             grad_points, grad_scales = self._memory.fetch(by_row, by_set)
             return *through_points(kernel, features, grad_points), grad_scales.sum(axis=0)

@@ -1,5 +1,5 @@
-"""The backend for small dense problems: NumPy and LAPACK, with no compiled code to load."""
+"""The plain backend: NumPy and LAPACK, for small problems and for kernels that are not compiled."""
 
-from nugpr_numba.backends.numpy.backend import Size, SmallBackend
+from nugpr_numba.backends.numpy.backend import NumpyBackend
 
-__all__ = ["Size", "SmallBackend"]
+__all__ = ["NumpyBackend"]

@@ -6,8 +6,7 @@ LAPACK's *rectangular full packed* order, in which that array is factorised wher
 """
 
 import math
-from functools import lru_cache, reduce
-from operator import mul
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,16 @@ from numpy.typing import DTypeLike
 from scipy.linalg.lapack import dpftrf, dpftri, dpftrs, dsfrk, dtrttf
 
 from nugpr_numba.backends.flat_kernel import FlatKernel
-from nugpr_numba.backends.formulas import DOT_PRODUCT
-from nugpr_numba.backends.interface import Neg2LogLikelihood
-from nugpr_numba.backends.numpy.values import evaluate, sum_of_products
+from nugpr_numba.backends.formulas import DOT_PRODUCT, evaluate
+from nugpr_numba.backends.interface import BlockRows, Neg2LogLikelihood
+from nugpr_numba.backends.numpy.values import sum_of_products, through_factors
+from nugpr_numba.backends.python_kernel import PythonKernel
 
 _PACKING = ("T", "L")  # Of LAPACK's four ways to pack a triangle, this is the quickest.
 # A column may span this many lengthscales. Past that, a squared gap that has underflowed might
 # have mattered.
 _WIDEST = 1e100
+_MOST_GAPS = 2**21
 
 
 class _Pairs:
@@ -39,6 +40,12 @@ class _Pairs:
 _pairs = lru_cache(maxsize=1)(_Pairs)
 
 
+def can_fuse(rows: BlockRows) -> bool:
+    """Whether these are one block in which every row counts, with gaps that take little room."""
+    is_small = rows.X.size * len(rows.X) <= _MOST_GAPS
+    return len(rows.layout.offsets) == 2 and bool(rows.counted.all()) and is_small
+
+
 class PairLikelihood:
     """The `FusedLikelihood` of one cluster in which every row counts. It works in float64.
 
@@ -46,8 +53,10 @@ class PairLikelihood:
     ``K^-1 - a a^T``. Several outputs are averaged.
     """
 
-    def __init__(self, X: np.ndarray, y: np.ndarray, known_noise: np.ndarray) -> None:
-        self.X, self.y, self.known_noise, self.pairs = X, y, known_noise, _pairs(len(X))
+    def __init__(self, rows: BlockRows) -> None:
+        X = self.X = rows.X
+        self.y, self.known_noise, self.pairs = rows.y, rows.known_noise, _pairs(len(X))
+        self.weights = 1.0 if rows.weights is None else rows.weights
         # The gaps are in units of each column's span, so that no unit of X makes a square overflow.
         self.spans = np.ptp(X, axis=0)
         gaps = X.T.take(self.pairs.first, axis=1) - X.T.take(self.pairs.second, axis=1)
@@ -62,59 +71,49 @@ class PairLikelihood:
             return evaluate(family, (points @ points.T).take(self.pairs.positions), shape)
         return evaluate(family, rates.dot(self.squared_gaps), shape)
 
-    def _solve(self, matrix: np.ndarray, noise: float) -> tuple[float, float, np.ndarray] | None:
-        """Return the value, its gradient in the noise, and half of its gradient in each pair."""
-        (rows, outputs), diagonal = self.y.shape, self.pairs.diagonal
-        matrix[diagonal] += self.known_noise + noise
+    def _solve(self, matrix: np.ndarray) -> tuple[float, np.ndarray] | None:
+        """Return the value, and its gradient in each entry of the packed matrix."""
+        rows, outputs = self.y.shape
         factor, failure = dpftrf(rows, matrix, *_PACKING, overwrite_a=True)
         if failure:
             return None
         solved = dpftrs(rows, factor, self.y, *_PACKING)[0]
-        neg2_log_likelihood = (
-            np.vdot(self.y, solved) / outputs + 2.0 * np.log(factor[diagonal]).sum()
-        )
-        if not math.isfinite(
-            neg2_log_likelihood
-        ):  # Some builds of LAPACK report no failure on NaN.
+        value = np.vdot(self.y, solved) / outputs + 2.0 * np.log(factor[self.pairs.diagonal]).sum()
+        if not math.isfinite(value):  # Some builds of LAPACK report no failure on NaN.
             return None
         precision = dpftri(rows, factor, *_PACKING, overwrite_a=True)[0]
-        operands = (rows, outputs, -1.0 / outputs, solved, 1.0, precision)
-        gradients = dsfrk(*operands, *_PACKING, overwrite_c=True)
-        in_noise = gradients[diagonal]
-        gradients[diagonal] = (
-            0.5 * in_noise
-        )  # Every other pair stands for two entries of the matrix.
-        return float(neg2_log_likelihood), float(in_noise.sum()), gradients
+        gradient = dsfrk(
+            rows, outputs, -1.0 / outputs, solved, 1.0, precision, *_PACKING, overwrite_c=True
+        )
+        return float(value), gradient
 
     @np.errstate(all="ignore")
     def __call__(
-        self,
-        kernel: FlatKernel,
-        centre: np.ndarray,
-        shared_noise: float,
-        dtype: DTypeLike,
-        coupling: np.ndarray | None,
+        self, kernel: FlatKernel, centre: np.ndarray, jitter: float, dtype: DTypeLike
     ) -> Neg2LogLikelihood | None:
         rates = np.square(kernel.weights * self.spans)
-        if not rates.max() < _WIDEST**2:
+        if isinstance(kernel, PythonKernel) or not rates.max() < _WIDEST**2:
             return None
-        families, scales = kernel.families.tolist(), kernel.scales.tolist()
+        families, diagonal = kernel.families.tolist(), self.pairs.diagonal
         parts = list(map(self._factor, families, kernel.weights, rates, kernel.shapes.tolist()))
-        values = [part[0] for part in parts]
-        if (solution := self._solve(sum_of_products(kernel, values), shared_noise)) is None:
+        matrix = sum_of_products(kernel, parts)
+        matrix[diagonal] += self.known_noise + (kernel.noise_variance / self.weights + jitter)
+        solution = self._solve(matrix)
+        if solution is None:
             return None
-        neg2_log_likelihood, noise_gradient, in_pairs = solution
+        value, grad_pairs = solution
+        grad_diagonal = grad_pairs[diagonal]
+        # Every other pair stands for two entries of the matrix, so the sums below are doubled.
+        grad_pairs[diagonal] = 0.5 * grad_diagonal
 
         gradients = np.zeros((len(rates), rates.shape[1] + 2))
-        for term in kernel.terms:
-            scale = 2.0 * math.prod(scales[term])
-            for factor in range(term.start, term.stop):
-                others = values[term.start : factor] + values[factor + 1 : term.stop]
-                amounts, (value, in_q, in_shape) = reduce(mul, others, in_pairs), parts[factor]
-                if families[factor] != DOT_PRODUCT:
-                    in_rates = self.squared_gaps.dot(amounts * in_q)
-                    gradients[factor, :-2] = rates[factor] * in_rates * (2.0 * scale)
-                if isinstance(in_shape, np.ndarray) or in_shape:  # Most families give a plain zero.
-                    gradients[factor, -2] = scale * (amounts * in_shape).sum()
-                gradients[factor, -1] = scale * amounts.dot(value)
-        return Neg2LogLikelihood(neg2_log_likelihood, gradients, noise_gradient, None)
+        for factor, scale, amounts in through_factors(kernel, parts, grad_pairs):
+            own, grad_q, grad_shape = parts[factor]
+            if families[factor] != DOT_PRODUCT:
+                grad_rates = self.squared_gaps.dot(amounts * grad_q)
+                gradients[factor, :-2] = rates[factor] * grad_rates * (4.0 * scale)
+            if isinstance(grad_shape, np.ndarray) or grad_shape:  # Most families give a plain zero.
+                gradients[factor, -2] = 2.0 * scale * (amounts * grad_shape).sum()
+            gradients[factor, -1] = 2.0 * scale * amounts.dot(own)
+        grad_noise = (grad_diagonal / self.weights).sum()
+        return Neg2LogLikelihood(value, gradients, grad_diagonal.sum(), grad_noise)

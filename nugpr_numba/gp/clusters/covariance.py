@@ -1,4 +1,4 @@
-"""The clustered covariance ``K'' = B + E C E^T``, and the rows that it is built on.
+"""The clustered covariance ``K'' = B + E C E^T`` of Zhao and Sarin (2025), and its rows.
 
 ``B`` holds the exact diagonal blocks, noise included, and ``E`` marks the cluster of each row.
 ``C`` is the covariance of the representatives less its smallest eigenvalue. That compensation is
@@ -7,9 +7,9 @@ the least that keeps ``C``, and so ``K''``, from being indefinite. Its off-diago
 """
 
 import math
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,13 @@ from nugpr_numba.backends.interface import Array, Backend, Blocks
 from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.gp.clusters.low_rank import LowRankBlocks
 from nugpr_numba.gp.data import ScaledData
-from nugpr_numba.gp.linalg.precision import JITTER_LADDER, NOISE_FLOOR, float32_is_enough, top_up
+from nugpr_numba.gp.linalg.precision import (
+    FLOAT32_VARIANCE,
+    NOISE_FLOOR,
+    float32_is_enough,
+    top_up,
+    with_jitter,
+)
 from nugpr_numba.gp.neighbours.clustering import Partition
 
 MOST_CLUSTERS = 4096  # C is dense, and is diagonalised at every evaluation.
@@ -104,14 +110,13 @@ class ClusteredCovariance:
     def top_up_gradients(self) -> tuple[np.ndarray, float]:
         """Return the top-up's derivatives in the flat kernel's logs, and in the noise variance."""
         least, floor = self._noise_and_floor
-        fractions = np.array([floor, least]) / math.hypot(least, floor)
-        grad_floor, grad_noise = (
-            fractions if self.rows.is_training else (floor > least, floor <= least)
-        )
-        gradients = self.kernel.prior_variance_gradients(self.rows.data.farthest_row)
-        return grad_floor * self.floor * gradients, (
-            float(grad_noise) - 1
-        ) / self.rows.weight_range[1]
+        if self.rows.is_training:
+            grad_floor, grad_least = np.array([floor, least]) / math.hypot(least, floor)
+        else:
+            grad_floor, grad_least = float(floor > least), float(floor <= least)
+        peak = self.kernel.peak_row(self.rows.data.farthest_row)
+        grad_kernel = grad_floor * self.floor * self.kernel.prior_variance_gradients(peak)
+        return grad_kernel, (grad_least - 1) / self.rows.weight_range[1]
 
     @cached_property
     def diagonal(self) -> Array:
@@ -154,31 +159,34 @@ class ClusteredCovariance:
         return LowRankBlocks.of(rows.backend, rows.layout, self.kernel, points, chosen)
 
 
-def attempts(
-    rows: DeviceRows, kernel: FlatKernel, eigenvalue: float = 0.0
-) -> Iterator[ClusteredCovariance]:
-    """Return the forms of the covariance that are to be tried in turn, until one has a factor.
+def precision_for(rows: DeviceRows, kernel: FlatKernel, eigenvalue: float = 0.0) -> type:
+    """Return float32 if it is preferred, and would not drown the noise.
 
-    Float32 gives way to float64 where it would drown the noise, or a typical ``eigenvalue`` of the
-    blocks if that is known and larger. Float64 gives way to more jitter.
+    A typical ``eigenvalue`` of the blocks stands for the noise, if that is known and larger.
     """
-    forms: list[tuple[Any, float]] = [(np.float64, each) for each in (NOISE_FLOOR, *JITTER_LADDER)]
+    if not (
+        rows.prefers_float32 and kernel.noise_variance < FLOAT32_VARIANCE * rows.weight_range[0]
+    ):
+        return np.float64
     noise, growth = max(rows.least_noise(kernel), eigenvalue), rows.partition.sizes.max()
     if rows.representative_rows is not None:
         # Higher ranks cancel part of the whitened blocks, so the factor's own error counts too.
         growth *= math.sqrt(1 + growth * rows.data.signal(kernel) / max(noise, 1e-100))
-    may_be_single = rows.prefers_float32 and kernel.noise_variance < 1e12 * rows.weight_range[0]
-    if may_be_single and float32_is_enough(rows.data, kernel, noise, growth):
-        forms.insert(0, (np.float32, NOISE_FLOOR))
-    return (ClusteredCovariance(rows, kernel, dtype, floor) for dtype, floor in forms)
+    return np.float32 if float32_is_enough(rows.data, kernel, noise, growth) else np.float64
 
 
 def factorise(rows: DeviceRows, kernel: FlatKernel) -> tuple[ClusteredCovariance, Blocks]:
-    """Return the covariance, and ``W`` with ``W B W^T = I``."""
+    """Return the covariance, and ``W`` with ``W B W^T = I``.
+
+    If that fails, float32 gives way to float64, and float64 to more jitter.
+    """
+
+    def attempt(dtype: type, floor: float) -> tuple[ClusteredCovariance, Blocks]:
+        covariance = ClusteredCovariance(rows, kernel, dtype, floor)
+        return covariance, rows.backend.invert_cholesky_blocks(covariance.blocks())
+
     with rows.backend.annotate("factorise"):
-        for covariance in attempts(rows, kernel):
-            try:
-                return covariance, rows.backend.invert_cholesky_blocks(covariance.blocks())
-            except NotPositiveDefiniteError:
-                continue
-    raise NotPositiveDefiniteError.beyond_jitter(JITTER_LADDER[-1])
+        if precision_for(rows, kernel) == np.float32:
+            with suppress(NotPositiveDefiniteError):
+                return attempt(np.float32, NOISE_FLOOR)
+        return with_jitter(partial(attempt, np.float64))

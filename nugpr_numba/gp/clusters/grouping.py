@@ -134,21 +134,3 @@ def make_clusters(
     if points == "medoid":
         return Clusters(partition, clustering.medoids(backend, kernel, data.X, partition))
     return Clusters(partition, partition.centroids(data.X))
-
-
-def survey_clusters(
-    data: ScaledData, kernel: FlatKernel, size: int, count: int, seed: int, threads: int = 1
-) -> Clusters:
-    """Pick about ``count`` balanced clusters, from all over the data.
-
-    In a large data set a compact cluster is too small to show the signal under the noise. So one
-    in four is then cut from a thin random sample instead, and spans the large scales.
-    """
-    coords, groups, rows = data.coords(kernel), [], np.arange(len(data))
-    if len(data) > 2 * size * count:
-        shuffled = np.random.default_rng(seed).permutation(rows)
-        thin, rows = np.split(shuffled, [size * (count // 4)])
-        groups = balanced_clusters(coords, size, thin).groups
-    groups += balanced_clusters(coords, size, rows, count - len(groups), threads).groups
-    partition = Partition.of_groups(groups)
-    return Clusters(partition, partition.centroids(data.X))

@@ -6,6 +6,7 @@ form is linear in ``theta``. So one matrix gives both the values and the chain r
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -59,13 +60,18 @@ def _with_values(kernel: Any, values: dict[str, Any], prefix: str = "") -> sk.Ke
 
 
 @dataclass(frozen=True, eq=False)
-class Hyperparameters:
+class Parametrisation(ABC):
     """The free hyperparameters of a kernel. As in scikit-learn, ``theta`` holds their logs."""
 
     kernel: sk.Kernel
     start: np.ndarray  # (p,)
     bounds: np.ndarray  # (p, 2), logs
     names: tuple[str, ...]  # (p,), as in ``kernel.get_params()``; repeated for each column
+    is_lengthscale: np.ndarray  # (p,) bool
+
+    @cached_property
+    def is_noise(self) -> np.ndarray:
+        return np.array([name.endswith("noise_level") for name in self.names], bool)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -75,8 +81,22 @@ class Hyperparameters:
             for at, name in enumerate(self.names)
         ]
 
-    def kernel_at(self, theta: np.ndarray) -> sk.Kernel:
-        return self.kernel.clone_with_theta(theta)
+    @abstractmethod
+    def kernel_at(self, theta: np.ndarray) -> sk.Kernel: ...
+
+    @abstractmethod
+    def flat(self, theta: np.ndarray) -> FlatKernel:
+        """Return the kernel as a backend takes it."""
+
+    @abstractmethod
+    def gradient(
+        self, theta: np.ndarray, gradients: np.ndarray, noise_gradient: float
+    ) -> np.ndarray:
+        """Return the gradient in theta, from those of `contract_gradient` and in the noise."""
+
+    def without_gradient(self) -> "Parametrisation":
+        """Return one that may leave the gradient at zero, if that saves work."""
+        return self
 
     def describe(self, theta: np.ndarray) -> dict[str, Any]:
         """Return the value of each free hyperparameter, by name."""
@@ -90,22 +110,17 @@ class Hyperparameters:
 
 
 @dataclass(frozen=True, eq=False)
-class Parametrisation(Hyperparameters):
+class FlatParametrisation(Parametrisation):
     """A kernel's flat form at any ``theta``.
 
     A *form* is a row of numbers ``f`` that stands for the linear function ``f @ [*theta, 1]``.
     """
 
-    is_lengthscale: np.ndarray  # (p,) bool
     families: np.ndarray
     ends_term: np.ndarray
     forms: np.ndarray  # (factors, columns + 2, p + 1): each log weight, log shape and log scale
     is_constant: np.ndarray  # (factors,) bool: stands for a bare constant, by weights of zero
     noise_forms: np.ndarray  # (white terms, p + 1)
-
-    @cached_property
-    def is_noise(self) -> np.ndarray:
-        return np.array([name.endswith("noise_level") for name in self.names], bool)
 
     @cached_property
     def _has_weights(self) -> np.ndarray:
@@ -126,7 +141,6 @@ class Parametrisation(Hyperparameters):
     def gradient(
         self, theta: np.ndarray, gradients: np.ndarray, noise_gradient: float
     ) -> np.ndarray:
-        """Apply the chain rule to the gradients of `contract_gradient` and to that in the noise."""
         noise_terms = np.exp(self.noise_forms.dot(np.concatenate([theta, _ONE])))
         grad_signal = gradients.ravel().dot(self.forms.reshape(gradients.size, -1))
         return (grad_signal + (noise_gradient * noise_terms).dot(self.noise_forms))[:-1]
@@ -227,7 +241,7 @@ def leaves(kernel: Any) -> list[sk.Kernel]:
     )
 
 
-def parametrise(kernel: sk.Kernel, columns: int) -> Parametrisation:
+def parametrise(kernel: sk.Kernel, columns: int) -> FlatParametrisation:
     free = [each for leaf in leaves(kernel) for each in _hyperparameters_of(leaf) if not each.fixed]
     walk = _Expander(sum(each.n_elements for each in free), columns)
     terms = walk.expand(kernel)
@@ -253,7 +267,7 @@ def parametrise(kernel: sk.Kernel, columns: int) -> Parametrisation:
             form = np.empty((columns + 2, len(scale)))
             form[:-2], form[-2], form[-1] = weights, shape, scale
             forms.append(form)
-    return Parametrisation(
+    return FlatParametrisation(
         kernel=kernel,
         start=np.array(walk.start),
         bounds=np.log(np.array(walk.bounds).reshape(-1, 2).clip(_SMALLEST, 1 / _SMALLEST)),

@@ -8,18 +8,21 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from nugpr_numba.backends.flat_kernel import FlatKernel
-from nugpr_numba.backends.interface import Array, Backend, Blocks
-from nugpr_numba.gp.clusters.covariance import ClusteredCovariance, DeviceRows, attempts, factorise
+from nugpr_numba.backends.interface import Array, Backend, BlockRows, Blocks
+from nugpr_numba.gp.clusters.covariance import (
+    ClusteredCovariance,
+    DeviceRows,
+    factorise,
+    precision_for,
+)
 from nugpr_numba.gp.data import ScaledData
-from nugpr_numba.gp.likelihood.fused import Shortcut
+from nugpr_numba.gp.kernels.parameters import Parametrisation
 from nugpr_numba.gp.likelihood.restricted import Restriction
 from nugpr_numba.gp.neighbours.clustering import Partition
-from nugpr_numba.gp.neighbours.ordering import NEIGHBOURS
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,14 @@ class Evaluation:
 class Objective:
     evaluate: Callable[[FlatKernel], Evaluation]
     rows: np.ndarray  # The rows whose likelihood it is
+
+
+def loss_and_gradient(
+    objective: Objective, parametrisation: Parametrisation, theta: np.ndarray
+) -> tuple[float, np.ndarray]:
+    evaluation = objective.evaluate(parametrisation.flat(theta))
+    gradient = parametrisation.gradient(theta, evaluation.gradients, evaluation.noise_gradient)
+    return evaluation.loss, gradient
 
 
 def contract(
@@ -171,12 +182,18 @@ class VecchiaRows:
     """
 
     def __init__(
-        self, backend: Backend, data: ScaledData, index: np.ndarray, **options: Any
+        self,
+        backend: Backend,
+        data: ScaledData,
+        index: np.ndarray,
+        block_rows: int,
+        prefers_float32: bool = False,
+        is_training: bool = True,
     ) -> None:
         is_row = index >= 0
         partition = Partition(index[is_row], np.cumsum(np.append(0, is_row.sum(axis=1))))
-        is_own = np.nonzero(is_row)[1] >= NEIGHBOURS
-        self.rows = DeviceRows(backend, data, partition, None, **options)
+        is_own = np.nonzero(is_row)[1] >= index.shape[1] - block_rows
+        self.rows = DeviceRows(backend, data, partition, None, prefers_float32, is_training)
         self.own, self.is_own = partition.rows[is_own], backend.to_device(is_own)
         self.host_is_own = is_own
 
@@ -209,56 +226,64 @@ class VecchiaRows:
 
 
 def _objective(
-    rows: DeviceRows, evaluate: Callable[[FlatKernel], Evaluation], counted: np.ndarray | None
+    rows: DeviceRows, evaluate: Callable[[FlatKernel], Evaluation], counted: np.ndarray
 ) -> Objective:
-    """Take the backend's shortcut if it has one, and ``evaluate`` wherever that fails."""
-    own = rows.partition.rows if counted is None else rows.partition.rows[counted]
-    shortcut = Shortcut.of(rows, counted)
-    if shortcut is None:
+    """Take the backend's fused likelihood if it has one, and ``evaluate`` wherever that fails.
+
+    ``counted`` marks the rows whose likelihood is wanted. Only independent blocks are fused.
+    """
+    backend, own = rows.backend, rows.partition.rows[counted]
+    if rows.representatives is not None or rows.data.basis is not None:
+        return Objective(evaluate, own)
+    blocks = BlockRows(rows.layout, rows.X, rows.y, rows.known_noise, rows.weights, counted)
+    fused = backend.fused_likelihood(blocks)
+    if fused is None:
         return Objective(evaluate, own)
 
     # Where no two rows are much alike, float32 serves even with no noise. The trace of the
     # precision shows that, and moves little from one evaluation to the next.
     eigenvalue = 0.0
 
-    def evaluate_quickly(kernel: FlatKernel) -> Evaluation:
+    def evaluate_fused(kernel: FlatKernel) -> Evaluation:
         nonlocal eigenvalue
-        covariance = next(attempts(rows, kernel, eigenvalue))
-        with rows.backend.annotate("evaluate"):
-            neg2_log_likelihood = shortcut.neg2_log_likelihood(covariance)
-        eigenvalue = (
-            0.0 if neg2_log_likelihood is None else len(own) / neg2_log_likelihood.precision_trace
-        )
-        is_single = covariance.dtype == np.float32
-        if is_single and next(attempts(rows, kernel, eigenvalue)).dtype != np.float32:
-            return evaluate_quickly(kernel)
-        if neg2_log_likelihood is None:
+        dtype = precision_for(rows, kernel, eigenvalue)
+        covariance = ClusteredCovariance(rows, kernel, dtype)
+        with backend.annotate("evaluate"):
+            result = fused(kernel, rows.data.extent.centre, covariance.top_up, dtype)
+        eigenvalue = 0.0 if result is None else len(own) / result.precision_trace
+        if dtype == np.float32 and precision_for(rows, kernel, eigenvalue) != np.float32:
+            return evaluate_fused(kernel)
+        if result is None:
             return evaluate(kernel)
-        sums = [
-            neg2_log_likelihood.value,
-            neg2_log_likelihood.noise_gradient,
-            neg2_log_likelihood.noise_gradient,
-        ]
-        return _evaluation(covariance, len(own), np.append(sums, neg2_log_likelihood.gradients))
+        sums = [result.value, result.diagonal_gradient, result.noise_gradient]
+        return _evaluation(covariance, len(own), np.append(sums, result.gradients))
 
-    return Objective(evaluate_quickly, own)
+    return Objective(evaluate_fused, own)
 
 
 def clustered_objective(rows: DeviceRows) -> Objective:
     restriction = Restriction.of(rows.data, rows.partition.rows)
-    return _objective(rows, partial(clustered_evaluation, rows, restriction=restriction), None)
+    evaluate = partial(clustered_evaluation, rows, restriction=restriction)
+    return _objective(rows, evaluate, np.ones(len(rows.y), bool))
 
 
-def exact_objective(backend: Backend, data: ScaledData, **options: Any) -> Objective:
-    """Return the likelihood of one cluster of all the rows. The options go to `DeviceRows`."""
+def exact_objective(
+    backend: Backend, data: ScaledData, prefers_float32: bool = False, is_training: bool = True
+) -> Objective:
+    """Return the likelihood of one cluster of all the rows."""
     whole = Partition.of_groups([np.arange(len(data))])
-    return clustered_objective(DeviceRows(backend, data, whole, None, **options))
+    return clustered_objective(DeviceRows(backend, data, whole, None, prefers_float32, is_training))
 
 
 def vecchia_objective(
-    backend: Backend, data: ScaledData, index: np.ndarray, **options: Any
+    backend: Backend,
+    data: ScaledData,
+    index: np.ndarray,
+    block_rows: int,
+    prefers_float32: bool = False,
+    is_training: bool = True,
 ) -> Objective:
     """Return the likelihood of blocks from `vecchia_blocks`, each given its earlier rows."""
-    blocks = VecchiaRows(backend, data, index, **options)
+    blocks = VecchiaRows(backend, data, index, block_rows, prefers_float32, is_training)
     evaluate = partial(blocks.evaluate, restriction=Restriction.of(data, blocks.own))
     return _objective(blocks.rows, evaluate, blocks.host_is_own)

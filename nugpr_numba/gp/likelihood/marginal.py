@@ -15,20 +15,19 @@ from nugpr_numba.errors import UnsupportedKernelError
 from nugpr_numba.gp.clusters.covariance import DeviceRows
 from nugpr_numba.gp.clusters.grouping import Clusters
 from nugpr_numba.gp.data import ScaledData
-from nugpr_numba.gp.kernels.parameters import Parametrisation, parametrise
+from nugpr_numba.gp.kernels.parameters import Parametrisation
 from nugpr_numba.gp.kernels.python import why_uncompiled
-from nugpr_numba.gp.likelihood import python_kernel
 from nugpr_numba.gp.likelihood.closed_form import (
     Objective,
     VecchiaRows,
     exact_objective,
+    loss_and_gradient,
     vecchia_objective,
 )
 from nugpr_numba.gp.likelihood.higher_rank import objective_at_any_rank
 from nugpr_numba.gp.likelihood.restricted import Restriction
 from nugpr_numba.gp.neighbours.ordering import vecchia_blocks
 from nugpr_numba.gp.settings import Settings, check_choice
-from nugpr_numba.gp.training.lbfgs import loss_and_gradient
 
 COVARIANCES = ("auto", "exact", "clustered", "conditional")
 _BLOCKS_AT_ONCE = 256
@@ -64,7 +63,7 @@ def _summed(
     return total, gradient
 
 
-def _conditional(
+def _vecchia(
     backend: Backend,
     data: ScaledData,
     settings: Settings,
@@ -72,17 +71,22 @@ def _conditional(
     theta: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     """Work through the blocks in batches, so that the memory does not grow with the rows."""
-    index = vecchia_blocks(data.coords(fitted.flat(fitted.start)), settings.seed, settings.threads)
-    batches, correction = [index[some] for some in fixed_spans(len(index), _BLOCKS_AT_ONCE)], 0.0
-    if (restriction := Restriction.of(data, np.arange(len(data)))) is not None:
+    own, given = settings.tuning.block_rows, settings.tuning.block_neighbours
+    coords = data.coords(fitted.flat(fitted.start))
+    index = vecchia_blocks(coords, own, given, settings.seed, settings.threads)
+    batches = [index[some] for some in fixed_spans(len(index), _BLOCKS_AT_ONCE)]
+    restriction, correction = Restriction.of(data, np.arange(len(data))), 0.0
+    if restriction is not None:
         # All batches share the trend's coefficients, so a first pass finds those.
-        blocks = (VecchiaRows(backend, data, each, is_training=False) for each in batches)
+        blocks = (VecchiaRows(backend, data, each, own, is_training=False) for each in batches)
         gram = np.sum([each.gram(fitted.flat(theta)) for each in blocks], axis=0)
         mixing, correction = restriction.mixing(gram)
         # A loss is a mean over the columns, and there are now more of them than outputs.
         mixing *= math.sqrt(mixing.shape[1] / restriction.outputs)
         data = replace(data, y=data.targets() @ mixing, basis=None)
-    objectives = (vecchia_objective(backend, data, each, is_training=False) for each in batches)
+    objectives = (
+        vecchia_objective(backend, data, each, own, is_training=False) for each in batches
+    )
     total, gradient = _summed(objectives, fitted, theta)
     return total + correction / 2, gradient
 
@@ -126,23 +130,17 @@ def log_likelihood(
     """Return its value and gradient, summed over the outputs, at ``theta`` or the kernel's own."""
     if check_choice("covariance", covariance, COVARIANCES) == "auto":
         covariance = "exact" if len(data) <= settings.dense_limit else "conditional"
-    if reason := why_uncompiled(kernel, data.X.shape[1]):
-        if covariance != "exact":
-            raise UnsupportedKernelError(f"covariance must be 'exact' here, because {reason}")
-        theta = _checked(theta, kernel.theta)
-        python_kernel.require_room(data, len(theta) * with_gradient)
-        loss, gradients = python_kernel.python_kernel_loss(data, kernel, theta, with_gradient)
-        total, gradient = len(data) * loss, len(data) * gradients
+    reason = why_uncompiled(kernel, data.X.shape[1])
+    if reason and covariance != "exact":
+        raise UnsupportedKernelError(f"covariance must be 'exact' here, because {reason}")
+    fitted = data.parametrise(kernel, with_gradient)
+    theta = _checked(theta, fitted.start)
+    if covariance == "conditional":
+        total, gradient = _vecchia(backend, data, settings, fitted, theta)
+    elif covariance == "clustered":
+        flat, rank = fitted.flat(fitted.start), settings.off_diagonal_rank
+        total, gradient = _summed([_clustered(backend, data, clusters, flat, rank)], fitted, theta)
     else:
-        fitted = parametrise(kernel, data.X.shape[1])
-        theta = _checked(theta, fitted.start)
-        if covariance == "conditional":
-            total, gradient = _conditional(backend, data, settings, fitted, theta)
-        elif covariance == "clustered":
-            flat, rank = fitted.flat(fitted.start), settings.off_diagonal_rank
-            objective = _clustered(backend, data, clusters, flat, rank)
-            total, gradient = _summed([objective], fitted, theta)
-        else:
-            total, gradient = _summed([_exact(backend, data)], fitted, theta)
+        total, gradient = _summed([_exact(backend, data)], fitted, theta)
     outputs = data.y.shape[1]
     return LogLikelihood(-outputs * total, covariance, len(data)), -outputs * gradient

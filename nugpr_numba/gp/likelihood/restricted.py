@@ -1,4 +1,4 @@
-"""The restricted likelihood, which is that of y with a trend's coefficients integrated out.
+"""The restricted likelihood (Patterson and Thompson, 1971): a trend is integrated out of it.
 
 With ``A`` the covariance, ``F`` the trend's orthonormal basis of ``p`` terms, ``H = F^T A^-1 F``
 and ``r`` what generalised least squares leaves of y, twice the negative log likelihood is

@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients on many columns at once, over two callables."""
+"""Preconditioned conjugate gradients (Hestenes and Stiefel, 1952), on many columns at once."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

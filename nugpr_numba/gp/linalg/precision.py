@@ -1,19 +1,37 @@
 """Where round-off matters: the floor under the noise, and when float32 is good enough."""
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from nugpr_numba.backends.flat_kernel import FlatKernel
+from nugpr_numba.errors import NotPositiveDefiniteError
 from nugpr_numba.gp.data import ScaledData
 
 # No diagonal is smaller than this fraction of the largest prior variance. It is some hundred times
 # the round-off in a float64 Cholesky factor of a few thousand rows.
 NOISE_FLOOR = 1e-10
 # What a failed factorisation is tried again with, as fractions of the same variance.
-JITTER_LADDER = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
+_JITTER_LADDER = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
 _FLOAT32_REACH = 1e3  # In lengthscales from the centre
 FLOAT32_VARIANCE = 1e12  # Variances within this factor of one neither overflow nor underflow.
+
+_Result = TypeVar("_Result")
+
+
+def with_jitter(attempt: Callable[[float], _Result]) -> _Result:
+    """Return ``attempt(fraction)`` for the least jitter at which its factorisation succeeds.
+
+    The jitter is that fraction of the signal variance. The first is `NOISE_FLOOR`.
+    """
+    for fraction in (NOISE_FLOOR, *_JITTER_LADDER):
+        try:
+            return attempt(fraction)
+        except NotPositiveDefiniteError:
+            continue
+    raise NotPositiveDefiniteError.beyond_jitter(_JITTER_LADDER[-1])
 
 
 def top_up(noise: float, floor: float, is_smooth: bool = False) -> float:

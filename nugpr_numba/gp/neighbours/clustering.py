@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 from nugpr_numba.backends.flat_kernel import FlatKernel
+from nugpr_numba.backends.host import cut_groups
 from nugpr_numba.backends.interface import Backend
 
 
@@ -79,8 +80,6 @@ def balanced_clusters(
     whole = Partition(rows, np.arange(count + 1) * len(rows) // count)
     if count == 1:
         return whole
-    from nugpr_numba.backends.cpu.bisection import cut_groups  # A tiny fit never loads Numba.
-
     kept, coords = min(wanted or count, count), np.require(coords, np.float64, ["C", "W"])
     chosen = (2 * np.arange(kept) + 1) * count // (2 * kept)
     # A group is a range of the final clusters. Those of one depth are cut at the same time.
@@ -130,9 +129,9 @@ def medoids(
 
 
 def farthest_points(coords: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
-    """Pick the place nearest to ``first``, and then each time the one farthest from those picked.
+    """Pick the point nearest to ``first``, and then each time the one farthest from those picked.
 
-    This is Gonzalez's (1985) farthest-first traversal. Once no place is left, it repeats one.
+    This is Gonzalez's (1985) farthest-first traversal. Once no point is left, it repeats one.
     """
     picked = [np.square(coords - first).sum(axis=1).argmin()]
     distances = np.full(len(coords), np.inf)

@@ -1,7 +1,7 @@
 """Vecchia blocks: small groups of rows, each with the earlier rows that it is conditioned on.
 
 The density of y is the product of each block's density given all earlier rows. Keeping only the
-nearest of those is Vecchia's approximation. It gives both a likelihood and a preconditioner.
+nearest of those is Vecchia's (1988) approximation. It gives both a likelihood and a preconditioner.
 """
 
 import numpy as np
@@ -9,19 +9,22 @@ import numpy as np
 from nugpr_numba.gp.neighbours.clustering import Partition, balanced_clusters
 from nugpr_numba.gp.neighbours.search import earlier_neighbours
 
-BLOCK_ROWS = 64
-NEIGHBOURS = 128
 _LEVEL_GROWTH = 4
-_FEWEST_A_LEVEL = 3
+
+
+def _evenly(items: np.ndarray, count: int) -> np.ndarray:
+    """Pick ``count`` of the items at even steps, or all of them if there are no more."""
+    return items[np.unique(((np.arange(count) + 0.5) * len(items) / count).astype(int))]
 
 
 def vecchia_blocks(
     coords: np.ndarray,
+    size: int,
+    neighbours: int,
     seed: int,
     threads: int,
     wanted: int | None = None,
-    size: int = BLOCK_ROWS,
-    neighbours: int = NEIGHBOURS,
+    level_blocks: int = 1,
 ) -> np.ndarray:
     """Return the indices of each block's ``neighbours`` earlier rows, then of its own ``size``.
 
@@ -29,8 +32,8 @@ def vecchia_blocks(
 
     The order runs from coarse to fine. The rows are dealt at random into levels that grow fourfold,
     and each level is cut into blocks. The early blocks are therefore wide, and carry the long-range
-    structure. If ``wanted`` is given, only about that many blocks are kept. Every level keeps a
-    few, so that a sample of a huge data set still sees its large scales.
+    structure. If ``wanted`` is given, only about that many blocks are kept. Every level keeps
+    ``level_blocks``, so that a sample of a huge data set still sees its large scales.
     """
     rng = np.random.default_rng(seed)
     ends = [len(coords)]
@@ -51,14 +54,10 @@ def vecchia_blocks(
     del levels, blocks
 
     if wanted is not None and wanted < len(ordered):
-        fractions = np.maximum(wanted * counts // counts.sum(), min(_FEWEST_A_LEVEL, wanted))
+        least = min(level_blocks, wanted)
+        quotas = np.maximum(wanted * counts // counts.sum(), least)
         by_level = np.split(turns, np.cumsum(counts)[:-1])
-        turns = np.concatenate(
-            [
-                level[np.unique(((np.arange(fraction) + 0.5) * len(level) / fraction).astype(int))]
-                for level, fraction in zip(by_level, fractions, strict=True)
-            ]
-        )
+        turns = np.concatenate(list(map(_evenly, by_level, quotas)))
     starts, sizes = ordered.offsets[turns], ordered.sizes[turns]
     centres = ordered.select(turns).centroids(coords)
     earlier = earlier_neighbours(coords.take(ordered.rows, 0), centres, starts, neighbours, threads)

@@ -8,7 +8,7 @@ from nugpr_numba.backends.flat_kernel import FlatKernel
 
 # A constant column is given this spread, which makes its lengthscale so long that it is ignored.
 _CONSTANT_SPREAD = 1e30
-_FARTHEST = 1e100  # Places are clipped to this, so that a squared distance cannot overflow.
+_FARTHEST = 1e100  # Coordinates are clipped to this, so that a squared distance cannot overflow.
 
 
 def _differ(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ class Extent:
 
 @dataclass(frozen=True, eq=False)
 class SearchSpace:
-    """Turns rows into places, scaled so that near places are strongly correlated under the kernel.
+    """Turns rows into search coordinates, in which near rows are strongly correlated.
 
     The weights and the coordinates are rounded. Data on a grid is full of tied distances, and
     rounding makes those ties break the same way in any units. Otherwise round-off would choose the

@@ -1,4 +1,4 @@
-"""The parts of Algorithm 1's descent: softplus parameters, forward differences and Adam."""
+"""The parts of Algorithm 1's descent: softplus parameters, and forward differences."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -57,21 +57,3 @@ def forward_difference(rise: Callable[[float], float], step: float) -> tuple[flo
         if not abs(fine - coarse) >= _AGREEMENT or step / 2 <= _SMALLEST_STEP:
             return (coarse + fine) / 2, step
         coarse, step = fine, step / 2
-
-
-class Adam:
-    """Kingma and Ba's (2015) optimiser, with their decay rates."""
-
-    MEAN_DECAY, SQUARE_DECAY = 0.9, 0.999
-
-    def __init__(self, size: int, learning_rate: float) -> None:
-        self._learning_rate = learning_rate
-        self._mean, self._square, self._steps = np.zeros(size), np.zeros(size), 0
-
-    def step(self, gradient: np.ndarray) -> np.ndarray:
-        self._steps += 1
-        self._mean += (1 - self.MEAN_DECAY) * (gradient - self._mean)
-        self._square += (1 - self.SQUARE_DECAY) * (gradient**2 - self._square)
-        mean = self._mean / (1 - self.MEAN_DECAY**self._steps)
-        square = self._square / (1 - self.SQUARE_DECAY**self._steps)
-        return -self._learning_rate * mean / (np.sqrt(square) + 1e-8)

@@ -1,4 +1,4 @@
-"""Algorithm 1's loss: an estimate of the negative log-likelihood of y.
+"""Algorithm 1's loss: the negative log likelihood of y, with Hutchinson's (1989) trace estimate.
 
 The loss has two costly terms. The quadratic term ``y^T K''^-1 y`` takes one CG solve. The
 log-determinant is that of the base's blocks, which their factor gives, plus the trace of ``log A``,

@@ -6,10 +6,11 @@ import numpy as np
 
 from nugpr_numba.gp.clusters.covariance import DeviceRows
 from nugpr_numba.gp.paper.block_preconditioner import BlockPreconditioner
-from nugpr_numba.gp.paper.descent import FIRST_STEP, Adam, Softplus, forward_difference
+from nugpr_numba.gp.paper.descent import FIRST_STEP, Softplus, forward_difference
 from nugpr_numba.gp.paper.epoch import Epoch, Logbook
 from nugpr_numba.gp.paper.loss import draw_probes, estimate_loss
 from nugpr_numba.gp.settings import Settings
+from nugpr_numba.gp.training.adam import Adam
 from nugpr_numba.gp.training.history import History, Optimum
 
 
@@ -20,7 +21,7 @@ def algorithm1(
     parametrisation, tolerance = start.parametrisation, settings.cg_tolerance
     probes = draw_probes(rows, settings.n_probes, settings.seed)
     raw = softplus.raw(parametrisation.clip(start.theta))
-    adam = Adam(len(raw), settings.learning_rate)
+    adam = Adam(len(raw))
     steps, gradient = np.full(len(raw), FIRST_STEP), np.zeros(len(raw))
     logbook = Logbook(history, start, rows.partition.rows)
 
@@ -44,6 +45,6 @@ def algorithm1(
         del epoch, preconditioner  # This frees the factor before the next one is made.
 
         # 4. Move the hyperparameters by one step of Adam.
-        raw = softplus.capped(raw + adam.step(gradient))
+        raw = softplus.capped(raw + adam.step(gradient, settings.learning_rate))
 
     return logbook.finished(softplus.theta(raw))

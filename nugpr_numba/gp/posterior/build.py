@@ -1,34 +1,31 @@
-"""From training rows and a kernel to a posterior: which method, and how much jitter."""
+"""Runs the plan of a posterior, with the least jitter that lets it succeed."""
 
 import time
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.backends.flat_kernel import FlatKernel
-from nugpr_numba.backends.formulas import MATERN12
-from nugpr_numba.errors import JitterWarning, NotPositiveDefiniteError, warn
+from nugpr_numba.errors import JitterWarning, warn
 from nugpr_numba.gp.data import ScaledData
-from nugpr_numba.gp.linalg.precision import JITTER_LADDER, NOISE_FLOOR, top_up
+from nugpr_numba.gp.linalg.precision import NOISE_FLOOR, float32_is_enough, top_up, with_jitter
+from nugpr_numba.gp.plan import PosteriorPlan, product_cost
 from nugpr_numba.gp.posterior import mixed
-from nugpr_numba.gp.posterior.budget import Budget, affords_refinement, product_dtype, wants_float32
 from nugpr_numba.gp.posterior.exact import DensePosterior, IterativePosterior, solve_to_tolerance
 from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
 from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.interface import Posterior, Refinement
-from nugpr_numba.gp.posterior.monitoring import Monitor, Outlook, probe_points
-from nugpr_numba.gp.posterior.preconditioner import Preconditioner, build_preconditioner
-from nugpr_numba.gp.posterior.refinement import Plan, product_cost, refine
+from nugpr_numba.gp.posterior.monitoring import Monitor, MonitorPoints, Variances
+from nugpr_numba.gp.posterior.preconditioner import build_preconditioner
+from nugpr_numba.gp.posterior.refinement import Goal, refine
 from nugpr_numba.gp.posterior.system import KernelSystem
-from nugpr_numba.gp.posterior.unrefined import enough_rows, first_rows, from_sample, unrefined
+from nugpr_numba.gp.posterior.unrefined import from_sample, unrefined
 from nugpr_numba.gp.settings import Settings
 from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
 _UNREFINED = Refinement("local", residual=1.0)
-_FEWEST_COLUMNS_UNREFINED = 4
-_COLUMN_THAT_MATTERS = 0.1  # It spans this fraction of the lengthscales that the widest one spans.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,29 +34,38 @@ class Solution:
     posterior: Posterior
     refinement: Refinement
 
+    def describe(self) -> str:
+        """Say what the steps of the plan chose."""
+        posterior, steps = self.posterior, self.refinement.iterations
+        if isinstance(posterior, FullScalePosterior):
+            chosen = f"{posterior.inducing.rank} features and {posterior.neighbours} neighbours"
+            return f"It took {chosen}, and {steps or 'no'} iterations of CG."
+        return f"It took {steps} iterations." if steps else ""
+
 
 def build_posterior(
     executor: Executor,
     data: ScaledData,
     kernel: FlatKernel,
+    plan: PosteriorPlan,
     settings: Settings,
     progress: Progress,
     earlier: Solution | None = None,
 ) -> Solution:
     """``earlier`` is the result for the first rows of ``data``, under the same kernel."""
     signal, noise = data.signal(kernel), kernel.noise_variance + float(data.known_noise.min())
-    for fraction in (NOISE_FLOOR, *JITTER_LADDER):
+
+    def attempt(fraction: float) -> Solution:
         # The first try only tops the noise up to the floor. The later ones add to it.
         jitter = top_up(noise, fraction * signal) if fraction == NOISE_FLOOR else fraction * signal
-        system = KernelSystem(data, kernel, jitter)
-        try:
-            with executor.backend.annotate("condition"):
-                posterior, refinement = _solve(executor, system, settings, progress, earlier)
-        except NotPositiveDefiniteError:
-            continue
+        system = KernelSystem(data, kernel, jitter, settings.tuning)
+        solver = _Solver(executor, system, plan, settings.seed, progress, earlier)
+        with executor.backend.annotate("condition"):
+            posterior, refinement = solver.solve()
         _warn_of_jitter(system, fraction)
         return Solution(system, posterior, refinement)
-    raise NotPositiveDefiniteError.beyond_jitter(JITTER_LADDER[-1])
+
+    return with_jitter(attempt)
 
 
 def _warn_of_jitter(system: KernelSystem, fraction: float) -> None:
@@ -84,155 +90,115 @@ def _warn_of_jitter(system: KernelSystem, fraction: float) -> None:
         )
 
 
-def _solve(
-    executor: Executor,
-    system: KernelSystem,
-    settings: Settings,
-    progress: Progress,
-    earlier: Solution | None,
-) -> tuple[Posterior, Refinement]:
-    backend = executor.backend
-    if len(system) <= settings.dense_limit:
-        dense = DensePosterior.fit(backend, system, _known_factor(system, earlier))
-        return dense, Refinement("dense")
+@dataclass(frozen=True, eq=False)
+class _Solver:
+    executor: Executor
+    system: KernelSystem
+    plan: PosteriorPlan
+    seed: int
+    progress: Progress
+    earlier: Solution | None
 
-    seed, method = settings.seed, settings.posterior
-    if method == "quick":
-        inducing, rows = InducingPoints.few(backend, system), first_rows(system, settings)
-        return from_sample(executor, system, inducing, rows, seed, progress), _UNREFINED
-    is_unrefined = not affords_refinement(executor, len(system), settings)
-    inducing = InducingPoints.choose(backend, system, is_unrefined)
-    if method == "exact":
-        return _solve_exactly(executor, system, inducing, seed, progress, earlier)
-    return _solve_within_budget(executor, system, inducing, settings, progress, earlier)
+    @property
+    def _here(self) -> LocalExecutor:
+        return LocalExecutor(self.executor.backend, self.executor.threads)
 
+    def solve(self) -> tuple[Posterior, Refinement]:
+        backend, system, plan = self.executor.backend, self.system, self.plan
+        if plan.method == "dense":
+            dense = DensePosterior.fit(backend, system, _known_factor(system, self.earlier))
+            return dense, Refinement("dense")
+        if plan.is_quick:
+            inducing = InducingPoints.of(backend, system, system.tuning.few_features // 2)
+        else:
+            inducing = InducingPoints.choose(backend, system)
+        if plan.method == "exact":
+            return self._exactly(inducing)
 
-def _solve_within_budget(
-    executor: Executor,
-    system: KernelSystem,
-    inducing: InducingPoints,
-    settings: Settings,
-    progress: Progress,
-    earlier: Solution | None,
-) -> tuple[Posterior, Refinement]:
-    backend, seed, here = (
-        executor.backend,
-        settings.seed,
-        LocalExecutor(executor.backend, executor.threads),
-    )
-    dtype = product_dtype(system, settings, system.least_noise)
-    budget = Budget.of(executor, len(system), settings, dtype)
-    probes, outlook = probe_points(here, system, seed), None
-    may_refine = budget.products > 0 and system.data.y.any()
-    # They are made only once, so that refinement finds the features that the probes have kept.
-    few_inducing = cache(partial(InducingPoints.few, backend, system))
-    if budget.may_be_saved or not may_refine:
-        # The full-scale approximation takes float32 only where it is all that there is to compute.
-        is_wanted = wants_float32(len(system), settings)
-        own_dtype = mixed.precision(backend, system) if is_wanted else np.float64
-        may_rival = may_refine and _near_rows_hide_far_ones(system)
-        # Under such a kernel, time that is spent on neighbours buys more than on features.
-        own = few_inducing() if may_rival and inducing.gain_little else inducing
-        sampled = partial(from_sample, executor, system, own, seed=seed, dtype=own_dtype)
-        full_scale = sampled(rows := first_rows(system, settings), progress=progress)
-        outlook = Outlook.of(here, system, full_scale, probes)
-        rival = _neighbours_instead(system, budget, outlook) if may_rival else None
-        if rival or not may_refine:
-            if rows < min(wanted := enough_rows(rows, outlook), len(system)):
-                full_scale = sampled(wanted, progress=progress)
-                outlook = Outlook.of(here, system, full_scale, probes)
-            return replace(full_scale, neighbours=rival or outlook.neighbours), _UNREFINED
+        # The unrefined posterior may take float32, since it is then all that there is to compute.
+        dtype = mixed.precision(backend, system) if plan.prefers_float32 else np.float64
+        sampled = partial(
+            from_sample, self.executor, system, inducing, self.seed, self.progress, dtype
+        )
+        posterior = sampled(plan.sample_rows)
+        if plan.is_quick:
+            return posterior, _UNREFINED
 
-    # No typical eigenvalue is above the predictive variance, which may thus rule float32 out.
-    tried = dtype if outlook is None else product_dtype(system, settings, outlook.variance)
-    is_widest = outlook is not None and outlook.far_rows_tell and tried == np.float32
-    if is_widest and inducing.gain_little:
-        # Refinement will carry the long range, and so many neighbours do the features' other work.
-        inducing = few_inducing()
-    build = partial(build_preconditioner, executor, system, inducing, seed, progress)
-    preconditioner = build(tried, is_widest)
-    full_scale = _unrefined(preconditioner)
-    outlook = outlook or Outlook.of(here, system, full_scale, probes)
-    if dtype != product_dtype(system, settings, outlook.variance):
-        dtype = product_dtype(system, settings, preconditioner.typical_eigenvalue(seed))
-        budget = Budget.of(executor, len(system), settings, dtype)
-    if tried == np.float32 and dtype == np.float64:
-        del preconditioner
-        full_scale = _unrefined(preconditioner := build(dtype))
-    full_scale = replace(full_scale, neighbours=outlook.neighbours)
-    start = None if earlier is None else _warm_start(executor, system, earlier)
-    plan = Plan(budget.products, budget.tolerance(system, outlook.variance), dtype)
-    with backend.annotate("refine"):
-        monitor = Monitor.of(here, system, full_scale, probes, outlook.variance, seed)
-        return refine(executor, full_scale, preconditioner, monitor, plan, start, progress)
+        points = MonitorPoints.of(self._here, system, self.seed)
+        variances = Variances.of(self._here, system, posterior, points)
+        is_near_enough = plan.may_skip_refinement and _distance(variances) < plan.tolerance
+        if plan.method == "refined" and system.data.y.any() and not is_near_enough:
+            return self._refined(inducing, variances)
+        rows = _rows_for_coefficients(system, variances, plan.sample_rows)
+        if rows > plan.sample_rows:
+            posterior = sampled(rows)
+        return replace(posterior, neighbours=_neighbours(system, variances)), _UNREFINED
 
+    def _start(self) -> np.ndarray | None:
+        return (
+            None if self.earlier is None else _warm_start(self.executor, self.system, self.earlier)
+        )
 
-def _near_rows_hide_far_ones(system: KernelSystem) -> bool:
-    """Whether they do so in a gap too, which the outlook does not show.
+    def _precision(self, eigenvalue: float) -> type:
+        """Float32 serves if its round-off is small beside this eigenvalue of ``K + D``."""
+        system, growth = self.system, np.sqrt(len(self.system))
+        is_safe = float32_is_enough(system.data, system.kernel, eigenvalue, growth)
+        return np.float32 if self.plan.prefers_float32 and is_safe else np.float64
 
-    That takes the roughest kernel, and enough columns that matter for near rows to lie all around.
-    """
-    spreads = system.search.coords.std(axis=0)
-    columns = np.sum(spreads > _COLUMN_THAT_MATTERS * spreads.max())
-    return bool(MATERN12 in system.kernel.families and columns >= _FEWEST_COLUMNS_UNREFINED)
+    def _refined(
+        self, inducing: InducingPoints, variances: Variances
+    ) -> tuple[Posterior, Refinement]:
+        executor, system, plan = self.executor, self.system, self.plan
+        dtype = self._precision(system.least_noise)
+        preconditioner = build_preconditioner(
+            executor, system, inducing, self.seed, self.progress, dtype
+        )
+        root, coefficients = preconditioner.root, preconditioner.y_coefficients
+        posterior = unrefined(executor.backend, system, inducing, root, coefficients)
+        posterior = replace(posterior, neighbours=_neighbours(system, variances))
+        if plan.prefers_float32 and dtype == np.float64:
+            # Where no two rows are much alike, float32 serves even with no noise.
+            dtype = self._precision(preconditioner.typical_eigenvalue(self.seed))
+        products = plan.products if dtype == np.float32 else plan.products_in_float64
+        if products < 2:  # A GPU's budget may have counted on float32.
+            return posterior, _UNREFINED
+        goal = Goal(products, plan.tolerance, dtype)
+        with executor.backend.annotate("refine"):
+            monitor = Monitor.of(self._here, system, posterior, variances)
+            start = self._start()
+            return refine(executor, posterior, preconditioner, monitor, goal, start, self.progress)
+
+    def _exactly(self, inducing: InducingPoints) -> tuple[Posterior, Refinement]:
+        executor, system, progress = self.executor, self.system, self.progress
+        preconditioner = build_preconditioner(executor, system, inducing, self.seed, progress)
+        start, y = self._start(), system.y(executor.backend)
+        began = time.perf_counter()
+        solve, residual = solve_to_tolerance(executor, preconditioner, y, start, progress=progress)
+        seconds = time.perf_counter() - began
+        evaluations = (solve.iterations + (start is not None)) * product_cost(len(system))
+        alpha = executor.backend.to_host(solve.solution)
+        report = Refinement("exact", solve.iterations, residual, evaluations, seconds)
+        return IterativePosterior(alpha, inducing, self.seed), report
 
 
-def _neighbours_instead(system: KernelSystem, budget: Budget, outlook: Outlook) -> int | None:
-    """How many neighbours, if any, would do as well as the refinement that the budget buys."""
-    return outlook.neighbours_to_rival(budget.tolerance(system, outlook.variance))
+def _neighbours(system: KernelSystem, variances: Variances) -> int:
+    """Double the neighbours if that pays."""
+    tuning = system.tuning
+    return tuning.neighbours * (2 if variances.usual_gain > tuning.worthwhile_gain else 1)
 
 
-def _outlook(
-    executor: Executor, system: KernelSystem, full_scale: FullScalePosterior, seed: int
-) -> Outlook:
-    here = LocalExecutor(executor.backend, executor.threads)
-    return Outlook.of(here, system, full_scale, probe_points(here, system, seed))
+def _distance(variances: Variances) -> float:
+    """Estimate how far the unrefined mean is from the exact one, in predictive stds."""
+    return float(np.sqrt(2 * variances.points.worst_mean(variances.gains)))
 
 
-def would_refine(executor: Executor, solution: Solution, settings: Settings) -> bool:
-    """Whether a fit with these settings would refine what this one has left unrefined."""
-    system, full_scale = solution.system, solution.posterior
-    budget = Budget.of(executor, len(system), settings, np.float64)
-    if not (isinstance(full_scale, FullScalePosterior) and budget.may_be_saved):
-        return budget.products > 0
-    if not _near_rows_hide_far_ones(system):
-        return True
-    return not _neighbours_instead(
-        system, budget, _outlook(executor, system, full_scale, settings.seed)
-    )
-
-
-def is_near_exact(executor: Executor, solution: Solution, seed: int) -> bool:
-    """Whether refining this full-scale approximation would leave its errors much the same size."""
-    system, full_scale = solution.system, solution.posterior
-    return (
-        isinstance(full_scale, FullScalePosterior)
-        and _outlook(executor, system, full_scale, seed).is_near_exact
-    )
-
-
-def _unrefined(preconditioner: Preconditioner) -> FullScalePosterior:
-    parts = preconditioner.root, preconditioner.y_coefficients
-    return unrefined(preconditioner.backend, preconditioner.system, preconditioner.inducing, *parts)
-
-
-def _solve_exactly(
-    executor: Executor,
-    system: KernelSystem,
-    inducing: InducingPoints,
-    seed: int,
-    progress: Progress,
-    earlier: Solution | None,
-) -> tuple[Posterior, Refinement]:
-    preconditioner = build_preconditioner(executor, system, inducing, seed, progress)
-    start = None if earlier is None else _warm_start(executor, system, earlier)
-    began, y = time.perf_counter(), system.y(executor.backend)
-    solve, residual = solve_to_tolerance(executor, preconditioner, y, start, progress=progress)
-    evaluations = (solve.iterations + (start is not None)) * product_cost(len(system))
-    report = Refinement(
-        "exact", solve.iterations, residual, evaluations, time.perf_counter() - began
-    )
-    return IterativePosterior(executor.backend.to_host(solve.solution), inducing, seed), report
+def _rows_for_coefficients(system: KernelSystem, variances: Variances, sampled: int) -> int:
+    """The part of the variance that more rows could remove falls as one over their number."""
+    fraction, wanted = variances.features_fraction, system.tuning.sampling_variance
+    if not fraction > wanted:
+        return sampled
+    odds = fraction / max(1.0 - fraction, 1e-9)
+    return min(int(sampled * odds / wanted), len(system))
 
 
 def _known_factor(system: KernelSystem, earlier: Solution | None) -> np.ndarray:

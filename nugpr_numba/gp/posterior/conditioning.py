@@ -10,7 +10,7 @@ import numpy as np
 from nugpr_numba._utils.slicing import spans
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.errors import NotPositiveDefiniteError
-from nugpr_numba.gp.linalg.precision import JITTER_LADDER, NOISE_FLOOR
+from nugpr_numba.gp.linalg.precision import NOISE_FLOOR, with_jitter
 from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.system import KernelSystem
 
@@ -34,27 +34,31 @@ class ConditioningSets:
 
     def _attempt(
         self, features: Array, diagonal: Array, index: Array, tail: int, out: Array = None
-    ) -> Any:
-        operands = self.points, diagonal, features, index
-        return self.backend.vecchia_factors(self.system.kernel, *operands, tail, out)
+    ) -> tuple[Array, Array]:
+        kernel = self.system.kernel
+        return self.backend.vecchia_factors(
+            kernel, self.points, diagonal, features, index, tail, out
+        )
 
     def _mended(self, factors: Array, failed: np.ndarray) -> Array:
         """Factorise the sets that failed again, in float64 and with more and more jitter."""
         backend, features, again = self.backend, self.features, np.flatnonzero(failed)
-        if len(again) and features.dtype != np.float64:
+        if not len(again):
+            return factors
+        if features.dtype != np.float64:
             features = self.inducing.features(backend, self.system, self.points)
-        for fraction in JITTER_LADDER:
+
+        def attempt(fraction: float) -> Array:
+            nonlocal again
+            sets, tail = backend.to_device(again), factors.shape[1]
+            diagonal = self.diagonal + fraction * self.system.signal
+            factors[sets], still_failed = self._attempt(features, diagonal, self.index[sets], tail)
+            again = again[backend.to_host(still_failed)]
             if len(again):
-                sets, diagonal = (
-                    backend.to_device(again),
-                    self.diagonal + fraction * self.system.signal,
-                )
-                operands = features, diagonal, self.index[sets], factors.shape[1]
-                factors[sets], still_failed = self._attempt(*operands)
-                again = again[backend.to_host(still_failed)]
-        if len(again):
-            raise NotPositiveDefiniteError.beyond_jitter(JITTER_LADDER[-1])
-        return factors
+                raise NotPositiveDefiniteError
+            return factors
+
+        return with_jitter(attempt)
 
     def factors(self, tail: int, out: Array = None) -> Array:
         """Return `Backend.vecchia_factors` of the sets, with any failure mended."""

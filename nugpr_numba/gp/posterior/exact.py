@@ -1,4 +1,7 @@
-"""The exact posterior: by a dense factor for few rows, and by PCG to a tolerance for many."""
+"""The exact posterior: by a dense factor for few rows, and by PCG to a tolerance for many.
+
+See Rasmussen and Williams (2006): Algorithm 2.1, and equation 5.12 for leave-one-out.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -93,13 +96,14 @@ class DensePosterior(_Exact):
         """``known`` is the factor of the first rows, which may be none of them."""
         xp, points, first = backend.xp, system.points(backend), len(known)
         require_room_for_factor(backend, len(system), copies=2 if first else 1)
-        block = backend.covariance(system.kernel, points[first:], points[first:])
+        new = points[first:]
+        block = backend.covariance(system.kernel, new, new)
         along = xp.arange(len(block))
         block[along, along] += system.on_device(backend, "diagonal")[first:]
         if first:
             old = backend.to_device(known)
             link = _lower_product(
-                backend, old, backend.covariance(system.kernel, points[:first], points[first:])
+                backend, old, backend.covariance(system.kernel, points[:first], new)
             )
             corner = backend.inverse_cholesky(block - backend.matmul(link.T, link))
             factor = xp.zeros((len(system), len(system)))
@@ -149,6 +153,9 @@ class DensePosterior(_Exact):
             out[rows] = backend.to_host(
                 backend.covariance(kernel, queries[rows], queries) - explained
             )
+        # A Python kernel may give a row a variance of its own, which tiles do not show.
+        explained = backend.to_host(backend.column_dots(whitened, whitened))
+        np.fill_diagonal(out, kernel.prior_variance(X) - explained)
         return out
 
 

@@ -92,9 +92,11 @@ class FullScalePosterior(Remembers):
         residual, b = self.on_device(backend, "residual"), self.on_device(backend, "coefficients")
         dtype, refined = self.precision(backend, system), None
         if self._is_refined:  # Queued first, this busies a GPU while the host finds neighbours.
-            operands = system.embed(backend, X), system.points(backend)
             refined = backend.kernel_product(
-                system.kernel, *operands, self.on_device(backend, "alpha")
+                system.kernel,
+                system.embed(backend, X),
+                system.points(backend),
+                self.on_device(backend, "alpha"),
             )
 
         def answer(rows: np.ndarray, innovations: Innovations) -> list[Array]:

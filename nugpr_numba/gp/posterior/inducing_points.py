@@ -1,4 +1,4 @@
-"""Nystrom features ``U``: the smooth, long-range part of the kernel, as ``K ~ U U^T``."""
+"""Nystrom features ``U`` (Williams and Seeger, 2001): the kernel's smooth part, ``K ~ U U^T``."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,42 +10,21 @@ from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.gp.posterior.system import KernelSystem
 from nugpr_numba.parallel.caching import Remembers
 
-LANDMARKS = 384
-_LEAST_RANK, _LOW_RANK, _MIDDLE_RANK, _HIGH_RANK = 32, 64, 128, 256
-_LANDMARKS_A_FEATURE = 3
-# Twice the low rank must cut what is left of the kernel to this fraction. With no refinement, only
-# the features reach across a gap, so they are worth more.
-_WORTH_DOUBLING, _WORTH_DOUBLING_UNREFINED = 1 / 3, 1 / 2
 # The covariances of many points are used while they are still in the CPU's cache, and then dropped.
 _MOST_POINTS_WHOLE, _POINTS_IN_CACHE = 16_384, 1024
 
 
 def _spread_rows(
-    backend: Backend, system: KernelSystem, count: int
+    backend: Backend, system: KernelSystem, features: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return rows spread evenly through the data, and their covariance.
+    """Return evenly spread rows, enough for so many features, and their covariance.
 
     Pivoting would pick better rows, but round-off would then decide between its ties.
     """
-    count = min(count, len(system))
+    count = min(features + 2 * min(features, system.tuning.few_features), len(system))
     rows = system.search.path[(2 * np.arange(count) + 1) * len(system) // (2 * count)]
     points = system.embed(backend, system.data.X[rows])
     return rows, backend.to_host(backend.covariance(system.kernel, points, points))
-
-
-def _paying_rank(values: np.ndarray, noise: float, is_unrefined: bool) -> int:
-    """The high rank only pays if what it leaves of the kernel is less than the noise.
-
-    Otherwise the neighbours have to do most of the work anyway. If the kernel is rough, or has many
-    columns, more features then leave them hardly less to do. ``values`` are the eigenvalues of the
-    inducing points' covariance, in rising order.
-    """
-    ranks = _LOW_RANK, _MIDDLE_RANK, _HIGH_RANK
-    low, middle, high = (values[:-rank].sum() / len(values) for rank in ranks)
-    if high < noise:
-        return _HIGH_RANK
-    fraction = _WORTH_DOUBLING_UNREFINED if is_unrefined else _WORTH_DOUBLING
-    return _MIDDLE_RANK if middle < fraction * low else _LOW_RANK
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,40 +35,26 @@ class InducingPoints(Remembers):
     basis: np.ndarray  # (inducing points, rank)
 
     @classmethod
-    def choose(
-        cls, backend: Backend, system: KernelSystem, is_unrefined: bool = False
-    ) -> "InducingPoints":
-        """Return as many features as pay."""
-        rows, between = _spread_rows(backend, system, LANDMARKS)
-        most = _paying_rank(np.linalg.eigvalsh(between), system.diagonal.mean(), is_unrefined)
-        if _LANDMARKS_A_FEATURE * most < LANDMARKS:
-            rows, between = _spread_rows(backend, system, _LANDMARKS_A_FEATURE * most)
-        return cls._strongest(system, rows, between, most)
+    def choose(cls, backend: Backend, system: KernelSystem) -> "InducingPoints":
+        """Take many features if they leave less of the kernel than the noise, and else few."""
+        few, many = system.tuning.few_features, system.tuning.many_features
+        values = np.linalg.eigvalsh(_spread_rows(backend, system, many)[1])
+        left = values[:-many].sum() / len(values)
+        return cls.of(backend, system, many if left < system.diagonal.mean() else few)
 
     @classmethod
-    def few(cls, backend: Backend, system: KernelSystem) -> "InducingPoints":
-        rows, between = _spread_rows(backend, system, _LANDMARKS_A_FEATURE * _LEAST_RANK)
-        return cls._strongest(system, rows, between, _LEAST_RANK)
-
-    @classmethod
-    def _strongest(
-        cls, system: KernelSystem, rows: np.ndarray, between: np.ndarray, most: int
-    ) -> "InducingPoints":
+    def of(cls, backend: Backend, system: KernelSystem, most: int) -> "InducingPoints":
         """Keep at most so many directions of the rows' covariance, and none that carry nothing."""
+        rows, between = _spread_rows(backend, system, most)
         values, vectors = np.linalg.eigh(between)
         # Weaker directions are lost in the noise, or would magnify round-off past the jitter.
         weakest = max(1e-3 * system.least_noise * len(rows) / len(system), 1e-7 * system.signal)
-        kept = slice(-max(min(int(np.sum(values > weakest)), most), 1), None)
-        return cls(rows, vectors[:, kept] / np.sqrt(np.maximum(values[kept], weakest)))
+        rank = min(max(int(np.sum(values > weakest)), 1), most)
+        return cls(rows, vectors[:, -rank:] / np.sqrt(np.maximum(values[-rank:], weakest)))
 
     @property
     def rank(self) -> int:
         return self.basis.shape[1]
-
-    @property
-    def gain_little(self) -> bool:
-        """Whether twice as many features would leave nearly as much of the kernel."""
-        return len(self.rows) < LANDMARKS
 
     def points(self, backend: Backend, system: KernelSystem) -> Array:
         return self.remember_on(
@@ -99,8 +64,9 @@ class InducingPoints(Remembers):
     def features(
         self, backend: Backend, system: KernelSystem, points: Array, dtype: Any = np.float64
     ) -> Array:
-        operands = points, self.points(backend, system), self.on_device(backend, "basis")
-        points, own, basis = (each.astype(dtype, copy=False) for each in operands)
+        points = points.astype(dtype, copy=False)
+        own = self.points(backend, system).astype(dtype, copy=False)
+        basis = self.on_device(backend, "basis").astype(dtype, copy=False)
 
         def of_rows(worker: Backend, some: slice) -> Array:
             return worker.matmul(worker.covariance(system.kernel, points[some], own), basis)

@@ -13,20 +13,13 @@ import numpy as np
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba._utils.slicing import spans
 from nugpr_numba.backends.interface import Array, Backend
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, NEIGHBOURS, vecchia_blocks
+from nugpr_numba.gp.neighbours.ordering import vecchia_blocks
 from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.shards import Shard, factorise_shard, spread_rest, whiten
 from nugpr_numba.gp.posterior.system import KernelSystem
 from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
-# Each pair holds the rows in a block and its neighbours. Wide blocks cost twice as much. In many
-# dimensions they nearly halve the iterations, which pays once an iteration is dear.
-_NARROW, _WIDE = (BLOCK_ROWS, NEIGHBOURS), (128, 256)
-_WIDE_ROWS = 20_000
-# In float32 these take no more memory than wide ones in float64. They save about a third of the
-# iterations, but only where far neighbours still tell much.
-_WIDEST = (256, 512)
-# `solve` takes one more pass for each of these shares of the signal that the noise is below.
+# `solve` takes one more pass for each of these fractions of the signal that the noise is below.
 _QUIET = (1e-6, 1e-8)
 
 
@@ -74,7 +67,7 @@ class Preconditioner:
         solved, coefficients = refit(whitened, _sum(projections))
         # With next to no noise, the two terms cancel to round-off and the result is indefinite.
         # More passes mend that: at the true coefficients, U^T solved is equal to them.
-        for _ in range(sum(system.least_noise < shard * system.signal for shard in _QUIET)):
+        for _ in range(sum(system.least_noise < quiet * system.signal for quiet in _QUIET)):
             projected = self.executor.total(_project_part, shared, solved)
             change, step = refit(map(backend.xp.zeros_like, whitened), projected - coefficients)
             solved, coefficients = solved + change, coefficients + step
@@ -124,14 +117,12 @@ def build_preconditioner(
     seed: int,
     progress: Progress,
     dtype: Any = np.float64,
-    is_widest: bool = False,
 ) -> Preconditioner:
     """``G`` is made and kept in ``dtype``. Its round-off can slow CG, but not change its answer."""
-    backend = executor.backend
-    tail, neighbours = _WIDE if len(system) >= _WIDE_ROWS else _NARROW
-    if is_widest:
-        tail, neighbours = _WIDEST
-    index = vecchia_blocks(system.search.coords, seed, executor.threads, None, tail, neighbours)
+    backend, tuning = executor.backend, system.tuning
+    tail = tuning.preconditioner_growth * tuning.block_rows
+    neighbours = tuning.preconditioner_growth * tuning.block_neighbours
+    index = vecchia_blocks(system.search.coords, tail, neighbours, seed, executor.threads)
     shards = [
         Shard(index[some], tail, dtype)
         for some in spans(len(index), -(-len(index) // executor.size))

@@ -10,7 +10,6 @@ from nugpr_numba.gp.posterior.build import Solution
 from nugpr_numba.gp.posterior.conditioning import most_points
 from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
 from nugpr_numba.gp.posterior.interface import Posterior
-from nugpr_numba.gp.posterior.python_kernel import PythonKernelPosterior
 from nugpr_numba.gp.posterior.trend import without_trend
 from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
@@ -29,10 +28,6 @@ def _gather(
     task: Callable[[Any], np.ndarray],
 ) -> list[np.ndarray]:
     """Put each chunk's answers in their place, so that only the result grows with the rows."""
-    if isinstance(
-        without_trend(shared[0]), PythonKernelPosterior
-    ):  # Workers may lack the user's class.
-        executor = LocalExecutor(executor.backend, executor.threads)
     # Every worker gets as many chunks. With three for two workers, one would idle half the time.
     chunks: list[Any] = spans(count, step, min(executor.size, -(-count // 64)))
     if order is not None:

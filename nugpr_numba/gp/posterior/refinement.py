@@ -1,8 +1,9 @@
 """PCG on the true system, stopped early. The full-scale approximation then mops up the residual.
 
 What it cannot mop up grows with the residual, which CG lets jump about. So CG's iterates are
-averaged, each weighted by one over its squared residual norm. The residuals are orthogonal, so
-that is the average with the smallest residual, as in MINRES, and it improves at every step.
+averaged, each weighted by one over its squared residual norm. The residuals are orthogonal, so that
+is the average with the smallest residual, as in MINRES (Paige and Saunders, 1975), and it improves
+at every step.
 """
 
 import time
@@ -16,6 +17,7 @@ from nugpr_numba._utils.progress import Progress
 from nugpr_numba.backends.columnwise import Operands
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.gp.linalg import cg
+from nugpr_numba.gp.plan import product_cost
 from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
 from nugpr_numba.gp.posterior.interface import Refinement
 from nugpr_numba.gp.posterior.monitoring import Monitor
@@ -23,31 +25,14 @@ from nugpr_numba.gp.posterior.preconditioner import Preconditioner
 from nugpr_numba.gp.posterior.system import KernelSystem, partial_product
 from nugpr_numba.parallel.executors import Executor
 
-DEAR_PRODUCTS = 100  # If the budget pays for fewer, only the probes say when to stop.
-# A mean that is this fraction of the predictive std from the exact one adds 3% to its error.
-LOOSEST_SHARE = 0.25
 _SPOT_CHECKS = 256
-_MOST_PRODUCTS = 120
-# At most this many steps are taken only for the residual or the gaps. With no noise they may stall.
-_MOST_EXTRA_STEPS = 20
-
-
-def product_cost(rows: int) -> float:
-    """Return the number of kernel evaluations in one product with the covariance."""
-    return rows * (rows + 1) / 2
 
 
 @dataclass(frozen=True)
-class Plan:
+class Goal:
     products: float  # The budget pays for this many.
-    tolerance: float  # It bounds the RMS distance from the exact GP's mean, in the kernel's units.
-    dtype: Any
-
-    def is_met(self, steps: int, distance: float, in_gaps: float, shrinkage: float) -> bool:
-        """The probes can miss a sparse region, so cheap steps must also shrink the residual."""
-        wanted = max((DEAR_PRODUCTS / self.products) ** 2, 1e-3)
-        is_early = steps < _MOST_EXTRA_STEPS and (shrinkage > wanted or in_gaps > LOOSEST_SHARE)
-        return steps > 0 and not (distance >= self.tolerance or is_early)
+    tolerance: float  # It bounds the RMS distance from the exact GP's mean, in predictive stds.
+    dtype: Any  # Of the products
 
 
 def blend(vectors: Operands, columns: Operands) -> tuple[Operands, Operands]:
@@ -82,23 +67,20 @@ class _Look:
     """What the host saw of the average after some step."""
 
     step: int
-    mean: np.ndarray  # This is the posterior mean at the probes.
+    mean: np.ndarray  # This is the posterior mean at the monitor points.
     norm_sq: np.ndarray
 
 
-def _distances_left(monitor: Monitor, looks: list[_Look]) -> tuple[float, float]:
-    """Estimate how far the mean at the probes still is from the exact one, as `Monitor.sizes`.
+def _distance_left(monitor: Monitor, looks: list[_Look]) -> float:
+    """Estimate how far the mean at the monitor points still is from the exact one.
 
     The second half of the steps moved the mean by some amount and left some fraction of the
-    residual. If the rest of the way is like that, the moves to come form a geometric series. In a
-    gap the mean settles more slowly than the residual, so at least as much again is to come.
+    residual. If the rest of the way is like that, the moves to come form a geometric series.
     """
     last = looks[-1]
     half = next(look for look in reversed(looks) if look.step <= last.step // 2)
-    usual, in_gaps = monitor.sizes(last.mean - half.mean)
     left = np.minimum(np.sqrt(last.norm_sq / half.norm_sq), 0.99)
-    to_come = left / (1.0 - left)
-    return float((usual * to_come).max()), float((in_gaps * np.maximum(to_come, 1.0)).max())
+    return float((monitor.size(last.mean - half.mean) * left / (1.0 - left)).max())
 
 
 def _next_look(backend: Backend, step: int) -> int:
@@ -126,7 +108,7 @@ def refine(
     full_scale: FullScalePosterior,
     preconditioner: Preconditioner,
     monitor: Monitor,
-    plan: Plan,
+    goal: Goal,
     start: Array,
     progress: Progress,
 ) -> tuple[FullScalePosterior, Refinement]:
@@ -149,7 +131,7 @@ def refine(
     looks: list[_Look] = []
     average: Any = None
     first_norm_sq: Any = None if start is None else backend.to_host(norm_sq(y))
-    states = cg.iterates(backend, partial(multiply, plan.dtype), precondition, y, 0.0, start)
+    states = cg.iterates(backend, partial(multiply, goal.dtype), precondition, y, 0.0, start)
     for step, state in enumerate(states):
         latest = _Average(state.solution, state.residual, coefficients, state.norm_sq)
         if step:
@@ -157,21 +139,21 @@ def refine(
         else:
             average = replace(latest, norm_sq=backend.xp.abs(state.norm_sq) + 1e-300)
         # One product is kept back, for the true residual.
-        is_spent = products + 2 > min(plan.products, _MOST_PRODUCTS)
+        is_spent = products + 2 > goal.products
         if step and not is_spent and step < _next_look(backend, looks[-1].step):
             continue
         looks.append(_Look(step, *backend.fetch(monitor.mean(*average.vectors), average.norm_sq)))
         if first_norm_sq is None:  # From a cold start, the first residual is y.
             first_norm_sq = looks[0].norm_sq
-        distance, in_gaps = _distances_left(monitor, looks)
+        distance = _distance_left(monitor, looks)
         progress.step("refining", distance=distance)
-        if is_spent or plan.is_met(
-            step, distance, in_gaps, _shrinkage(looks[-1].norm_sq, first_norm_sq)
-        ):
+        # One step alone does not show the rate at which the error falls.
+        if is_spent or (step > 1 and not distance >= goal.tolerance):
             break
 
     residual = average.residual
-    if not _drift(executor, system, average) < 0.1 * plan.tolerance:
+    usual_std = np.sqrt(np.median(monitor.variances.total))
+    if not _drift(executor, system, average) < 0.1 * goal.tolerance * usual_std:
         residual = y - multiply(np.float64, average.solution)
     last_norm_sq = norm_sq(residual)  # This also sets the coefficients to those of the residual.
     alpha, residual, b, last_norm_sq = backend.fetch(

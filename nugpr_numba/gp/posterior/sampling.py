@@ -9,26 +9,27 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import spsolve_triangular
 
 from nugpr_numba._utils.slicing import spans
+from nugpr_numba.backends.python_kernel import PythonKernel
 from nugpr_numba.gp.neighbours.search import earlier_neighbours
 from nugpr_numba.gp.posterior import queries
 from nugpr_numba.gp.posterior.build import Solution
 from nugpr_numba.gp.posterior.conditioning import Innovations, conditioning_sets
 from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
-from nugpr_numba.gp.posterior.python_kernel import PythonKernelPosterior
 from nugpr_numba.gp.posterior.system import KernelSystem
 from nugpr_numba.gp.posterior.trend import TrendPosterior, without_trend
 from nugpr_numba.gp.posterior.unrefined import full_scale_posterior
 from nugpr_numba.parallel.executors import Executor, LocalExecutor
 
-DENSE_POINTS = 2048  # Up to here, draws come from the covariance matrix itself.
-_EARLIER_POINTS = 48
-_PILOTS = 256  # This many extra draws measure the spread of the rest to about 4%.
-
 
 def values_a_point(solution: Solution, count: int) -> int:
     """Return how many float64 values `deviations` holds for each point."""
-    pilots = 0 if isinstance(without_trend(solution.posterior), FullScalePosterior) else _PILOTS
-    return 4 * (_EARLIER_POINTS + count + pilots) + 2 * (solution.system.data.y.shape[1] - 1)
+    tuning = solution.system.tuning
+    pilots = (
+        0
+        if isinstance(without_trend(solution.posterior), FullScalePosterior)
+        else tuning.pilot_draws
+    )
+    return 4 * (tuning.earlier_points + count + pilots) + 2 * (solution.system.data.y.shape[1] - 1)
 
 
 def deviations(
@@ -39,7 +40,7 @@ def deviations(
         return from_matrix(queries.covariance(executor, solution, X), count, rng)
     _, first, inverse = np.unique(X, axis=0, return_index=True, return_inverse=True)
     X, system, plain = X[first], solution.system, without_trend(solution.posterior)
-    if len(X) <= DENSE_POINTS or isinstance(plain, PythonKernelPosterior):
+    if len(X) <= system.tuning.dense_draws or isinstance(system.kernel, PythonKernel):
         return from_matrix(queries.covariance(executor, solution, X), count, rng)[inverse.ravel()]
     if isinstance(plain, FullScalePosterior):
         draws = _in_sequence(executor, system, plain, X, count, rng)
@@ -62,17 +63,17 @@ def _rescaled(
     earlier points pass on what far rows say. Pilot draws show that, and are believed as far as the
     gap that they find is more than chance.
     """
-    system = solution.system
+    system, pilot_draws = solution.system, solution.system.tuning.pilot_draws
     full_scale = system.remember("local", lambda: full_scale_posterior(executor, system, 0))
     exact, wider = (
         queries.at_points(executor, each, "moments", X, True)[1] + _nugget(system)
         for each in (solution, replace(solution, posterior=full_scale))
     )
     draws, pilots = np.hsplit(
-        _in_sequence(executor, system, full_scale, X, count + _PILOTS, rng), [count]
+        _in_sequence(executor, system, full_scale, X, count + pilot_draws, rng), [count]
     )
-    gap = np.log(np.einsum("ij,ij->i", pilots, pilots) / (_PILOTS * wider) + 1e-300)
-    chance = 2 / _PILOTS  # This is the variance of the log of a sample variance.
+    gap = np.log(np.einsum("ij,ij->i", pilots, pilots) / (pilot_draws * wider) + 1e-300)
+    chance = 2 / pilot_draws  # This is the variance of the log of a sample variance.
     belief = 1.0 - 2 * chance / max(np.mean(gap**2), 2 * chance)
     return draws * np.sqrt(exact / wider * np.exp(-belief * gap))[:, None]
 
@@ -123,7 +124,9 @@ def _in_sequence(
     backend, order = executor.backend, rng.permutation(len(X))
     X = X[order]
     coords, turns = system.space.transform(X), np.arange(len(X), dtype=np.int32)
-    earlier = earlier_neighbours(coords, coords, turns, _EARLIER_POINTS, executor.threads)
+    earlier = earlier_neighbours(
+        coords, coords, turns, system.tuning.earlier_points, executor.threads
+    )
     earlier = np.column_stack([earlier, turns])
     b = backend.to_device(
         full_scale.root.T @ rng.standard_normal((full_scale.inducing.rank, count))

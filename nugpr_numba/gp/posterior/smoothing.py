@@ -8,7 +8,7 @@ import numpy as np
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.gp.data import ScaledData
-from nugpr_numba.gp.linalg.precision import NOISE_FLOOR, top_up
+from nugpr_numba.gp.linalg.precision import top_up, with_jitter
 from nugpr_numba.gp.posterior.exact import DensePosterior
 from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.preconditioner import build_preconditioner
@@ -31,12 +31,17 @@ def smoother(
     under the covariance of inducing points and neighbours, and needs no product with all of ``K``.
     """
     backend, data = executor.backend, ScaledData(X, np.zeros((len(X), 1)), noise)
-    system = KernelSystem(data, kernel, top_up(noise.min(), NOISE_FLOOR * data.signal(kernel)))
-    solve: Callable[[np.ndarray], np.ndarray]
-    if len(X) <= settings.dense_limit:
-        dense = DensePosterior.fit(backend, system, np.empty((0, 0)))
-        solve = partial(dense.solve, LocalExecutor(backend, executor.threads), system)
-    else:
-        inducing = InducingPoints.choose(backend, system)
-        solve = build_preconditioner(executor, system, inducing, settings.seed, progress)
-    return lambda y: y - system.diagonal[:, None] * backend.to_host(solve(backend.to_device(y)))
+
+    def attempt(fraction: float) -> Callable[[np.ndarray], np.ndarray]:
+        jitter = top_up(noise.min(), fraction * data.signal(kernel))
+        system = KernelSystem(data, kernel, jitter, settings.tuning)
+        solve: Callable[[np.ndarray], np.ndarray]
+        if len(X) <= settings.dense_limit:
+            dense = DensePosterior.fit(backend, system, np.empty((0, 0)))
+            solve = partial(dense.solve, LocalExecutor(backend, executor.threads), system)
+        else:
+            inducing = InducingPoints.choose(backend, system)
+            solve = build_preconditioner(executor, system, inducing, settings.seed, progress)
+        return lambda y: y - system.diagonal[:, None] * backend.to_host(solve(backend.to_device(y)))
+
+    return with_jitter(attempt)

@@ -1,6 +1,6 @@
 """``K + D``: the true covariance of the training rows, with the noise on its diagonal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.gp.data import ScaledData
 from nugpr_numba.gp.neighbours.search import NeighbourSearch
 from nugpr_numba.gp.neighbours.space import SearchSpace
+from nugpr_numba.gp.tuning import Tuning
 from nugpr_numba.parallel.caching import Remembers
 from nugpr_numba.parallel.executors import LocalExecutor
 
@@ -19,6 +20,7 @@ class KernelSystem(Remembers):
     data: ScaledData
     kernel: FlatKernel
     jitter: float
+    tuning: Tuning = field(default_factory=Tuning)
 
     def __len__(self) -> int:
         return len(self.data)

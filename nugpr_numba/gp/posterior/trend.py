@@ -1,4 +1,4 @@
-"""Universal kriging: a posterior with a trend whose coefficients are integrated out.
+"""Universal kriging (Rasmussen and Williams, 2006, section 2.7): a trend is integrated out.
 
 The system is solved for the trend's basis ``F`` as if its columns were more outputs, so any
 posterior can predict them. With ``A = K + D``, ``C = (F^T A^-1 F)^-1`` and ``b = C F^T A^-1 y``,
@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nugpr_numba._utils.slicing import spans
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, vecchia_blocks
+from nugpr_numba.gp.neighbours.ordering import vecchia_blocks
 from nugpr_numba.gp.posterior.build import Solution
 from nugpr_numba.gp.posterior.conditioning import conditioning_sets
 from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
@@ -62,7 +62,8 @@ def _remainder_gram(
     residual, b = (full_scale.on_device(backend, name) for name in ("residual", "coefficients"))
     for batch in conditioning_sets(backend, system, full_scale.inducing, index):
         rest = batch.values(residual) - backend.matmul(batch.features, b)
-        whitened = backend.gathered_product(batch.factors(BLOCK_ROWS), batch.index, rest)
+        factors = batch.factors(system.tuning.block_rows)
+        whitened = backend.gathered_product(factors, batch.index, rest)
         whitened = whitened.reshape(-1, rest.shape[1])
         gram = gram + backend.matmul(whitened.T, whitened)
     return backend.to_host(gram)
@@ -77,7 +78,8 @@ def _gram(executor: Executor, solution: Solution, seed: int) -> np.ndarray:
     system, posterior = solution.system, solution.posterior
     gram = system.data.y.T @ posterior.alpha
     if isinstance(posterior, FullScalePosterior):
-        index = vecchia_blocks(system.search.coords, seed, executor.threads)
+        own, given = system.tuning.block_rows, system.tuning.block_neighbours
+        index = vecchia_blocks(system.search.coords, own, given, seed, executor.threads)
         tasks = (index[some] for some in spans(len(index), _BLOCKS_A_TASK))
         gram += posterior.residual.T @ posterior.alpha
         gram += posterior.coefficients.T @ posterior.coefficients

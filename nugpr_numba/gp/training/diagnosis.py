@@ -7,12 +7,12 @@ from scipy.optimize import minimize_scalar
 
 from nugpr_numba.errors import AllNoiseWarning, BoundWarning, NotConvergedWarning, warn
 from nugpr_numba.gp.data import ScaledData
-from nugpr_numba.gp.kernels.parameters import Hyperparameters
+from nugpr_numba.gp.kernels.parameters import Parametrisation
 from nugpr_numba.gp.neighbours.search import NeighbourSearch
 from nugpr_numba.gp.training.history import Optimum
 
 _FEWEST_ROWS = 10  # With fewer, no fit can be told from noise.
-_NOISE_SHARES = (math.exp(-25.0), math.exp(10.0))  # The range of pure noise, over y's variance
+_NOISE_RANGE = (math.exp(-25.0), math.exp(10.0))  # Of pure noise, as a fraction of y's variance
 
 
 def gain_over_noise(data: ScaledData, optimum: Optimum) -> float:
@@ -27,10 +27,10 @@ def gain_over_noise(data: ScaledData, optimum: Optimum) -> float:
         return float(np.mean(squares / variance + counted * np.log(2 * math.pi * variance)) / 2)
 
     if known.any() or counted <= 0:
-        least = minimize_scalar(loss, bounds=np.log(_NOISE_SHARES)).fun
+        least = minimize_scalar(loss, bounds=np.log(_NOISE_RANGE)).fun
     else:  # The best variance then has a closed form.
         fraction = float(np.mean(squares * weights)) / counted / data.variance
-        least = loss(math.log(min(max(fraction, _NOISE_SHARES[0]), _NOISE_SHARES[1])))
+        least = loss(math.log(min(max(fraction, _NOISE_RANGE[0]), _NOISE_RANGE[1])))
     return len(squares) * (least - optimum.loss)
 
 
@@ -84,7 +84,15 @@ def _is_flat(data: ScaledData, optimum: Optimum) -> bool:
     return bool(is_unexplained and len(data) * data.signal(kernel) * reach**2 < noise)
 
 
-def _on_bounds(free: Hyperparameters, theta: np.ndarray, names: set[str]) -> str:
+def _is_in_other_units(data: ScaledData, optimum: Optimum) -> bool:
+    """Tell whether the kernel is a hundred times off the spread of X or of y."""
+    kernel, extent = optimum.flat, data.extent
+    reach = (kernel.metric(data.X) * extent.radius).max()
+    spread = math.sqrt(data.variance / (data.signal(kernel) + kernel.noise_variance))
+    return not (0.01 < reach < 100 and 0.01 < spread < 100)
+
+
+def _on_bounds(free: Parametrisation, theta: np.ndarray, names: set[str]) -> str:
     """Say which of the named hyperparameters ended on a bound. The text is empty if none did."""
     on_bound = np.abs(free.bounds - theta[:, None]) < 1e-6
     stuck = {
@@ -96,11 +104,6 @@ def _on_bounds(free: Hyperparameters, theta: np.ndarray, names: set[str]) -> str
     return f"On a bound: {', '.join(stuck)}. {remedy}" if stuck else ""
 
 
-def warn_of_bounds(free: Hyperparameters, theta: np.ndarray, names: set[str]) -> None:
-    if text := _on_bounds(free, theta, names):
-        warn(BoundWarning, text)
-
-
 def warn_of_faults(
     data: ScaledData, optimum: Optimum, bounded_names: set[str], expects_signal: bool = True
 ) -> None:
@@ -110,9 +113,12 @@ def warn_of_faults(
     """
     free, theta = optimum.parametrisation, optimum.theta
     on_bounds = _on_bounds(free, theta, bounded_names) if data.y.any() else ""
-    if optimum.shortfall and optimum.is_level:
+    is_noise = expects_signal and (is_all_noise(data, optimum) or _is_flat(data, optimum))
+    # Where Algorithm 1 ends far from level, the wrong units or a bound may be the deeper cause.
+    is_explained = not optimum.is_level and (on_bounds or _is_in_other_units(data, optimum))
+    if optimum.shortfall and not is_explained:
         warn(NotConvergedWarning, optimum.shortfall)
-    elif expects_signal and (is_all_noise(data, optimum) or _is_flat(data, optimum)):
+    elif is_noise:
         noise = data.typical_noise(optimum.flat) + data.known_noise.mean()
         fraction = noise / (data.y.var(axis=0).mean() or data.variance)
         warn(
@@ -124,5 +130,5 @@ def warn_of_faults(
         )
     elif on_bounds:
         warn(BoundWarning, f"{on_bounds} {optimum.shortfall}".rstrip())
-    elif optimum.shortfall:  # Algorithm 1 ended on a gradient, and neither cause above explains it.
+    elif optimum.shortfall:
         warn(NotConvergedWarning, optimum.shortfall)

@@ -1,4 +1,4 @@
-"""The record of a training: one entry an epoch."""
+"""The record of a training: one entry for each iteration of L-BFGS, or epoch of Algorithm 1."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,13 +28,13 @@ class Optimum:
 
     @property
     def flat(self) -> FlatKernel:
-        return self.parametrisation.flat(self.theta)
+        return self.parametrisation.without_gradient().flat(self.theta)
 
 
-def likeliest(candidates: Sequence[Optimum]) -> Optimum:
+def likeliest(candidates: Sequence[Optimum], losses: Sequence[float] = ()) -> Optimum:
     """Return the candidate of least loss. A near tie goes to the first, and not by round-off."""
-    least = np.nanmin([each.loss for each in candidates])
-    return next(each for each in candidates if each.loss <= least + 1e-6)
+    values = np.array(losses or [each.loss for each in candidates])
+    return candidates[int(np.argmax(values <= np.nanmin(values) + 1e-6))]
 
 
 class History:

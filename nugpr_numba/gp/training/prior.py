@@ -18,9 +18,6 @@ from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.gp.likelihood.closed_form import Evaluation, Objective
 from nugpr_numba.gp.training.job import Job
 
-_USUAL_VARIANCE = 0.07
-_FEW, _ENOUGH = 10, 20  # Between these numbers of rows a column, the prior fades out.
-
 
 def with_prior(job: Job, objective: Objective) -> Objective:
     """Add the penalty to the objective. A kernel object keeps the bare likelihood."""
@@ -28,7 +25,8 @@ def with_prior(job: Job, objective: Objective) -> Objective:
     columns = int(is_used.sum())
     if not job.is_named or job.settings.optimizer in (None, "algorithm1") or columns < 2:
         return objective
-    strength = min((_ENOUGH - len(data) / columns) / (_ENOUGH - _FEW), 1.0)
+    tuning = job.settings.tuning
+    strength = min(2.0 - len(data) / columns / tuning.prior_rows_a_column, 1.0)
     if strength <= 0:
         return objective
     weight = strength * (columns - 1) / data.y.size  # A loss is of one entry of y.
@@ -36,7 +34,7 @@ def with_prior(job: Job, objective: Objective) -> Objective:
     def evaluate(kernel: FlatKernel) -> Evaluation:
         plain = objective.evaluate(kernel)
         logs = np.log(kernel.weights[0, is_used] * data.extent.spread[is_used])
-        deviations, usual = logs - logs.mean(), columns * _USUAL_VARIANCE
+        deviations, usual = logs - logs.mean(), columns * tuning.lengthscale_variance
         scatter, gradients = float(deviations @ deviations), plain.gradients.copy()
         gradients[0, np.flatnonzero(is_used)] += weight * deviations / (usual + scatter)
         loss = plain.loss + weight / 2 * math.log1p(scatter / usual)

@@ -2,59 +2,74 @@
 
 import math
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba.gp.data import ScaledData
 from nugpr_numba.gp.kernels.named import SMOOTHNESS, named_kernel, noise_term
 from nugpr_numba.gp.kernels.parameters import Parametrisation, parametrise
-from nugpr_numba.gp.likelihood.closed_form import Objective
+from nugpr_numba.gp.likelihood.closed_form import Objective, loss_and_gradient
 from nugpr_numba.gp.neighbours.space import Extent
-from nugpr_numba.gp.training import samples
+from nugpr_numba.gp.settings import Settings
 from nugpr_numba.gp.training.history import Optimum, likeliest
-from nugpr_numba.gp.training.job import Job
-from nugpr_numba.gp.training.lbfgs import loss_and_gradient
+from nugpr_numba.gp.tuning import Tuning
 
-_SHRINKAGES = (1.0, 4.0, 16.0, 64.0, 512.0, 4096.0)
-_NOISE_RATIOS = (0.03, 1.0)
 _SAME_LOSS = 1e-7
 
 
-def named(job: Job, name: str) -> Parametrisation:
+def named(data: ScaledData, settings: Settings, name: str) -> Parametrisation:
     """Return the kernel of this name, with values and bounds in the units of the data."""
-    data, extent = job.data, job.data.extent
-    kernel = named_kernel(name, extent.spread, extent.inner_spread, data.variance)
-    if job.settings.alpha is None:
+    kernel = named_kernel(name, data.extent.spread, data.extent.inner_spread, data.variance)
+    if settings.alpha is None:
         kernel += noise_term(data.variance * data.typical_weight)
     return parametrise(kernel, data.X.shape[1])
 
 
-def given_kernel(job: Job) -> Kernel:
-    """Return a copy of the user's kernel object, with a noise term to learn if it needs one."""
-    kernel, data = clone(job.settings.kernel), job.data
-    return kernel + noise_term(data.variance * data.typical_weight) if job.adds_noise else kernel
+def first_families(settings: Settings) -> list[str]:
+    """L-BFGS compares the families later, each at its own optimum. Nothing else can."""
+    if settings.kernel != "auto":
+        return [str(settings.kernel)]
+    return list(SMOOTHNESS) if settings.optimizer in (None, "algorithm1") else ["matern32"]
 
 
-def starting_point(job: Job) -> Optimum:
-    """A kernel object starts at its own values, and a named kernel at the best of a scan."""
-    kernel, optimizer = job.settings.kernel, job.settings.optimizer
-    if not isinstance(kernel, str):
-        given = parametrise(given_kernel(job), job.data.X.shape[1])
-        return Optimum(given, given.start, math.inf, np.arange(0))
-    names = [kernel]
-    if kernel == "auto":  # L-BFGS compares the families later, each at its own optimum.
-        names = list(SMOOTHNESS) if optimizer in (None, "algorithm1") else ["matern32"]
-    candidates = [named(job, name) for name in names]
-    first = Optimum(candidates[0], candidates[0].start, math.inf, np.arange(0))
-    if len(job.data) <= max(job.data.trend_terms, 1):
-        return first
-    objective = samples.clustered(job, first, *samples.SCAN)
-    return likeliest([scan(objective, each, job.data) for each in candidates])
+def first_start(data: ScaledData, settings: Settings) -> Optimum:
+    """A kernel object starts at its own values, with a noise term to learn if it needs one."""
+    if isinstance(settings.kernel, str):
+        free = named(data, settings, first_families(settings)[0])
+    else:
+        kernel = clone(settings.kernel)
+        if settings.adds_noise:
+            kernel += noise_term(data.variance * data.typical_weight)
+        free = data.parametrise(kernel, with_gradient=settings.optimizer is not None)
+    return Optimum(free, free.start, math.inf, np.arange(0))
 
 
-def scan(objective: Objective, named: Parametrisation, data: ScaledData) -> Optimum:
+def as_family(data: ScaledData, settings: Settings, optimum: Optimum, name: str) -> Optimum:
+    """Start the next family where this one ended. A rougher one needs longer lengthscales."""
+    tuning = settings.tuning
+    stretch = math.log(tuning.rougher_stretch if name == "matern12" else tuning.smoother_stretch)
+    theta = optimum.theta + stretch * optimum.parametrisation.is_lengthscale
+    return replace(optimum, parametrisation=named(data, settings, name), theta=theta)
+
+
+def random_starts(free: Parametrisation, settings: Settings) -> np.ndarray:
+    """Draw ``n_restarts_optimizer`` values of theta, evenly between the logs of the bounds."""
+    if not settings.restarts:
+        return np.empty((0, len(free.bounds)))
+    if not (np.abs(free.bounds) < np.log(1e299)).all():
+        raise ValueError(
+            "n_restarts_optimizer draws its starts from between the kernel's bounds, so each bound "
+            "must be positive and finite."
+        )
+    lower, upper = free.bounds.T
+    return np.random.default_rng(settings.seed).uniform(
+        lower, upper, (settings.restarts, len(lower))
+    )
+
+
+def scan(objective: Objective, named: Parametrisation, data: ScaledData, tuning: Tuning) -> Optimum:
     """Find the likeliest start for a named kernel, on a grid of lengthscales and noise levels.
 
     The overall variance needs no grid. If the loss has gradient ``(1 - q) / 2`` in its log, then
@@ -64,7 +79,7 @@ def scan(objective: Objective, named: Parametrisation, data: ScaledData) -> Opti
     narrowing = np.zeros(len(named.start))
     narrowing[named.is_lengthscale] = np.log(data.extent.inner_spread / data.extent.spread)
     starts = [named.start, named.start + narrowing] if narrowing.any() else [named.start]
-    ratios = _NOISE_RATIOS if named.is_noise.any() else (1.0,)
+    ratios = tuning.noise_ratios if named.is_noise.any() else (1.0,)
 
     def candidate(start: np.ndarray, shrinkage: float, ratio: float) -> Optimum:
         theta = start - math.log(shrinkage) * named.is_lengthscale
@@ -76,7 +91,7 @@ def scan(objective: Objective, named: Parametrisation, data: ScaledData) -> Opti
 
     found = []
     for start in starts:
-        for shrinkage in _SHRINKAGES:
+        for shrinkage in tuning.scan_shrinkages:
             found += [candidate(start, shrinkage, ratio) for ratio in ratios]
             # If it makes no difference what counts as noise, then no two rows are correlated. They
             # will not be under a shorter lengthscale either.
@@ -86,7 +101,7 @@ def scan(objective: Objective, named: Parametrisation, data: ScaledData) -> Opti
 
 
 def restarts(
-    parametrisation: Parametrisation, extent: Extent, noise_ceiling: float
+    parametrisation: Parametrisation, extent: Extent, noise_ceiling: float, tuning: Tuning
 ) -> list[np.ndarray]:
     """Return the start with its lengthscales set to ever smaller fractions of the data's extent."""
     if not (parametrisation.is_lengthscale.any() and extent.varies.any()):
@@ -97,4 +112,5 @@ def restarts(
         theta[names == name] = np.log(extent.spread * math.sqrt(size) if size > 1 else shared)
     is_noise = parametrisation.is_noise
     theta[is_noise] = np.minimum(theta[is_noise], math.log(noise_ceiling + 1e-300))
-    return [theta - math.log(each) * parametrisation.is_lengthscale for each in (1, 8, 64, 512)]
+    is_lengthscale = parametrisation.is_lengthscale
+    return [theta - math.log(each) * is_lengthscale for each in tuning.restart_shrinkages]

@@ -35,12 +35,15 @@ def _from_format_2(header: Record) -> Record:
         count = len(record["cg_iterations"])
         solves = ["perturbed" if at else "base" for at in range(count)]
         history.append(record | {"cg_solves": solves})
-    return header | {
+    # No estimator could set the trend's columns, so every file has them all.
+    kept = {name: value for name, value in header.items() if name != "trend_columns"}
+    return kept | {
         "format_version": 3,
         "parameters": header["parameters"] | added,
         "fit_parameters": header["fit_parameters"] | added,
         "history": history,
         "converged": None,
+        "plan": [],
     }
 
 

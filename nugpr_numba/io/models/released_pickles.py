@@ -4,9 +4,7 @@ Later pickles hold the saved format instead, so this module never needs to grow.
 classes only as bags of fields, and turns them into the header and arrays of format 1.
 """
 
-import sys
-from importlib import import_module
-from types import ModuleType, SimpleNamespace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,35 +13,6 @@ from nugpr_numba.io.models.values import encode_kernel
 
 Record = dict[str, Any]
 Arrays = dict[str, np.ndarray]
-
-_OLD_CLASSES = {
-    "clustering": ["Partition"],
-    "geometry": ["Extent"],
-    "kernels.flat": ["FlatKernel"],
-    "model": ["Model"],
-    "observations": ["Observations"],
-    "posterior.build": ["Conditioned"],
-    "posterior.exact": ["DensePosterior", "IterativePosterior"],
-    "posterior.interface": ["Refinement"],
-    "posterior.landmarks": ["Landmarks"],
-    "posterior.local": ["LocalPosterior"],
-    "posterior.system": ["System"],
-    "settings": ["Settings"],
-    "table": ["Table"],
-    "training.grouping": ["Clusters"],
-}
-
-
-def provide_old_classes() -> None:
-    """A class that still has its old name will do, since pickle only fills in its fields."""
-    for path, classes in _OLD_CLASSES.items():
-        name = f"nugpr_numba.{path}"
-        try:
-            module = import_module(name)
-        except ModuleNotFoundError:
-            module = sys.modules.setdefault(name, ModuleType(name))
-        for each in classes:
-            vars(module).setdefault(each, SimpleNamespace)
 
 
 def _fields(old: Any) -> SimpleNamespace:

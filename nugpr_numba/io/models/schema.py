@@ -8,7 +8,7 @@ import numpy as np
 from nugpr_numba.gp.clusters.grouping import Clusters
 from nugpr_numba.gp.condition import as_solved
 from nugpr_numba.gp.data import RawData
-from nugpr_numba.gp.kernels.python import noise_of, why_uncompiled
+from nugpr_numba.gp.kernels.python import why_uncompiled
 from nugpr_numba.gp.model import Model
 from nugpr_numba.gp.neighbours.clustering import Partition
 from nugpr_numba.gp.posterior.build import Solution
@@ -16,7 +16,6 @@ from nugpr_numba.gp.posterior.exact import DensePosterior, IterativePosterior
 from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
 from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.interface import Posterior, Refinement
-from nugpr_numba.gp.posterior.python_kernel import PythonKernelPosterior
 from nugpr_numba.gp.posterior.system import KernelSystem
 from nugpr_numba.gp.posterior.trend import FittedTrend
 from nugpr_numba.gp.settings import Settings, check_choice, check_count, check_flag
@@ -60,7 +59,7 @@ def _epoch(record: Record, numbers: Any) -> Record:
 
 def _encode_posterior(posterior: Posterior) -> tuple[Record, Arrays]:
     arrays = {"weights": posterior.alpha}
-    if isinstance(posterior, DensePosterior | PythonKernelPosterior):
+    if isinstance(posterior, DensePosterior):
         rows = [row[: at + 1] for at, row in enumerate(posterior.factor)]
         return {"kind": "dense"}, arrays | {"inverse_factor": np.concatenate(rows)}
     assert isinstance(posterior, IterativePosterior | FullScalePosterior)
@@ -100,13 +99,11 @@ def encode(saved: Saved) -> tuple[Record, Arrays]:
         parameters["random_state"] = model.settings.seed
     posterior, arrays = _encode_posterior(model.solution.posterior)
     arrays |= _encode_options(model)
-    columns = model.settings.trend_columns
     header = {
         "format_version": FORMAT_VERSION,
         "class": CLASS,
         "parameters": encode_parameters(parameters),
         "fit_parameters": encode_parameters(parameters | fit_parameters(model.settings)),
-        "trend_columns": None if columns is None else list(columns),
         "seed": model.settings.seed,
         "device": saved.device,
         "feature_names": None if names is None else list(names),
@@ -123,6 +120,7 @@ def encode(saved: Saved) -> tuple[Record, Arrays]:
         },
         "history": [_epoch(record, encode_numbers) for record in model.history],
         "converged": model.converged,
+        "plan": list(model.plan),
     }
     return header, {
         "X": raw.X,
@@ -164,13 +162,8 @@ def _decode_posterior(record: Record, read: Reader, seed: int) -> Posterior:
 def _decode_trend(settings: Settings, read: Reader) -> FittedTrend | None:
     if settings.trend is None:
         return None
-    count, chosen = read.sizes["columns"], settings.trend_columns
-    columns = np.arange(count) if chosen is None else np.array(chosen, int)
-    if columns.max(initial=0) >= count:
-        raise ValueError(f"trend_columns points outside the {count} columns.")
     monomials = Monomials(
         DEGREES[settings.trend],
-        columns,
         read.floats("trend_centre", "columns"),
         read.floats("trend_inverse_spread", "columns", least=0.0),
     )
@@ -224,18 +217,16 @@ def decode(header: Record, arrays: Arrays) -> Saved:
     seed, jitter = check_count("seed", header["seed"], 0), float(header["jitter"])
     if not 0 <= jitter < np.inf:
         raise ValueError(f"jitter must be finite and at least 0, not {jitter}.")
-    used = decode_parameters(header["fit_parameters"]) | {"trend_columns": header["trend_columns"]}
+    used = decode_parameters(header["fit_parameters"])
     settings = replace(Settings.check(used), seed=seed)
     kernel, columns = decode_kernel(header["kernel"]), read.sizes["columns"]
     trend = _decode_trend(settings, read)
     data, flat = as_solved(raw.scaled(), kernel, None if trend is None else trend.basis)
     read.sizes["targets"] = data.y.shape[1]
     posterior = _decode_posterior(header["posterior"], read, seed)
-    if reason := why_uncompiled(kernel, columns):
-        if not isinstance(posterior, DensePosterior):
-            raise ValueError(f"its posterior is not dense, but {reason}")
-        noise = noise_of(kernel, raw.X)[0]
-        posterior = PythonKernelPosterior(posterior.alpha, posterior.factor, kernel, noise)
+    reason = why_uncompiled(kernel, columns)
+    if reason and not isinstance(posterior, DensePosterior):
+        raise ValueError(f"its posterior is not dense, but {reason}")
     refinement = _decode_refinement(header["refinement"])
     solution = Solution(KernelSystem(data, flat, jitter), posterior, refinement)
     history = [_epoch(record, decode_numbers) for record in header["history"]]
@@ -246,8 +237,9 @@ def decode(header: Record, arrays: Arrays) -> Saved:
     converged = header["converged"]
     if converged is not None:
         check_flag("converged", converged)
+    plan = tuple(map(str, header["plan"]))
     model = Model(
-        settings, raw, kernel, clusters, history, solution, learned_rows, trend, converged
+        settings, raw, kernel, clusters, history, solution, learned_rows, trend, converged, plan
     )
     return Saved(
         parameters=decode_parameters(header["parameters"]),

@@ -86,7 +86,7 @@ class ClusterExecutor:
         for device, shard in self._run(jobs, shared, deque()):
             devices.add(device)
             total = total + shard
-        if len(devices) > 1:  # Their shares would overlap, and the sum would be wrong.
+        if len(devices) > 1:  # Their shards would overlap, and the sum would be wrong.
             raise ClusterError(
                 "Some Dask workers use a GPU and some the CPU, and the two divide a product in "
                 "different ways. Pass device='cpu', or use a cluster with a GPU for every worker."
@@ -160,7 +160,7 @@ class ClusterExecutor:
         if job.attempts == _MOST_ATTEMPTS:
             raise ClusterError(
                 f"One task lost {_MOST_ATTEMPTS} Dask workers in a row. They are most likely "
-                "short of memory: each holds all of X, and a share of the preconditioner. Their "
+                "short of memory: each holds all of X, and a shard of the preconditioner. Their "
                 "logs say why they ended."
             )
         worker = self._idlest(pending) if job.shard is None else self._keeper(job.shard)
@@ -172,7 +172,7 @@ class ClusterExecutor:
         return min(self._cluster.workers, key=lambda at: (busy[at], taken[at]))
 
     def _keeper(self, shard: Remembers) -> str:
-        """Return the worker that has this share. A new or lost one goes to who has the fewest."""
+        """Return the worker that has this shard. A new or lost one goes to who has the fewest."""
         if self._keepers.get(shard) not in self._cluster.workers:
             kept = Counter(self._keepers.values())
             self._keepers[shard] = min(self._cluster.workers, key=kept.__getitem__)

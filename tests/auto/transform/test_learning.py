@@ -7,7 +7,7 @@ from nugpr_numba._utils.progress import Progress
 from nugpr_numba.auto.likelihoods.families import LIKELIHOODS
 from nugpr_numba.auto.likelihoods.targets import Targets
 from nugpr_numba.auto.transform import learning
-from nugpr_numba.auto.transform.adam import RATE, Adam
+from nugpr_numba.auto.transform.adam import RATE, Descent
 from nugpr_numba.auto.transform.holdout import Holdout
 from nugpr_numba.auto.transform.objective import Objective
 from nugpr_numba.backends.cpu import CpuBackend
@@ -34,9 +34,9 @@ def test_the_rounds_that_are_run(monkeypatch, losses, near_rows, name, rounds):
     targets = Targets(LIKELIHOODS[name], y, np.ones(len(y)), *np.zeros((2, len(y))))
     objective = Objective(CpuBackend(1), design, targets, y.copy())
     holdout = Holdout(rows[1000:], rows[:near_rows], rows[:0], rows[:0])
-    step = Adam.step
+    step = Descent.step
     monkeypatch.setattr(learning, "_loss_of", lambda *_: next(scripted))
-    monkeypatch.setattr(Adam, "step", lambda *each: (rates.append(each[-1]), step(*each)))
+    monkeypatch.setattr(Descent, "step", lambda *each: (rates.append(each[-1]), step(*each)))
 
     learning.learn([(objective, start)], holdout, rng, Progress())
     assert len(rates) == 10 * rounds

@@ -21,7 +21,7 @@ require_toolchain(compiler=False)
 from nugpr_numba.backends.cuda import backend as backend_module
 from nugpr_numba.backends.cuda import cholesky, covariances
 from nugpr_numba.backends.cuda.properties import Properties
-from nugpr_numba.gp.settings import REFINEMENT_BUDGET
+from nugpr_numba.gp.tuning import Tuning
 
 PLAIN = random_kernel(np.random.default_rng(0), [[RBF]], 2)
 WIDE = random_kernel(np.random.default_rng(1), [[MATERN32]], 19)
@@ -200,6 +200,10 @@ def test_the_extra_budget_follows_the_devices_properties():
         for each in ((28, 1.7e9, 86, 64), (84, 1.7e9, 86, 64), (108, 1.4e9, 80, 2))
     )
     assert large.extra_budget(np.float32) == pytest.approx(3 * consumer.extra_budget(np.float32))
-    assert consumer.extra_budget(np.float64) < REFINEMENT_BUDGET < consumer.extra_budget(np.float32)
-    assert data_centre.extra_budget(np.float64) > REFINEMENT_BUDGET
+    assert (
+        consumer.extra_budget(np.float64)
+        < Tuning().refinement_budget
+        < consumer.extra_budget(np.float32)
+    )
+    assert data_centre.extra_budget(np.float64) > Tuning().refinement_budget
     assert consumer.has_slow_float64 and not data_centre.has_slow_float64

@@ -20,7 +20,7 @@ from nugpr_numba import AutoGPClassifier, AutoGPRegressor, NuGPR
 from nugpr_numba.backends import select_backend
 from nugpr_numba.datasets import make_1d
 from nugpr_numba.errors import DeviceError, JitterWarning, NotPositiveDefiniteError
-from nugpr_numba.gp.posterior import budget, sampling
+from nugpr_numba.gp.tuning import Tuning
 from profiling.gpu.mock.replay import GpuLikeCpu
 from tests.backends.contract import each
 from tests.tolerances import assert_close
@@ -160,7 +160,7 @@ def test_every_answer_of_a_posterior(settings, request):
 
 
 def test_draws_at_too_many_points_for_a_matrix(monkeypatch):
-    monkeypatch.setattr(sampling, "DENSE_POINTS", 0)
+    monkeypatch.setattr(NuGPR, "_tuning", Tuning(dense_draws=0))
     models = fit_on_both(NuGPR(FIXED, optimizer=None), *surface(40))
     assert_same(models, lambda model: model.sample_y(QUERIES, 3))
 
@@ -190,7 +190,7 @@ def test_a_model_fitted_on_a_gpu_predicts_without_one(settings, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::nugpr_numba.errors.NuGPRWarning")  # A CPU stops short here.
 def test_a_gpus_larger_budget_buys_a_mean_nearer_the_exact_one(monkeypatch):
-    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 1e5)  # It pays for no refinement here.
+    monkeypatch.setattr(NuGPR, "_tuning", Tuning(refinement_budget=1e5))  # It affords no product.
     X = np.random.default_rng(0).uniform(-1, 1, (620, 6))
     model = NuGPR(Matern(1.5, nu=0.5) + WhiteKernel(0.01), optimizer=None, dense_limit=0)
     changes = {"device": "cpu", "dense_limit": 600}, {"device": "cpu"}, {"device": "cuda"}

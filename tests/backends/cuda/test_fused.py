@@ -14,16 +14,16 @@ from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 from nugpr_numba import NuGPR
 from nugpr_numba.gp.clusters.covariance import DeviceRows
 from nugpr_numba.gp.likelihood import closed_form
+from nugpr_numba.gp.likelihood.closed_form import loss_and_gradient
 from nugpr_numba.gp.neighbours.clustering import Partition
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, vecchia_blocks
-from nugpr_numba.gp.training.lbfgs import loss_and_gradient
+from nugpr_numba.gp.neighbours.ordering import vecchia_blocks
 from tests import reference
 from tests.backends import checks
 from tests.backends.contract import each, each_dtype, examples
 from tests.backends.cuda.requirements import require_toolchain
 from tests.backends.trial import trial_on
 from tests.gp.likelihood.test_closed_form import GRADIENT, LOSS, assert_objective
-from tests.problems import Problem, blocks_of, problems
+from tests.problems import BLOCK_ROWS, NEIGHBOURS, Problem, blocks_of, problems
 from tests.reference import DOT_PRODUCT, MATERN12, MATERN52, PERIODIC, RATIONAL_QUADRATIC, RBF
 from tests.strategies import random_kernel
 from tests.tolerances import assert_close
@@ -67,13 +67,14 @@ def only_fused(monkeypatch):
 
 
 def clustered_objective(backend, problem, dtype):
-    clusters = Partition.of_labels(problem.labels), problem.representatives
-    rows = DeviceRows(backend, problem.data, *clusters, dtype == np.float32)
+    partition = Partition.of_labels(problem.labels)
+    rows = DeviceRows(backend, problem.data, partition, None, dtype == np.float32)
     return closed_form.clustered_objective(rows)
 
 
 def clustered_loss(problem, theta):
-    return reference.gaussian_loss(problem.clustered_covariance(theta), problem.data.y)
+    blocks = reference.diagonal_blocks(problem.covariance(theta), problem.labels)
+    return reference.gaussian_loss(blocks, problem.data.y)
 
 
 @each_dtype
@@ -86,7 +87,7 @@ def test_the_fused_clustered_likelihood(backend, only_fused, dtype, data, seed):
         assert_objective(objective, problem, partial(clustered_loss, problem), dtype)
 
 
-@pytest.mark.parametrize("sizes", [[3] * 32, [256, 200]], ids=["most_clusters", "most_rows"])
+@pytest.mark.parametrize("sizes", [[3] * 40, [256, 200]], ids=["many_clusters", "most_rows"])
 def test_the_fused_likelihood_at_its_limits(backend, only_fused, sizes):
     problem = Problem.random(0, "matern32", sizes)
     with backend.session():
@@ -94,21 +95,26 @@ def test_the_fused_likelihood_at_its_limits(backend, only_fused, sizes):
         assert_objective(objective, problem, partial(clustered_loss, problem), np.float64)
 
 
-def test_more_clusters_take_the_general_steps(backend):
+def test_coupled_clusters_take_the_general_steps(backend):
     problem = Problem.random(0, "matern32", [2] * 33)
+
+    def loss(theta):
+        return reference.gaussian_loss(problem.clustered_covariance(theta), problem.data.y)
+
     with backend.session():
-        objective = clustered_objective(backend, problem, np.float64)
-        assert_objective(objective, problem, partial(clustered_loss, problem), np.float64)
+        partition = Partition.of_labels(problem.labels)
+        rows = DeviceRows(backend, problem.data, partition, problem.representatives)
+        assert_objective(closed_form.clustered_objective(rows), problem, loss, np.float64)
 
 
 @each_dtype
 def test_the_fused_conditional_likelihood(backend, only_fused, dtype):
     problem = Problem.random(1, "sum", [230], outputs=2, has_known_noise=True)
-    index = vecchia_blocks(problem.data.coords(problem.flat), 0, 1)
+    index = vecchia_blocks(problem.data.coords(problem.flat), BLOCK_ROWS, NEIGHBOURS, 0, 1)
     blocks, theta = blocks_of(index, BLOCK_ROWS), problem.kernel.theta
     with backend.session():
         objective = closed_form.vecchia_objective(
-            backend, problem.data, index, prefers_float32=dtype == np.float32
+            backend, problem.data, index, BLOCK_ROWS, dtype == np.float32
         )
         loss, gradient = loss_and_gradient(objective, problem.parametrisation, theta)
 

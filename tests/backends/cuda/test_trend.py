@@ -30,7 +30,8 @@ def test_a_trend_with_weights(posterior):
     assert_same(models, lambda model: model.log_marginal_likelihood(eval_gradient=True))
 
 
-def test_a_called_kernel_runs_on_the_host_beside_a_compiled_one():
-    called, _ = fit_on_both(NuGPR(FIXED**1.0, optimizer=None), X, y)
+def test_a_python_kernel_runs_on_the_host_beside_a_compiled_one():
+    python = NuGPR(FIXED**1.0, optimizer=None, device="cuda").fit(X, y)
     compiled = NuGPR(FIXED, optimizer=None, device="cuda").fit(X, y)
-    assert_same((called, compiled), lambda model: model.predict(QUERIES, return_std=True))
+    assert (python.device_, compiled.device_) == ("cpu", "cuda")
+    assert_same((python, compiled), lambda model: model.predict(QUERIES, return_std=True))

@@ -1,26 +1,32 @@
 """The closed-form losses and their gradients, against dense Gaussian densities."""
 
-from dataclasses import replace
-from unittest import mock
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, WhiteKernel
 
-from nugpr_numba._utils.progress import Progress
+from nugpr_numba.gp.clusters.covariance import DeviceRows
 from nugpr_numba.gp.data import ScaledData
-from nugpr_numba.gp.likelihood import closed_form
-from nugpr_numba.gp.likelihood.closed_form import clustered_objective, vecchia_objective
-from nugpr_numba.gp.likelihood.fused import Shortcut
+from nugpr_numba.gp.likelihood.closed_form import (
+    clustered_objective,
+    loss_and_gradient,
+    vecchia_objective,
+)
 from nugpr_numba.gp.linalg.precision import NOISE_FLOOR
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, vecchia_blocks
-from nugpr_numba.gp.training.history import History
-from nugpr_numba.gp.training.lbfgs import loss_and_gradient, minimise
+from nugpr_numba.gp.neighbours.clustering import Partition
+from nugpr_numba.gp.neighbours.ordering import vecchia_blocks
 from tests import reference
 from tests.backends.contract import each_dtype
-from tests.problems import BACKEND, Problem, blocks_of, problems, share_of_examples
+from tests.problems import (
+    BACKEND,
+    BLOCK_ROWS,
+    NEIGHBOURS,
+    Problem,
+    blocks_of,
+    problems,
+    share_of_examples,
+)
 from tests.strategies import seeds, sizes
 from tests.tolerances import assert_close
 
@@ -59,9 +65,11 @@ def test_one_cluster_gives_the_exact_loss_and_gradient(dtype, problem):
 @share_of_examples(0.2)
 @given(problems(st.sampled_from([[230], [100, 170]])), st.sampled_from([None, 2]), seeds)
 def test_conditional_loss_and_gradient(dtype, problem, wanted, seed):
-    index = vecchia_blocks(problem.data.coords(problem.flat), seed, 1, wanted)
+    index = vecchia_blocks(
+        problem.data.coords(problem.flat), BLOCK_ROWS, NEIGHBOURS, seed, 1, wanted
+    )
     blocks = blocks_of(index, BLOCK_ROWS)
-    objective = vecchia_objective(BACKEND, problem.data, index, prefers_float32=dtype == np.float32)
+    objective = vecchia_objective(BACKEND, problem.data, index, BLOCK_ROWS, dtype == np.float32)
     assert sorted(objective.rows) == sorted(np.concatenate([own for _, own in blocks]))
 
     def total_loss(theta):
@@ -100,42 +108,26 @@ def three_clusters(kernel, copies=0):
     return Problem(kernel, data, labels, X[::54])
 
 
-@pytest.mark.parametrize(("copies", "dtype"), [(0, np.float32), (5, np.float64)])
-def test_with_no_noise_blocks_take_float32_unless_rows_are_alike(copies, dtype):
+def independent_objective(problem, dtype):
+    partition = Partition.of_labels(problem.labels)
+    return clustered_objective(
+        DeviceRows(BACKEND, problem.data, partition, None, dtype == np.float32)
+    )
+
+
+@pytest.mark.parametrize("copies", [0, 5])
+def test_with_no_noise_the_loss_keeps_its_digits_whether_or_not_rows_are_alike(copies):
     problem = three_clusters(Matern(1.0, nu=1.5) + WhiteKernel(1e-6), copies)
-    objective = clustered_objective(problem.rows(np.float32))
-    with (
-        mock.patch.object(
-            Shortcut, "energy", autospec=True, side_effect=Shortcut.neg2_log_likelihood
-        ) as spy,
-        mock.patch.object(closed_form, "factorise", side_effect=AssertionError),
-    ):
-        losses = [objective.evaluate(problem.flat).loss for _ in range(2)]
-    assert [call.args[1].dtype for call in spy.call_args_list] == [np.float64, dtype]
-    covariance = problem.clustered_covariance(problem.kernel.theta)
-    assert_close(losses[1], reference.gaussian_loss(covariance, problem.data.y) / 161, 1e-5, 1.0)
+    objective = independent_objective(problem, np.float32)
+    covariance = reference.diagonal_blocks(problem.covariance(), problem.labels)
+    expected = reference.gaussian_loss(covariance, problem.data.y) / 161
+    for _ in range(2):  # The first evaluation shows the second whether float32 will do.
+        assert_close(objective.evaluate(problem.flat).loss, expected, 1e-5, 1.0)
 
 
 def test_float32_is_taken_back_when_the_kernel_comes_to_make_rows_alike():
     rough, smooth = (three_clusters(RBF(each) + WhiteKernel(1e-6)) for each in (0.5, 6.0))
-    objective = clustered_objective(rough.rows(np.float32))
+    objective = independent_objective(rough, np.float32)
     objective.evaluate(rough.flat)
-    expected = clustered_objective(smooth.rows(np.float64)).evaluate(smooth.flat)
+    expected = independent_objective(smooth, np.float64).evaluate(smooth.flat)
     assert objective.evaluate(smooth.flat).loss == expected.loss
-
-
-def test_a_line_search_does_not_chase_round_off():
-    problem = three_clusters(Matern(1.0, nu=1.5) + WhiteKernel(0.1))
-    smooth, free = clustered_objective(problem.rows()), problem.parametrisation
-    best = minimise(smooth, free, free.start, 1e-6, 100, History(Progress(), 100), "")
-    calls = []
-
-    def evaluate(kernel):
-        """Every loss after the first is rounded up by a tenth of the tolerance."""
-        calls.append(each := smooth.evaluate(kernel))
-        return replace(each, loss=each.loss + 0.05 / 161 * (len(calls) > 1))
-
-    rounded, start = replace(smooth, evaluate=evaluate), best.theta + 0.003
-    found = minimise(rounded, free, start, 0.5, 100, History(Progress(), 100), "")
-    assert len(calls) <= 5
-    assert 161 * (found.loss - best.loss) < 0.5

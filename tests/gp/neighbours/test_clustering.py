@@ -1,11 +1,10 @@
 """Partitions of the rows, and their representatives."""
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nugpr_numba.gp.clusters.grouping import ClusterRequest, make_clusters, survey_clusters
+from nugpr_numba.gp.clusters.grouping import ClusterRequest, make_clusters
 from nugpr_numba.gp.neighbours import clustering
 from nugpr_numba.gp.neighbours.clustering import Partition, balanced_clusters
 from tests.problems import BACKEND, Problem, problems
@@ -100,10 +99,3 @@ def test_a_split_cluster_is_represented_by_its_pieces_and_a_whole_one_as_given()
     clusters = make_clusters(BACKEND, problem.data, problem.flat, request, 0)
     pieces = [problem.data.X[group].mean(axis=0) for group in clusters.partition.groups[:2]]
     assert_close(clusters.representatives, [*pieces, problem.representatives[1]], 1e-14)
-
-
-@pytest.mark.parametrize("rows", [50, 160, 1000])
-def test_a_survey_takes_no_row_twice(rows):
-    problem = Problem.random(0, "rbf", [rows])
-    partition = survey_clusters(problem.data, problem.flat, 20, 8, 0).partition
-    assert len(set(partition.rows)) == len(partition.rows) >= 0.9 * min(rows, 160)

@@ -71,4 +71,6 @@ def test_the_space_is_the_same_in_any_units(seed):
     rng = np.random.default_rng(seed)
     X, lengthscales = rng.integers(10, size=(50, 3)) * 1.0, rng.uniform(0.1, 10.0, 3)
     units = 10.0 ** rng.uniform(-9, 9, 3)
-    assert np.array_equal(transform((X + 1e3) * units, lengthscales * units), transform(X, lengthscales))
+    assert np.array_equal(
+        transform((X + 1e3) * units, lengthscales * units), transform(X, lengthscales)
+    )

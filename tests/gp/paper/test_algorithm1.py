@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from nugpr_numba.gp.clusters.covariance import ClusteredCovariance
 from nugpr_numba.gp.linalg import cg
 from nugpr_numba.gp.paper.block_preconditioner import BlockPreconditioner
-from nugpr_numba.gp.paper.descent import Adam, Softplus, forward_difference
+from nugpr_numba.gp.paper.descent import Softplus, forward_difference
 from nugpr_numba.gp.paper.epoch import Epoch
 from nugpr_numba.gp.paper.loss import draw_probes, estimate_loss
+from nugpr_numba.gp.training.adam import Adam
 from tests import reference
 from tests.backends.contract import each_dtype
 from tests.problems import BACKEND, Problem, problems
@@ -180,9 +181,9 @@ def test_a_forward_difference_that_never_agrees_still_ends(rise):
 
 
 def test_adam_takes_the_published_steps():
-    gradients, adam = np.random.default_rng(0).normal(size=(5, 2)), Adam(2, 0.05)
+    gradients, adam = np.random.default_rng(0).normal(size=(5, 2)), Adam(2)
     for count in range(1, 6):
         seen, ages = gradients[:count], np.arange(count)[::-1]
         mean = np.average(seen, 0, 0.9**ages)
         size = np.sqrt(np.average(seen**2, 0, 0.999**ages))
-        assert_close(adam.step(seen[-1]), -0.05 * mean / (size + 1e-8), 1e-12)
+        assert_close(adam.step(seen[-1], 0.05), -0.05 * mean / (size + 1e-8), 1e-12)

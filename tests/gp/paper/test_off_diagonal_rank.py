@@ -11,11 +11,11 @@ from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 from nugpr_numba import NuGPR, datasets
 from nugpr_numba.gp.clusters.covariance import DeviceRows
 from nugpr_numba.gp.clusters.grouping import Clusters
+from nugpr_numba.gp.likelihood.closed_form import loss_and_gradient
 from nugpr_numba.gp.likelihood.higher_rank import objective_at_any_rank
 from nugpr_numba.gp.neighbours.clustering import Partition
 from nugpr_numba.gp.paper.block_preconditioner import BlockPreconditioner
 from nugpr_numba.gp.paper.loss import estimate_loss
-from nugpr_numba.gp.training.lbfgs import loss_and_gradient
 from tests import reference
 from tests.backends.contract import each_dtype
 from tests.problems import BACKEND, Problem, problems, share_of_examples

@@ -6,8 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
-from nugpr_numba.gp.posterior import build
-from nugpr_numba.gp.posterior.refinement import Plan
 from tests.fits import METHODS, Case, fixed, rms
 from tests.problems import Problem, problems, share_of_examples
 from tests.strategies import seeds
@@ -32,6 +30,8 @@ def test_mean_std_and_covariance_are_scikit_learns(method, tolerance, problem, b
     assert_close(latent**2 + gp.noise_variance_, std**2, tolerance, case.scale**2)
 
 
+# Under a lengthscale that is far too long, a lone row at the edge may rightly seem an outlier.
+@pytest.mark.filterwarnings("ignore::nugpr_numba.OutlierWarning")
 @pytest.mark.parametrize("method", METHODS)
 @share_of_examples(0.3)
 @given(seeds, st.sampled_from([0.0, 1e-12, 1e-6]), st.sampled_from([0.5, 2.5, np.inf]))
@@ -89,11 +89,10 @@ def error_of(gp, case):
     return rms(gp.predict(case.queries) - case.peer.predict(case.queries)) / case.scale
 
 
-def test_refinement_converges_to_the_exact_gp_within_its_budget(hard, monkeypatch):
-    monkeypatch.setattr(build, "Plan", lambda products, _, dtype: Plan(products, 1e-9, dtype))
-    errors = []
+def test_refinement_converges_to_the_exact_gp_within_its_budget(hard):
+    errors, tight = [], {"loosest_tolerance": 1e-9, "tightest_tolerance": 1e-9}
     for products in (0, 4, 12, 100):
-        gp = hard.fit("refined", refinement_budget=products * PRODUCT)
+        gp = hard.fit("refined", tuning=tight, refinement_budget=products * PRODUCT)
         assert gp.refinement_.kernel_evaluations <= products * PRODUCT
         errors.append(error_of(gp, hard))
     assert errors == sorted(errors, reverse=True)

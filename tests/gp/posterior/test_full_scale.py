@@ -12,19 +12,30 @@ from hypothesis import strategies as st
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 from nugpr_numba._utils.progress import Progress
-from nugpr_numba.gp.neighbours.ordering import BLOCK_ROWS, vecchia_blocks
+from nugpr_numba.gp.neighbours.ordering import vecchia_blocks
 from nugpr_numba.gp.posterior import shards
 from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
 from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.preconditioner import build_preconditioner
 from nugpr_numba.gp.posterior.system import KernelSystem
+from nugpr_numba.gp.tuning import Tuning
 from tests import reference
 from tests.fits import fixed
-from tests.problems import BACKEND, EXECUTOR, Problem, blocks_of, problems, share_of_examples
+from tests.problems import (
+    BACKEND,
+    BLOCK_ROWS,
+    EXECUTOR,
+    NEIGHBOURS,
+    Problem,
+    blocks_of,
+    problems,
+    share_of_examples,
+)
 from tests.strategies import seeds
 from tests.tolerances import assert_close
 
 ROUND_OFF = 1e-9
+NARROW = Tuning(preconditioner_growth=1)  # The cases then have several blocks.
 few_examples = share_of_examples(0.4)
 cases = problems(st.sampled_from([[12], [40, 9], [150, 30, 120]]))
 
@@ -34,14 +45,16 @@ class Pair:
 
     def __init__(self, problem, seed, neighbours=7, is_refined=True):
         rng, X, y = np.random.default_rng(seed), problem.data.X, problem.data.y
-        self.problem, self.system = problem, KernelSystem(problem.data, problem.flat, 0.0)
+        self.problem, self.system = problem, KernelSystem(problem.data, problem.flat, 0.0, NARROW)
         self.queries = X[:9] + rng.choice([0.1, 1.0], (9, 1)) * rng.normal(size=X[:9].shape)
         rows = rng.permutation(len(X))[:5]
         basis = reference.inverse_cholesky(self.k(X[rows], X[rows]) + 0.01 * np.eye(5)).T
         self.features = lambda points: self.k(points, X[rows]) @ basis
         self.K, self.U = problem.covariance(), self.features(X)
         self.T = self.K - self.U @ self.U.T
-        blocks = blocks_of(vecchia_blocks(self.system.search.coords, seed, 1), BLOCK_ROWS)
+        blocks = blocks_of(
+            vecchia_blocks(self.system.search.coords, BLOCK_ROWS, NEIGHBOURS, seed, 1), BLOCK_ROWS
+        )
         self.GG = reference.block_precision(self.T, blocks)
         self.M_inverse = np.linalg.inv(np.eye(5) + self.U.T @ self.GG @ self.U)
 
@@ -60,7 +73,7 @@ class Pair:
             residual=self.residual,
             coefficients=self.preconditioner.solve(self.residual)[1],
         )
-        gaps = reference.distances(*map(self.system.space.place, (self.queries, X)))
+        gaps = reference.distances(*map(self.system.space.transform, (self.queries, X)))
         self.nearest = np.argsort(gaps)[:, :neighbours]
 
     def k(self, left, right):
@@ -177,7 +190,7 @@ def test_no_answer_depends_on_how_the_work_is_cut_up(monkeypatch, name):
 
 @few_examples
 @given(problems(st.sampled_from([[1], [40, 9], [300, 30]])))
-def test_the_landmarks_never_explain_more_than_the_kernel_holds(problem):
+def test_the_features_never_explain_more_than_the_kernel_holds(problem):
     system, X = KernelSystem(problem.data, problem.flat, 0.0), problem.data.X
     inducing = InducingPoints.choose(BACKEND, system)
     U = inducing.features(BACKEND, system, system.points(BACKEND))

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, WhiteKernel
 
+from nugpr_numba import NuGPR
 from nugpr_numba.gp.linalg.precision import NOISE_FLOOR
-from nugpr_numba.gp.posterior import sampling
+from nugpr_numba.gp.tuning import Tuning
 from tests.fits import CASES, METHODS, Case, fitted, fixed, reloaded
 from tests.tolerances import assert_close
 
@@ -17,7 +18,7 @@ CHANCE = DRAWS**-0.5
 @pytest.fixture(params=["matrix", "sequence"])
 def way(request, monkeypatch):
     if request.param == "sequence":
-        monkeypatch.setattr(sampling, "DENSE_POINTS", 0)
+        monkeypatch.setattr(NuGPR, "_tuning", Tuning(dense_draws=0))
 
 
 def assert_drawn_from(draws, mean, covariance):
@@ -55,7 +56,7 @@ def test_a_seed_fixes_the_draws_and_repeated_points_share_them(way, method, tmp_
 
 def test_an_exact_posterior_is_drawn_with_its_own_spread_at_many_points(monkeypatch):
     # With little noise in many columns, the full-scale approximation's spread is much wider.
-    monkeypatch.setattr(sampling, "DENSE_POINTS", 0)
+    monkeypatch.setattr(NuGPR, "_tuning", Tuning(dense_draws=0))
     X, queries = np.split(np.random.default_rng(0).normal(size=(900, 5)), [800])
     gp = fixed(RBF(2.0) + WhiteKernel(1e-6), "dense").fit(X, np.sin(X[:, 0]))
     ratios = gp.sample_y(queries, DRAWS).std(axis=1) / gp.predict(queries, return_std=True)[1]
@@ -77,7 +78,7 @@ def line_case(signal, noise):
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 4, (400, 1))
     y = np.sin(X[:, 0]) + np.sqrt(noise) * rng.normal(size=400)
-    grid = np.linspace(-20, 20, sampling.DENSE_POINTS + 500)[:, None]
+    grid = np.linspace(-20, 20, Tuning().dense_draws + 500)[:, None]
     return Case(signal + WhiteKernel(noise), X, y, None, grid)
 
 

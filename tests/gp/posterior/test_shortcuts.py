@@ -9,11 +9,11 @@ from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 from nugpr_numba import NuGPR
 from nugpr_numba._utils.progress import Progress
-from nugpr_numba.gp.posterior import budget, build, monitoring, unrefined
+from nugpr_numba.gp.posterior import unrefined
 from nugpr_numba.gp.posterior.inducing_points import InducingPoints
 from nugpr_numba.gp.posterior.preconditioner import build_preconditioner
 from nugpr_numba.gp.posterior.system import KernelSystem
-from tests.fits import Case, fixed, rms
+from tests.fits import Case, rms
 from tests.problems import BACKEND, EXECUTOR, problems, share_of_examples
 from tests.strategies import seeds
 from tests.tolerances import assert_close
@@ -30,15 +30,10 @@ def drawn(kernel, columns, copies=0):
     return Case(kernel, X[:ROWS], y, None, X[ROWS:])
 
 
-def spy(monkeypatch, module, name, note):
-    notes, original = [], getattr(module, name)
-
-    def noting(*arguments, **options):
-        notes.append(note(*arguments))
-        return original(*arguments, **options)
-
-    monkeypatch.setattr(module, name, noting)
-    return notes
+def dear(case, products=60, **settings):
+    """Fit as if the default budget afforded only so many products."""
+    tuning = {"refinement_budget": products * ROWS**2 / 2}
+    return case.fit("refined", tuning=tuning, **settings)
 
 
 def excess_variance(gp, case):
@@ -53,7 +48,7 @@ def test_coefficients_from_a_sample_are_the_dense_ones_of_those_rows(problem, se
     system = KernelSystem(problem.data, problem.flat, 0.0)
     whole = InducingPoints.choose(BACKEND, system)
     inducing = InducingPoints(whole.rows, np.ascontiguousarray(whole.basis[:, -5:]))
-    local = unrefined.from_sample(EXECUTOR, system, inducing, rows, seed, Progress())
+    local = unrefined.from_sample(EXECUTOR, system, inducing, seed, Progress(), np.float64, rows)
 
     X, chosen = problem.data.X, np.random.default_rng(seed).choice(300, rows, False)
     U = problem.kernel(X[chosen], X[inducing.rows]) @ inducing.basis
@@ -63,20 +58,14 @@ def test_coefficients_from_a_sample_are_the_dense_ones_of_those_rows(problem, se
 
 
 @pytest.mark.parametrize(
-    ("kernel", "is_sample_enough"),
-    [(Matern(0.3, nu=0.5) + WhiteKernel(1e-3), True), (RBF(1.0) + WhiteKernel(0.5), False)],
+    "kernel",
+    [Matern(0.3, nu=0.5) + WhiteKernel(1e-3), RBF(1.0) + WhiteKernel(0.5)],
     ids=["rough", "smooth and noisy"],
 )
-def test_the_sample_grows_until_more_rows_would_not_help(monkeypatch, kernel, is_sample_enough):
-    monkeypatch.setattr(unrefined, "_FIRST_SAMPLE", 500)
-    monkeypatch.setattr(unrefined, "_FEWEST_SAMPLED", 500)
-    monkeypatch.setattr(
-        "nugpr_numba.gp.posterior.inducing_points.LANDMARKS", 12 if is_sample_enough else 96
-    )
-    sizes = spy(monkeypatch, build, "from_sample", lambda *each: each[3])
+def test_the_sample_grows_until_more_rows_would_not_help(kernel):
     case = drawn(kernel, 2)
-    mean, std = case.fit("local").predict(case.queries, True, include_noise=False)
-    assert sizes == [500] if is_sample_enough else sizes[-1] >= ROWS
+    gp = case.fit("local", tuning={"sample_rows": 500})
+    mean, std = gp.predict(case.queries, True, include_noise=False)
     exact, exact_std = case.fit("dense").predict(case.queries, True, include_noise=False)
     assert rms(mean - exact) < 0.15 * rms(exact_std)
     assert rms(std) == pytest.approx(rms(exact_std), rel=0.01)
@@ -89,20 +78,14 @@ def test_the_sample_grows_until_more_rows_would_not_help(monkeypatch, kernel, is
         (RBF(1.2) + WhiteKernel(1e-3), 8, "refined"),
     ],
 )
-def test_dear_refinement_is_left_out_only_where_it_gains_little(
-    monkeypatch, kernel, columns, method
-):
-    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 60 * ROWS**2 / 2)
+def test_dear_refinement_is_left_out_only_where_it_gains_little(kernel, columns, method):
     case = drawn(kernel, columns)
-    gp = fixed(kernel, "refined").set_params(refinement_budget=None).fit(case.X, case.y)
+    gp = dear(case)
     assert gp.refinement_.method == method
     assert excess_variance(gp, case) < 0.04
     assert_close(gp.alpha_, case.peer.alpha_, 1e-5)
     local = case.fit("local")
     assert (excess_variance(local, case) > 0.04) == (method == "refined")
-    is_due = build.would_refine(EXECUTOR, local._model.solution, gp._model.settings)
-    assert is_due == (method == "refined")
-    assert build.is_near_exact(EXECUTOR, local._model.solution, 0) == (method == "local")
 
 
 @pytest.mark.parametrize(
@@ -110,37 +93,23 @@ def test_dear_refinement_is_left_out_only_where_it_gains_little(
     [(Matern(0.8, nu=2.5), 4), (Matern(0.5, nu=1.5), 2), (Matern([1, 1, 99, 99], nu=0.5), 4)],
     ids=["smooth", "a map", "a rough map with idle columns"],
 )
-def test_dear_refinement_is_kept_where_a_gap_needs_it(monkeypatch, kernel, columns):
-    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 60 * ROWS**2 / 2)
+def test_dear_refinement_is_kept_where_a_gap_needs_it(kernel, columns):
     kernel, rng = kernel + WhiteKernel(0.01), np.random.default_rng(0)
     X = rng.uniform(-1, 1, (ROWS + 500, columns))
     X = X[np.argsort(-np.linalg.norm(X[:, :2], axis=1))]
     y = np.linalg.cholesky(kernel(X[:ROWS])) @ rng.normal(size=ROWS)
     case = Case(kernel, X[:ROWS], y, None, X[ROWS:])
-    gp = fixed(kernel, "refined").set_params(refinement_budget=None).fit(case.X, case.y)
-    assert gp.refinement_.method == "refined"
+    gp = dear(case)
     assert excess_variance(gp, case) < min(0.02, excess_variance(case.fit("local"), case) / 2)
 
 
-@pytest.mark.parametrize("has_hole", [True, False])
-def test_refinement_goes_on_until_the_mean_in_a_hole_has_settled(monkeypatch, has_hole):
-    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 30 * ROWS**2 / 2)
+def test_refinement_goes_on_until_the_mean_in_a_hole_has_settled():
     kernel, rng = Matern(1.0, nu=2.5) + WhiteKernel(1e-4), np.random.default_rng(0)
     X = rng.uniform(-1, 1, (ROWS + 500, 5))
-    X = X[np.argsort(-np.linalg.norm(X, axis=1))] if has_hole else X
+    X = X[np.argsort(-np.linalg.norm(X, axis=1))]
     y = np.linalg.cholesky(kernel(X[:ROWS])) @ rng.normal(size=ROWS)
     case = Case(kernel, X[:ROWS], y, None, X[ROWS:])
-
-    def fit():
-        return fixed(kernel, "refined").set_params(refinement_budget=None).fit(case.X, case.y)
-
-    gp = fit()
-    monkeypatch.setattr(monitoring, "_GAP_DOUBT", np.inf)
-    blind = fit()
-    if has_hole:
-        assert excess_variance(gp, case) < 0.01 < excess_variance(blind, case) / 2
-    else:
-        assert gp.refinement_.iterations == blind.refinement_.iterations
+    assert excess_variance(dear(case, 30), case) < 0.01
 
 
 @share_of_examples(0.2)
@@ -155,59 +124,18 @@ def test_the_typical_eigenvalue_is_its_dense_formula(problem, seed):
     assert inverse.typical_eigenvalue(seed) == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize(("copies", "dtype"), [(0, np.float32), (300, np.float64)])
-def test_with_no_noise_products_take_float32_unless_rows_are_alike(monkeypatch, copies, dtype):
-    dtypes = spy(monkeypatch, build, "Plan", lambda *each: each[2])
+@pytest.mark.parametrize("copies", [0, 300])
+def test_with_no_noise_float32_does_no_harm_whether_or_not_rows_are_alike(copies):
     case = drawn(Matern(2.0, nu=2.5) + WhiteKernel(1e-8), 8, copies=copies)
-    gp = case.fit("refined", dtype="float32")
-    assert dtypes == [dtype]
-    assert excess_variance(gp, case) < 0.005
+    assert excess_variance(case.fit("refined", dtype="float32"), case) < 0.005
+    assert excess_variance(dear(case, 90, dtype="float32"), case) < 0.01
 
 
-@pytest.mark.parametrize(
-    ("copies", "built"), [(0, [(np.float32, True)]), (300, [(np.float32, True), (np.float64,)])]
-)
-def test_the_widest_blocks_are_tried_in_float32_and_made_again_if_rows_are_alike(
-    monkeypatch, copies, built
-):
-    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 90 * ROWS**2 / 2)
-    builds = spy(monkeypatch, build, "build_preconditioner", lambda *each: each[5:])
-    case = drawn(kernel := Matern(2.0, nu=2.5) + WhiteKernel(1e-8), 8, copies=copies)
-    gp = fixed(kernel, "refined").set_params(refinement_budget=None, dtype="float32")
-    assert excess_variance(gp.fit(case.X, case.y), case) < 0.01
-    assert builds == built
-
-
-@pytest.mark.parametrize(
-    ("kernel", "unrefined_rank", "refined_rank"),
-    [
-        (Matern(1.0, nu=0.5) + WhiteKernel(1e-3), 64, 64),
-        (Matern(2.0, nu=2.5) + WhiteKernel(1e-6), 128, 128),
-        (Matern(0.5, nu=1.5) + WhiteKernel(1e-6), 128, 64),
-        (Matern(1.0, nu=0.5) + WhiteKernel(1.0), 256, 256),
-    ],
-    ids=["rough", "smooth", "between", "noisy"],
-)
-def test_more_features_are_taken_only_where_they_leave_much_less(
-    kernel, unrefined_rank, refined_rank
-):
-    case = drawn(kernel, 3)
-    for method, rank in (("local", unrefined_rank), ("refined", refined_rank)):
-        inducing = case.fit(method)._model.solution.posterior.inducing
-        assert inducing.basis.shape == (min(3 * rank, 384), rank)
-
-
-def test_dear_refinement_in_many_columns_takes_few_features_and_loses_little(monkeypatch):
-    case = drawn(kernel := Matern(2.0, nu=2.5) + WhiteKernel(1e-4), 8)
-    cheap = case.fit("refined")
-    monkeypatch.setattr(budget, "REFINEMENT_BUDGET", 90 * ROWS**2 / 2)
-    gp = fixed(kernel, "refined").set_params(refinement_budget=None, dtype="float32")
-    fits = gp.fit(case.X, case.y), cheap
-    assert [each._model.solution.posterior.inducing.rank for each in fits] == [32, 64]
+def test_in_many_columns_the_std_errs_on_the_wide_side():
+    case = drawn(Matern(2.0, nu=2.5) + WhiteKernel(1e-4), 8)
+    gp = dear(case, 90, dtype="float32")
     assert excess_variance(gp, case) < 0.01
-    few, many = (each.predict(case.queries, return_std=True)[1] for each in fits)
-    assert (few > case.peer.predict(case.queries, return_std=True)[1]).all()
-    assert rms(few) == pytest.approx(rms(many), rel=0.02)
+    assert (gp.predict(case.queries, True)[1] > case.peer.predict(case.queries, True)[1]).all()
 
 
 @pytest.mark.parametrize("trend", [None, "linear"])

@@ -1,7 +1,5 @@
 """The error bars hold on few rows, and more rows never make the model worse."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from sklearn.gaussian_process.kernels import RBF
@@ -10,12 +8,12 @@ from nugpr_numba import NuGPR
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.gp.clusters.grouping import ClusterRequest
 from nugpr_numba.gp.data import ScaledData
+from nugpr_numba.gp.likelihood.closed_form import loss_and_gradient
+from nugpr_numba.gp.plan import Sample, Sizes, plan_training
 from nugpr_numba.gp.settings import Settings
-from nugpr_numba.gp.training import samples, stages, starts
+from nugpr_numba.gp.training import samples, starts
 from nugpr_numba.gp.training.history import History
 from nugpr_numba.gp.training.job import Job
-from nugpr_numba.gp.training.lbfgs import loss_and_gradient
-from nugpr_numba.gp.training.search import Search
 from tests import reference
 from tests.inputs.regimes import rms
 from tests.problems import BACKEND
@@ -37,7 +35,8 @@ def scores(function, rows, columns, seed):
 
 def job_of(X, y, kernel="auto"):
     data, settings = ScaledData(X, y, np.zeros(len(X))), Settings.check(vars(NuGPR(kernel)))
-    return Job(BACKEND, data, settings, ClusterRequest(), History(Progress(False), 500))
+    plan = plan_training(Sizes(len(X), len(X)), settings)
+    return Job(BACKEND, data, settings, ClusterRequest(), plan, History(Progress(False), 500))
 
 
 @pytest.mark.filterwarnings("ignore::nugpr_numba.AllNoiseWarning")
@@ -55,9 +54,11 @@ def test_the_gradient_of_the_prior_and_where_it_applies():
     def penalised_and_bare(rows):
         rng = np.random.default_rng(0)
         X, y = rng.random((rows, 4)) * [1.0, 0.0, 50.0, 1.0], rng.normal(size=(rows, 2))
-        named = starts.named(job_of(X, y), "rbf")
+        jobs = [job_of(X, y, kernel) for kernel in ("rbf", RBF())]
+        start = starts.first_start(jobs[0].data, jobs[0].settings)
+        named = start.parametrisation
         theta = named.start + rng.normal(size=len(named.start))
-        objectives = (samples.exact(job_of(X, y, kernel)) for kernel in ("rbf", RBF()))
+        objectives = (samples.objective_of(job, Sample("exact"), start) for job in jobs)
         return named, theta, *objectives
 
     named, theta, penalised, bare = penalised_and_bare(40)
@@ -78,20 +79,3 @@ def test_the_std_of_a_faint_function_falls_as_the_root_of_the_rows():
         stds.append(gp.predict(queries, return_std=True, include_noise=False)[1].mean())
         assert gp.kernel_.k1.k2.length_scale > 1.5
     assert_close(stds[1] / stds[0], 0.5**0.5, 0.15)
-
-
-def test_a_family_that_only_wins_between_touching_rows_loses_a_close_race():
-    rng = np.random.default_rng(0)
-    X = np.arange(3000.0)[:, None]
-    walk = np.convolve(rng.standard_normal(3002).cumsum(), [0.2, 0.6, 0.2], "valid")
-    job = job_of(X, ((walk - walk.mean()) / walk.std())[:, None])
-    search = Search(job, starts.starting_point(job))
-    search.objective = samples.conditional(job, search.best, 16)
-    for name in ("matern32", "matern12"):
-        start = starts.scan(search.objective, starts.named(job, name), job.data)
-        search.rivals.append(search.descend(name, start, 1.0))
-    smooth, rough = search.rivals
-    assert smooth.loss < rough.loss
-    search.rivals = [replace(each, loss=0.0) for each in search.rivals]  # This makes it close.
-    search.best = search.rivals[0]
-    assert stages._best_rival(search).parametrisation is rough.parametrisation

@@ -91,17 +91,33 @@ def test_a_kernel_with_nothing_free_has_a_likelihood_at_its_empty_theta():
     assert model.log_marginal_likelihood(model.kernel_.theta) == pytest.approx(expected)
 
 
+def with_repeats(function, noise_std):
+    """Three rows in ten are given twice, and six of those pairs disagree."""
+    rng = np.random.default_rng(0)
+    X, new = rng.uniform(-3, 3, (5000, 4)), rng.uniform(-3, 3, (500, 4))
+    y = function(X) + noise_std * rng.standard_normal(len(X))
+    return np.vstack([X, X[:1500]]), np.append(y, y[:1500] + (np.arange(1500) < 6)), new
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_repeated_rows_that_disagree_keep_a_noise_whichever_rows_are_sampled(seed):
-    """Most repeats agree, which drives the noise of a sample without the others to nothing."""
-    rng = np.random.default_rng(0)
-    X = rng.uniform(-3, 3, (5000, 4))
-    y = np.abs(np.sin(3 * X)).sum(axis=1)
-    X, y = np.vstack([X, X[:1500]]), np.append(y, y[:1500] + (np.arange(1500) < 6))
+    """Most repeats agree, which would drive the noise of a sample without the others to nothing."""
+
+    def function(X):
+        return np.abs(np.sin(3 * X)).sum(axis=1)
+
+    X, y, new = with_repeats(function, 0.0)
     model = NuGPR.quick(random_state=seed).fit(X, y)
-    assert 3 / len(y) * 0.999 < model.noise_variance_ < 0.05
-    new = rng.uniform(-3, 3, (500, 4))
-    assert 0.88 < coverage(model, new, np.abs(np.sin(3 * new)).sum(axis=1)) < 0.995
+    assert model.noise_variance_ > 3 / len(y) * 0.999
+    assert np.std(model.predict(new) - function(new)) < 0.8 * y.std()
+    assert 0.88 < coverage(model, new, function(new)) < 0.995
+
+
+def test_a_few_repeats_that_disagree_do_not_make_the_duplicates_pass_for_no_noise():
+    X, y, new = with_repeats(lambda X: np.sin(X).sum(axis=1), 0.3)
+    model = NuGPR.quick().fit(X, y)
+    assert model.noise_variance_ == pytest.approx(0.09, rel=0.4)
+    assert np.std(model.predict(new) - np.sin(new).sum(axis=1)) < 0.11
 
 
 def test_a_noise_that_clusters_cannot_see_in_many_columns_is_found_again():

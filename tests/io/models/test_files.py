@@ -227,7 +227,7 @@ def test_format_1_migrates_to_just_what_todays_format_holds(kind):
         for version in (1, archive.FORMAT_VERSION)
     )
     assert old["format_version"] == 1 and migrated(old).keys() == new.keys()
-    for field in ("format_version", "class", "parameters", "fit_parameters", "trend_columns"):
+    for field in ("format_version", "class", "parameters", "fit_parameters"):
         assert migrated(old)[field] == new[field]
 
 

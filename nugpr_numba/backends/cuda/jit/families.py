@@ -14,7 +14,11 @@ from nugpr_numba.backends.flat_kernel import ENDS_TERM, FAMILY
 from nugpr_numba.backends.formulas import Real
 from nugpr_numba.backends.interface import Array
 
-constant = device_function(formulas.constant)
+
+@device_function
+def constant(like: Real, value: float) -> Real:
+    """``value`` in the precision of ``like``. A bare literal would be float64."""
+    return type(like)(value)
 
 
 def sin(x: Real) -> Real:

@@ -25,7 +25,7 @@ FLOAT64_ALLOWED = {
     **dict.fromkeys(["column_dots", "cluster_sums", "add_rank_one"], SUMMING | {"fma"}),
 }
 # These take float64 operands by design, and do only a little for each row.
-MIXED = {"advance", "turn", "embed_rows", "solve_blocks", "couple_blocks"}
+MIXED = {"advance", "turn", "embed_rows", "solve_blocks"}
 
 
 def architecture_name(architecture):

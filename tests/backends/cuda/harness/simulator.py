@@ -10,6 +10,7 @@ import numpy as np
 from numba import config, cuda
 from numba.cuda.simulator.kernelapi import FakeCUDAShared
 
+from nugpr_numba.backends.interface import BlockRows
 from nugpr_numba.gp.linalg import cg
 from nugpr_numba.gp.posterior.refinement import blend
 from tests.backends import checks, vecchia_loss
@@ -70,8 +71,10 @@ def main():
         backend, ones = trial.backend, trial.put(np.ones((3, 1)))
         cg.solve(backend, lambda vectors: vectors, None, trial.put(np.ones((9, 17))), 0.0, 1)
         backend.columnwise(blend, (ones, ones), (ones[0], ones[0]))
-        fused = backend.fused_likelihood(trial.layout([3]), ones[:, [0, 0]], ones, ones[:, 0], None)
-        assert fused(kernel, np.zeros(2), 1.0, np.float64, np.ones((1, 1)))
+        rows = BlockRows(
+            trial.layout([3]), ones[:, [0, 0]], ones, ones[:, 0], None, np.ones(3, bool)
+        )
+        assert backend.fused_likelihood(rows)(kernel, np.zeros(2), 1.0, np.float64)
 
 
 if __name__ == "__main__":
