@@ -6,6 +6,7 @@ tells the line of each row, which our messages need.
 
 import csv
 import re
+import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -21,12 +22,11 @@ from nugpr_numba.io.tables.options import Options
 SPACES, WIDE_GAPS = " ", "  "
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES}
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**20
+_LIMIT_LOCK = threading.Lock()
 
 
 class TextFile:
     def __init__(self, path: Path, options: Options) -> None:
-        # The parser's own limit on a cell is too low for the outline of a parcel of land.
-        csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_CHARACTERS))
         self._path = path
         self._encoding = find_encoding(path, options)
         guessed = self._encoding == WINDOWS and not options.encoding
@@ -87,6 +87,19 @@ def _agreeing_rows(sample: list[str], delimiter: str) -> int:
     return sum(len(row) == width for row in rows)
 
 
+def _next_cells(reader: Iterator[list[str]]) -> list[str] | None:
+    """Read a row. The parser's own limit on a cell is too low for the outline of a parcel of land.
+
+    That limit belongs to the whole process, so it is put back at once.
+    """
+    with _LIMIT_LOCK:
+        usual = csv.field_size_limit(limits.MAX_LINE_CHARACTERS)
+        try:
+            return next(reader, None)
+        finally:
+            csv.field_size_limit(usual)
+
+
 def _split(text: Iterable[str], delimiter: str) -> Iterator[Row]:
     if delimiter == WIDE_GAPS:
         text, delimiter = (re.sub(r"\s\s+|\t", "\t", line.strip()) + "\n" for line in text), "\t"
@@ -100,11 +113,13 @@ def _split(text: Iterable[str], delimiter: str) -> Iterator[Row]:
             yield line
 
     number = 1
+    reader = csv.reader(remembered(), delimiter=delimiter, skipinitialspace=True)
     try:
-        for cells in csv.reader(remembered(), delimiter=delimiter, skipinitialspace=True):
+        while (cells := _next_cells(reader)) is not None:
             # A stray quotation mark swallows the lines below it, which only a strict parser sees.
             if len(taken) > 1:
-                list(csv.reader(taken, delimiter=delimiter, skipinitialspace=True, strict=True))
+                strict = csv.reader(taken, delimiter=delimiter, skipinitialspace=True, strict=True)
+                _next_cells(strict)
             yield Row(number, cells)
             number += len(taken)
             taken.clear()

@@ -157,3 +157,10 @@ def test_without_the_extra_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "polars", None)
     with pytest.raises(ImportError, match=r'pip install "nugpr_numba\[cli\]"'):
         read_table("t.csv")
+
+
+def test_a_long_cell_is_read_and_the_parsers_limit_is_left_as_it_was(read):
+    before = csv.field_size_limit()
+    outline = "a" * before + "\n" + "b" * before
+    assert read(f'id,outline\n1,"{outline}"\n2,c\n')["outline"] == [outline, "c"]
+    assert csv.field_size_limit() == before
