@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_array, validate_data
 from nugpr_numba._utils import memory
 from nugpr_numba.auto.columns.frames import LARGEST
 from nugpr_numba.auto.columns.times import as_seconds
+from nugpr_numba.errors import PoorClustersWarning, warn
 from nugpr_numba.gp.clusters.grouping import ClusterRequest
 from nugpr_numba.gp.settings import Settings, check_choice
 
@@ -177,6 +178,13 @@ def check_noise(noise_variance: Any, rows: int) -> np.ndarray:
     return _one_a_row("noise_variance", noise_variance, rows)
 
 
+def _look_like_weights(labels: np.ndarray) -> bool:
+    """Most estimators take weights as the third argument of ``fit``, where ours takes labels."""
+    if labels.dtype.kind != "f" or (labels == labels.round()).all():
+        return False
+    return len(np.unique(labels)) > max(len(labels) / 2, 1)
+
+
 def check_labels(clusters: Any, rows: int) -> np.ndarray | None:
     """Number the labels from zero, in sorted order if they have one, and else as they come."""
     if clusters is None:
@@ -199,6 +207,12 @@ def check_labels(clusters: Any, rows: int) -> np.ndarray | None:
         raise ValueError("clusters has a missing label. Give every row a label.") from None
     if is_missing.any():
         raise ValueError(f"clusters has a missing label in row {is_missing.argmax()}.")
+    if _look_like_weights(labels):
+        warn(
+            PoorClustersWarning,
+            "clusters holds fractions that nearly all differ, so it gives most rows a cluster of "
+            "their own. If they are weights, pass them by name: fit(X, y, sample_weight=...).",
+        )
     try:
         return np.unique(labels, return_inverse=True)[1]
     except TypeError:

@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from nugpr_numba import ClusterSplitWarning, NuGPR
+from nugpr_numba import ClusterSplitWarning, NuGPR, PoorClustersWarning
 from nugpr_numba._utils import memory
 from nugpr_numba.gp.clusters import grouping
 from tests.inputs.regimes import (
@@ -93,3 +93,10 @@ def test_a_label_for_each_of_thousands_of_rows_is_refused():
     X, y, _ = sample(20_000)
     with pytest.raises(ValueError, match=r"20,000 clusters.*fewer labels"):
         NuGPR.paper().fit(X, y, clusters=np.arange(len(X)))
+
+
+def test_weights_in_the_place_of_labels_are_pointed_out():
+    X, y, _ = sample(30)
+    weights = np.linspace(0.5, 2.0, 30)
+    with pytest.warns(PoorClustersWarning, match="sample_weight"):
+        NuGPR(optimizer=None).fit(X, y, weights)
