@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from nugpr_numba.gp.settings import Settings
+from nugpr_numba.gp.tuning import Tuning
 
 
 @dataclass(frozen=True)
@@ -188,6 +189,11 @@ def product_cost(rows: int) -> float:
     return rows * (rows + 1) / 2
 
 
+def _tolerance(products: float, tuning: Tuning) -> float:
+    cheapness = max(products / tuning.dear_products, 1.0)
+    return max(tuning.loosest_tolerance / cheapness / cheapness, tuning.tightest_tolerance)
+
+
 def plan_posterior(rows: int, settings: Settings, device: Device) -> PosteriorPlan:
     tuning = settings.tuning
     if rows <= settings.dense_limit:
@@ -215,13 +221,13 @@ def plan_posterior(rows: int, settings: Settings, device: Device) -> PosteriorPl
     if settings.posterior != "auto" or afforded < (tuning.fewest_products if is_our_budget else 2):
         return PosteriorPlan("local", False, is_single, sample_rows)
     is_dear = afforded < tuning.most_products  # Cheap products are surer than any estimate.
-    cheapness = max(afforded / tuning.dear_products, 1.0)
+    with_extra = max(_tolerance(afforded, tuning), tuning.gpu_tolerance)
     return PosteriorPlan(
         "refined",
         prefers_float32=is_single,
         sample_rows=sample_rows,
         products=min(afforded, tuning.most_products),
         products_in_float64=min(in_float64, tuning.most_products),
-        tolerance=max(tuning.loosest_tolerance / cheapness / cheapness, tuning.tightest_tolerance),
+        tolerance=min(_tolerance(products(0.0), tuning), with_extra),
         may_skip_refinement=is_our_budget and is_dear and not has_trend,
     )

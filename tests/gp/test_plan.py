@@ -69,3 +69,9 @@ def test_a_fitted_model_says_how_it_was_fitted(tmp_path):
     assert gp.plan_.count("Updated") == 1 and "Updated to 150 rows" in gp.plan_
     assert "dense" not in gp.plan_ and "64 neighbours" in gp.plan_
     assert reloaded(gp, tmp_path).plan_ == pickle.loads(pickle.dumps(gp)).plan_ == gp.plan_
+
+
+def test_a_gpus_extra_budget_buys_only_the_digits_that_matter():
+    assert plan(36_000).posterior.tolerance == 0.2
+    assert plan(36_000, GPU).posterior.tolerance == 0.05
+    assert plan(4000, GPU).posterior.tolerance == 0.001
