@@ -32,7 +32,6 @@ _GAIN_OF_WEIGHTS = 0.01  # Less is a tie, and even weights are the ones that aim
 # Knowing a term exactly removes no more than its variance. Under this fraction of the function's
 # predictive variance, that is 1% of its error.
 _FAINT_SHARE = 0.02
-_TIGHTEST_TOLERANCE = 0.05  # In predictive stds
 _GAP_DOUBT = 4.0  # In a true gap, the model's variance is this many times that next to its rows.
 _RAMP = (0.5, 0.9)  # The quantiles of the blocks' variances over which the plain model takes over
 _TIE = 1.25  # So few blocks cannot tell two squared errors apart that are within this factor.
@@ -104,7 +103,8 @@ class Judge:
 
     def _conditioned(self, candidate: Candidate, rows: np.ndarray, posterior: str) -> Predictor:
         # Cheap refinement would only buy digits that no calibrated prediction shows.
-        tuning = replace(self.settings.tuning, tightest_tolerance=_TIGHTEST_TOLERANCE)
+        tuning = self.settings.tuning
+        tuning = replace(tuning, tightest_tolerance=tuning.ample_tolerance)
         settings = replace(self.settings, posterior=posterior, tuning=tuning)
         predictor, candidate.latent[rows] = condition(
             self.executor,

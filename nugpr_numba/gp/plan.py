@@ -221,7 +221,7 @@ def plan_posterior(rows: int, settings: Settings, device: Device) -> PosteriorPl
     if settings.posterior != "auto" or afforded < (tuning.fewest_products if is_our_budget else 2):
         return PosteriorPlan("local", False, is_single, sample_rows)
     is_dear = afforded < tuning.most_products  # Cheap products are surer than any estimate.
-    with_extra = max(_tolerance(afforded, tuning), tuning.gpu_tolerance)
+    with_extra = max(_tolerance(afforded, tuning), tuning.ample_tolerance)
     return PosteriorPlan(
         "refined",
         prefers_float32=is_single,

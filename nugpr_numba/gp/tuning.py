@@ -116,9 +116,9 @@ class Tuning:
     loosest_tolerance: float = 0.2
     tightest_tolerance: float = 1e-3
     dear_products: float = 40.0
-    # A GPU's extra budget tightens it only to this, which adds 0.1% to the error. Going on to the
-    # tightest can take five times the products.
-    gpu_tolerance: float = 0.05
+    # This adds only 0.1% to the error, and the tightest can take five times the products. So a
+    # GPU's extra budget, and the automatic models, go no further.
+    ample_tolerance: float = 0.05
     # With no noise the estimate of that distance may stall, so the products have a limit too.
     most_products: int = 120
 
