@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 # Up to about these sizes, NumPy is done before compiled code has made up for its slower start.
-_MOST_ROWS, _MOST_PAIRS, _MOST_GAPS = 256, 2**17, 2**21
+_MOST_ROWS, _MOST_PAIRS = 256, 2**17
+MOST_GAPS = 2**21  # A gap is the difference of two rows in one column.
 _UNTHREADED_PRODUCTS = 2**16  # BLAS does this many multiplications on one thread anyway.
 # One core evaluates this many kernel values in about 3 ms. The host takes about 2 ms just to queue
 # the launches of one prediction.
@@ -26,7 +27,7 @@ class Size(NamedTuple):
 
     @property
     def is_small(self) -> bool:
-        is_narrow = self.pairs * self.columns <= _MOST_GAPS
+        is_narrow = self.pairs * self.columns <= MOST_GAPS
         is_short = self.rows <= _MOST_ROWS and self.pairs <= _MOST_PAIRS
         return self.suits_numpy and is_short and is_narrow
 

@@ -5,6 +5,7 @@ import numpy as np
 from nugpr_numba._utils.slicing import spans
 from nugpr_numba.auto.transform.model import Structure
 from nugpr_numba.backends.interface import Backend
+from nugpr_numba.gp.linalg.precision import NOISE_FLOOR
 from nugpr_numba.gp.neighbours.search import NeighbourSearch, without_own
 
 NEIGHBOURS = 40
@@ -15,7 +16,6 @@ _DENSITIES = ((1.0, 0.45), (0.4, 0.25), (0.08, 0.18), (0.01, 0.12))
 # A neighbour may be this much farther than the true one, which makes a search about twice as fast.
 _SLACK = 0.6
 _SETS_AT_ONCE = 8192
-LEAST_NOISE = 1e-10  # As a fraction of the signal. It keeps every factorisation positive definite.
 
 
 def coords_of(structure: Structure, features: np.ndarray) -> np.ndarray:
@@ -82,7 +82,7 @@ def predict_sets(
     dtype: type = np.float64,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The GP's mean and variance at the last row of each set, given the others' values."""
-    kernel, diagonal = structure.flat_kernel, noise + LEAST_NOISE * structure.signal
+    kernel, diagonal = structure.flat_kernel, noise + NOISE_FLOOR * structure.signal
     parts = [
         backend.vecchia_loss(kernel, features, diagonal, values, sets[some], dtype=dtype)
         for some in spans(len(sets), _SETS_AT_ONCE)

@@ -14,11 +14,11 @@ from nugpr_numba.auto.likelihoods.families import Additive, Softmax
 from nugpr_numba.auto.likelihoods.targets import Targets
 from nugpr_numba.auto.transform.knots import Design
 from nugpr_numba.auto.transform.model import Parameters, Rows, Structure
-from nugpr_numba.auto.transform.neighbourhoods import LEAST_NOISE, NEIGHBOURS, predict_sets
+from nugpr_numba.auto.transform.neighbourhoods import NEIGHBOURS, predict_sets
 from nugpr_numba.backends.host import thread_map
 from nugpr_numba.backends.interface import Backend
 from nugpr_numba.backends.vecchia_loss import SETS_A_TASK
-from nugpr_numba.gp.linalg.precision import FLOAT32_VARIANCE, float32_keeps
+from nugpr_numba.gp.linalg.precision import FLOAT32_VARIANCE, NOISE_FLOOR, float32_keeps
 from nugpr_numba.gp.posterior.conditioning import renumber
 
 _AT_ONCE, _PREDICTED_AT_ONCE = 4096, 4 * SETS_A_TASK
@@ -141,7 +141,7 @@ class Objective:
         made, targets = structure.apply(self.design, rows), self._targets_of(rows)
         last, own = index[:, -1], self._targets_of(sets[:, -1])
         base, own_noise = made.trend[last] + own.offset[:, None], made.noise[last] + own.known_noise
-        shares, floor = own.weights / total_weight, LEAST_NOISE * structure.signal
+        shares, floor = own.weights / total_weight, NOISE_FLOOR * structure.signal
         scores: list[Scored] = []
 
         def score(mean: np.ndarray, variance: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

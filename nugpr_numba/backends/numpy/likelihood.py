@@ -18,12 +18,12 @@ from nugpr_numba.backends.formulas import DOT_PRODUCT, evaluate
 from nugpr_numba.backends.interface import BlockRows, Neg2LogLikelihood
 from nugpr_numba.backends.numpy.values import sum_of_products, through_factors
 from nugpr_numba.backends.python_kernel import PythonKernel
+from nugpr_numba.backends.size import MOST_GAPS
 
 _PACKING = ("T", "L")  # Of LAPACK's four ways to pack a triangle, this is the quickest.
 # A column may span this many lengthscales. Past that, a squared gap that has underflowed might
 # have mattered.
 _WIDEST = 1e100
-_MOST_GAPS = 2**21
 
 
 class _Pairs:
@@ -42,7 +42,7 @@ _pairs = lru_cache(maxsize=1)(_Pairs)
 
 def can_fuse(rows: BlockRows) -> bool:
     """Whether these are one block in which every row counts, with gaps that take little room."""
-    is_small = rows.X.size * len(rows.X) <= _MOST_GAPS
+    is_small = rows.X.size * len(rows.X) <= MOST_GAPS
     return len(rows.layout.offsets) == 2 and bool(rows.counted.all()) and is_small
 
 
