@@ -1,169 +1,154 @@
 """A fitted automatic model, which never changes, and its answers in the user's units."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.special import logsumexp
 
-from nugpr_numba._utils.slicing import spans
-from nugpr_numba.auto.calibration.distributions import Counts, RealValues
-from nugpr_numba.auto.calibration.fitting import (
-    Calibration,
-    ClassCalibration,
-    CountCalibration,
-    RealCalibration,
-)
-from nugpr_numba.auto.calibration.surroundings import Surroundings
+from nugpr_numba.auto.calibration.distributions import Counts, tied_scores
+from nugpr_numba.auto.calibration.pooling import Pooled
 from nugpr_numba.auto.columns.encoding import Encoder
-from nugpr_numba.auto.fallback import Fallback
-from nugpr_numba.auto.predictor import Latent, Predictor
-from nugpr_numba.auto.transform.model import Rows
-from nugpr_numba.auto.transform.neighbourhoods import coords_of
+from nugpr_numba.auto.exact.posterior import ExactGP
+from nugpr_numba.auto.latent import Latent
+from nugpr_numba.auto.likelihoods.families import Additive, Poisson
+from nugpr_numba.auto.likelihoods.targets import Targets
+from nugpr_numba.auto.members import Member
+from nugpr_numba.auto.transforms import Bounds
+from nugpr_numba.auto.unknown import averaged, spread_values
 from nugpr_numba.backends import Size
+from nugpr_numba.parallel.caching import Remembers
 from nugpr_numba.parallel.executors import Executor
 
-_DONORS = 16  # An unknown cell is tried with this many values from the training rows.
-_ROWS_AT_ONCE = 2**18
-_ROWS_A_PERMUTATION = 200
+_EXAMPLES = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class AutoModel:
-    likelihood: str
+class TrainingRows:
+    """The table without its duplicates, in an order that has no meaning."""
+
+    cells: np.ndarray
+    targets: Targets
+    learned: int  # The members were given so many first rows. The rest are outliers.
+    owner: np.ndarray  # For each of the user's rows, the one here. It is -1 if it had no weight.
+
+
+@dataclass(frozen=True, eq=False)
+class AutoModel(Remembers):
     encoder: Encoder
-    predictor: Predictor
-    calibration: Calibration
-    surroundings: Surroundings | None  # Only real values have them.
-    y_offset: float
-    y_scale: float
-    examples: np.ndarray  # The cells of a sample of the training rows
-    outliers: np.ndarray
-    facts: dict[str, Any]  # What the summary tells
-    fallback: Fallback | None = None
-    _cache: dict[str, Any] = field(default_factory=dict)
+    members: tuple[Member, ...]
+    bounds: Bounds
+    training: TrainingRows
+    seed: int
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the plain model was kept. Only a learned structure has a second kernel term."""
-        return len(self.predictor.structure.smoothness) == 1
+    def likelihood(self) -> str:
+        return self.training.targets.likelihood.name
+
+    @property
+    def outliers(self) -> np.ndarray:
+        return np.flatnonzero(self.training.owner >= self.training.learned)
+
+    @property
+    def examples(self) -> np.ndarray:
+        """The cells of a sample of the training rows."""
+        return self.training.cells[: min(self.training.learned, _EXAMPLES)]
 
     def size(self, queries: int, is_joint: bool = False) -> Size:
-        return self.predictor.engine.size(queries, is_joint).for_compiled_code()
+        rows, columns = self.training.learned, len(self.encoder.fields)
+        if all(isinstance(member.gp, ExactGP) for member in self.members):
+            return Size(rows, columns, rows * queries, is_dense=True)
+        pairs = max(rows, queries) ** 2 if is_joint else rows * queries
+        return Size(rows, columns, pairs, suits_numpy=False)
 
-    def _made(self, cells: np.ndarray) -> Rows:
-        structure = self.predictor.structure
-        return structure.apply(structure.knots.design(self.encoder.inputs(cells)))
+    @cached_property
+    def donors(self) -> np.ndarray:
+        """Each column is shuffled by its own values, so that its place has no bearing."""
+        columns = []
+        for field, column in zip(self.encoder.fields, self.examples.T, strict=True):
+            is_category = field.role == "category"
+            column = np.arange(len(field.levels), dtype=np.float64) if is_category else column
+            values = spread_values(column, is_category)
+            columns.append(np.random.default_rng(zlib.crc32(values.tobytes())).permutation(values))
+        return np.column_stack(columns)
 
-    def _donors(self) -> np.ndarray:
-        """Evenly spread values of each column, paired at random between the columns."""
-        donors, rng = np.empty((_DONORS, self.examples.shape[1])), np.random.default_rng(0)
-        for at, column in enumerate(self.examples.T):
-            values = column[~np.isnan(column)]
-            if self.encoder.fields[at].role == "category":
-                # A new level is like any old one, however common. Those seen once are NaN here.
-                values = np.unique(column, equal_nan=False)
-            values = np.sort(values if len(values) else column)
-            evenly = (2 * np.arange(_DONORS) + 1) * len(values) // (2 * _DONORS)
-            donors[:, at] = rng.permutation(values[evenly])
-        return donors
+    def _latent(
+        self, executor: Executor, member: Member, cells: np.ndarray, with_variance: bool = True
+    ) -> Latent:
+        def known(some: np.ndarray) -> Latent:
+            inputs = self.encoder.inputs(some)
+            return member.calibrated(member.gp.latent(executor, inputs, with_variance))
 
-    def typical_row(self) -> np.ndarray:
-        """The cells of a row with the middle value of each number, and the commonest categories."""
-        row = np.array([field.fill for field in self.encoder.fields])
-        for at in self.encoder.positions("category"):
-            codes = self.examples[~np.isnan(self.examples[:, at]), at].astype(np.intp)
-            row[at] = np.bincount(codes, minlength=1).argmax()
-        return row
+        is_unknown = self.encoder.unknown(cells)
+        is_unknown[:, self.encoder.positions("category")] &= ~member.gp.knows_new_levels
+        return averaged(known, cells, is_unknown, lambda: self.donors)
 
-    def _known(self, executor: Executor, cells: np.ndarray, with_spread: bool) -> Latent:
-        """For real values, the noise that comes back makes up the calibrated squared scale."""
-        design = self.predictor.structure.knots.design(self.encoder.inputs(cells))
-        made = self.predictor.structure.apply(design)
-        latent = self.predictor.latent(executor, made, with_spread or self.fallback is not None)
-        if self.fallback is not None:
-            latent = self.fallback.blended(executor, design, latent)
-        if self.likelihood == "poisson":
-            return replace(latent, noise=np.zeros(len(cells)))
-        if not (
-            with_spread and isinstance(self.calibration, RealCalibration) and self.surroundings
-        ):
-            return latent
-        total = latent.variance + latent.noise
-        coords = coords_of(self.predictor.structure, made.features)
-        signs = self.surroundings.signs(coords, total, executor.threads)
-        growth = (self.calibration.scale(total, signs) * self.calibration.shape.std) ** 2 / total
-        return Latent(latent.mean, growth * latent.variance, growth * latent.noise)
+    def latents(
+        self, executor: Executor, cells: np.ndarray, with_variance: bool = True
+    ) -> list[Latent]:
+        return [self._latent(executor, member, cells, with_variance) for member in self.members]
 
-    def latent(self, executor: Executor, cells: np.ndarray, with_spread: bool = True) -> Latent:
-        """A row with an unknown cell gets the average over the values that the cell might have had.
+    def left_out(self, executor: Executor, rows: np.ndarray) -> list[Latent]:
+        """Predict these of `TrainingRows`, each from the others. No member has seen an outlier."""
+        training, is_outlier = self.training, rows >= self.training.learned
+        inputs = self.encoder.inputs(training.cells[: training.learned])
+        latents = []
+        for member in self.members:
+            latent = member.gp.leave_one_out(executor, inputs, np.where(is_outlier, 0, rows))
+            latent = member.calibrated(latent)
+            if is_outlier.any():
+                new = self._latent(executor, member, training.cells[rows[is_outlier]])
+                for name in ("mean", "variance", "noise"):
+                    getattr(latent, name)[is_outlier] = getattr(new, name)
+            latents.append(latent)
+        return latents
 
-        How much those differ is added to its variance.
-        """
-        unknown, outputs = self.encoder.unknown(cells), self.predictor.structure.outputs
-        mean, (variance, noise) = np.empty((len(cells), outputs)), np.empty((2, len(cells)))
-        is_doubtful = unknown.any(axis=1)
-        for rows, tries in (
-            (np.flatnonzero(~is_doubtful), 1),
-            (np.flatnonzero(is_doubtful), _DONORS),
-        ):
-            for some in (rows[each] for each in spans(len(rows), _ROWS_AT_ONCE // tries)):
-                filled = cells[some]
-                if tries > 1:
-                    filled = np.where(unknown[some, None], self._donors(), filled[:, None])
-                found = self._known(executor, filled.reshape(-1, cells.shape[1]), with_spread)
-                means = found.mean.reshape(len(some), tries, outputs)
-                mean[some] = means.mean(axis=1)
-                noise[some] = found.noise.reshape(-1, tries).mean(axis=1)
-                variance[some] = found.variance.reshape(-1, tries).mean(axis=1) + means.var(
-                    axis=1
-                ).mean(axis=1)
-        return Latent(mean, variance, noise)
+    def pooled(self, latents: Sequence[Latent], exposure: np.ndarray) -> Pooled | Counts:
+        weights = np.array([member.weight for member in self.members])
+        pairs = list(zip(self.members, latents, strict=True))
+        if isinstance(self.training.targets.likelihood, Poisson):
+            counts = [member.counts(latent, exposure) for member, latent in pairs]
+            dispersion = weights @ [each.dispersion for each in counts]
+            return Counts(weights @ [each.mean for each in counts], dispersion)
+        parts = [member.values(latent) for member, latent in pairs]
+        estimate = weights @ [part.estimate(self.bounds) for part in parts]
+        spread_weights = np.array([member.spread_weight for member in self.members])
+        kept = [part for part, weight in zip(parts, spread_weights, strict=True) if weight]
+        return Pooled(kept, spread_weights[spread_weights > 0], estimate, self.bounds)
+
+    def pooled_classes(self, latents: Sequence[Latent]) -> np.ndarray:
+        pairs = zip(self.members, latents, strict=True)
+        logs = [
+            np.log(member.weight) + member.log_probabilities(latent) for member, latent in pairs
+        ]
+        return logsumexp(logs, axis=0)
+
+    def distribution(
+        self, executor: Executor, cells: np.ndarray, exposure: np.ndarray
+    ) -> Pooled | Counts:
+        return self.pooled(self.latents(executor, cells), exposure)
 
     def mean(self, executor: Executor, cells: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-        if isinstance(self.calibration, CountCalibration):
-            return self.distribution(self.latent(executor, cells), exposure).mean
-        return self.y_offset + self.y_scale * self.latent(executor, cells, False).mean[:, 0]
-
-    def distribution(self, latent: Latent, exposure: np.ndarray) -> RealValues | Counts:
-        if isinstance(self.calibration, CountCalibration):
-            return self.calibration.counts(latent, exposure)
-        assert isinstance(self.calibration, RealCalibration)
-        shape, std = self.calibration.shape, self.y_scale * np.sqrt(latent.variance + latent.noise)
-        return RealValues(self.y_offset + self.y_scale * latent.mean[:, 0], std / shape.std, shape)
+        """Only the mean of a real y, with no transform and no bounds, needs no variance."""
+        is_real = isinstance(self.training.targets.likelihood, Additive)
+        is_plain = all(member.transform.name == "none" for member in self.members)
+        with_variance = not (is_real and is_plain and self.bounds.is_open)
+        return self.pooled(self.latents(executor, cells, with_variance), exposure).mean
 
     def log_probabilities(self, executor: Executor, cells: np.ndarray) -> np.ndarray:
-        assert isinstance(self.calibration, ClassCalibration)
-        return self.calibration.log_probabilities(self.latent(executor, cells))
+        return self.pooled_classes(self.latents(executor, cells))
 
     def samples(
         self, executor: Executor, cells: np.ndarray, exposure: np.ndarray, count: int, seed: int
     ) -> np.ndarray:
-        """Each row has its calibrated distribution, and the rows are tied as the GP ties them."""
-        latent, engine = self.latent(executor, cells), self.predictor.engine
-        distribution, rng = self.distribution(latent, exposure), np.random.default_rng([seed, 1])
-        inputs = self._made(cells).features
-        mean, std = (each[:, :1] for each in engine.moments(executor, inputs, True, False))
-        shared = (engine.samples(executor, inputs, count, seed, False)[:, 0] - mean) / np.maximum(
-            std, 1e-300
-        )
-        own = latent.noise
+        """Each row has its calibrated distribution, and the leading member ties them together."""
+        latents = self.latents(executor, cells)
+        distribution = self.pooled(latents, exposure)
+        leader = int(np.argmax([member.spread_weight for member in self.members]))
+        shared = self.members[leader].gp.draws(executor, self.encoder.inputs(cells), count, seed)
+        latent = latents[leader]
         if isinstance(distribution, Counts):
-            own = own + 1 / np.maximum(distribution.mean, 1e-100)
-        tied = (latent.variance / (latent.variance + own) * (std[:, 0] > 0))[:, None]
-        scores = np.sqrt(tied) * shared + np.sqrt(1 - tied) * rng.standard_normal(shared.shape)
-        return distribution.at_scores(scores)
-
-    def importances(self, executor: Executor) -> np.ndarray:
-        """How far shuffling each column moves the latent mean, squared, as a fraction of all."""
-        if "importances" not in self._cache:
-            cells, used = self.examples[:_ROWS_A_PERMUTATION], self.encoder.used
-            cells = np.where(self.encoder.unknown(cells), self._donors()[0], cells)
-            shuffled = np.repeat(cells[None], len(used) + 1, axis=0)
-            for copy, at in zip(shuffled[1:], used, strict=True):
-                copy[:, at] = np.roll(cells[:, at], 1)
-            made = self._made(shuffled.reshape(-1, cells.shape[1]))
-            means = self.predictor.latent(executor, made, False).mean.reshape(len(shuffled), -1)
-            moves = np.zeros(cells.shape[1])
-            moves[used] = np.mean((means[1:] - means[0]) ** 2, axis=1)
-            self._cache["importances"] = moves / (moves.sum() or 1.0)
-        return self._cache["importances"].copy()
+            latent = replace(latent, noise=latent.noise + 1 / np.maximum(distribution.mean, 1e-100))
+        return distribution.at_scores(tied_scores(shared, latent.variance, latent.noise, seed))

@@ -1,12 +1,17 @@
-"""An automatic model's account of itself, as a short text."""
+"""An automatic model's account of itself, in words that a client can read."""
 
 import numpy as np
 
-from nugpr_numba.auto.columns.encoding import Field
+from nugpr_numba.auto.columns.fields import Field
+from nugpr_numba.auto.effects import effects_of
+from nugpr_numba.auto.likelihoods.families import Additive, Poisson
 from nugpr_numba.auto.model import AutoModel
+from nugpr_numba.auto.transforms import Transform
+from nugpr_numba.parallel.executors import Executor
 
 _MOST_COLUMNS, _MOST_OUTLIERS = 40, 10
-_FAMILIES = {0.5: "Matern 1/2", 1.5: "Matern 3/2", 2.5: "Matern 5/2", np.inf: "RBF"}
+_MOST_SCORED = 10_000
+_SCALES = {"log": "the logarithm of", "sqrt": "the square root of", "logit": "the log odds of"}
 
 
 def _use(field: Field) -> str:
@@ -15,6 +20,8 @@ def _use(field: Field) -> str:
     parts = [field.role]
     if field.role == "category":
         parts.append(f"{len(field.levels):,} levels")
+    if field.zone:
+        parts.append(f"local time ({field.zone})")
     if field.cycles:
         parts.append(f"cycles: {', '.join(field.cycles)}")
     if field.empties:
@@ -22,68 +29,95 @@ def _use(field: Field) -> str:
     return ", ".join(parts)
 
 
-def _columns(model: AutoModel, importances: np.ndarray) -> list[str]:
-    fields, order = model.encoder.fields, np.argsort(-importances, kind="stable")
+def column_lines(fields: tuple[Field, ...], figures: dict[str, np.ndarray]) -> list[str]:
+    """Return a table with a column for each of the ``figures``, sorted by the last of them."""
+    order = np.argsort(-[*figures.values()][-1], kind="stable")
     ignored = [at for at in order if fields[at].role == "ignored"]
-    shown = [at for at in order if at not in ignored][:_MOST_COLUMNS] + ignored[:_MOST_COLUMNS]
+    shown = [at for at in order if fields[at].role != "ignored"][:_MOST_COLUMNS]
+    shown += ignored[:_MOST_COLUMNS]
     width = max(len("column"), *(len(fields[at].name) for at in shown))
-    lines = [f"{'column':{width}}  importance  read as"]
-    lines += [
-        f"{fields[at].name:{width}}  {importances[at]:10.1%}  {_use(fields[at])}" for at in shown
-    ]
+    lines = ["  ".join([f"{'column':{width}}", *figures, "read as"])]
+    for at in shown:
+        # Columns that move together can have large effects which cancel.
+        cells = [
+            ("over 100%" if values[at] > 1.0005 else f"{values[at]:.1%}").rjust(len(heading))
+            for heading, values in figures.items()
+        ]
+        lines.append("  ".join([f"{fields[at].name:{width}}", *cells, _use(fields[at])]))
     return lines + [f"and {len(fields) - len(shown):,} more"] * (len(shown) < len(fields))
 
 
-def _learned(model: AutoModel) -> list[str]:
-    structure, facts = model.predictor.structure, model.facts
-    kernel = " + ".join(_FAMILIES[nu] for nu in structure.smoothness[structure.variances > 0])
-    if model.is_plain:
-        reason = "learning more was not safely better" if facts["held"] else "there are few rows"
-        lines = [f"Model: the plain GP, {kernel}, since {reason}."]
-    else:
-        lines = [f"Model: warped and mixed columns, a trend, and {kernel}."]
-    if model.fallback is not None and model.fallback.shares[0]:
-        lines.append("Its mean is averaged with that of the plain GP.")
-    if model.surroundings is not None:
-        made = structure.apply(structure.knots.design(model.encoder.inputs(model.examples)))
-        low, high = model.y_scale * np.sqrt(np.quantile(made.noise, [0.05, 0.95]))
-        lines.append(f"Noise: a scale of {low:.3g} to {high:.3g}, on nine rows in ten.")
+def row_lines(duplicates: int, outliers: np.ndarray) -> list[str]:
+    lines = []
+    if duplicates:
+        lines.append(f"{duplicates:,} rows are copies of others, and count as weights.")
+    if len(outliers):
+        listed = ", ".join(map(str, outliers[:_MOST_OUTLIERS]))
+        listed += ", ..." * (len(outliers) > _MOST_OUTLIERS)
+        lines.append(f"Outliers set aside: {len(outliers):,}, in rows {listed} (counting from 0).")
     return lines
 
 
-def _validation(model: AutoModel) -> list[str]:
-    facts = model.facts
-    if "folds" in facts:
-        return [f"In {facts['folds']}-fold cross-validation: RMSE {facts['rmse']:.4g}."]
-    if not facts["held"]:
-        return ["No rows were held aside, so the error bars are the model's own, uncalibrated."]
-    figures = [f"negative log likelihood {facts['loss']:.3f}"]
-    if "rmse" in facts:
-        figures.insert(0, f"RMSE {facts['rmse']:.4g} (a constant: {facts['constant_rmse']:.4g})")
-    lines = [f"On {facts['held']:,} rows held aside: {', '.join(figures)}."]
-    if "rival_rmse" in facts:
-        rival = "learned" if model.is_plain else "plain"
-        lines.append(f"The {rival} model's RMSE there: {facts['rival_rmse']:.4g}.")
-    return lines
-
-
-def _rows(model: AutoModel) -> list[str]:
-    lines, outliers = [], model.outliers.tolist()
-    if model.facts["copies"]:
-        lines.append(f"{model.facts['copies']:,} rows are copies of others, and count as weights.")
-    if outliers:
-        listed = ", ".join(map(str, outliers[:_MOST_OUTLIERS])) + ", ..." * (
-            len(outliers) > _MOST_OUTLIERS
-        )
-        lines.append(
-            f"Wild values set aside: {len(outliers):,}, in rows {listed} (counting from 0)."
-        )
-    return lines
-
-
-def summarise(model: AutoModel, kind: str, target: str | None, importances: np.ndarray) -> str:
-    title = (
-        f"{kind} of {target or 'y'}: {model.facts['rows']:,} rows, {model.likelihood} likelihood"
+def _scale(transform: Transform, target: str) -> str:
+    return (
+        f"{_SCALES[transform.name]} {target}" if transform.name in _SCALES else f"{target} as it is"
     )
-    body = [*_learned(model), *_validation(model), *_rows(model)]
-    return "\n".join([title, "", *_columns(model, importances), "", *body])
+
+
+def _members(model: AutoModel, target: str) -> list[str]:
+    is_real = isinstance(model.training.targets.likelihood, Additive)
+    many = len(model.members) > 1
+    lines = ["The answer is an average of these models, with these weights:" if many else "Model:"]
+    for member in sorted(model.members, key=lambda each: -each.weight):
+        text = f"{member.name}, on {_scale(member.transform, target)}" if is_real else member.name
+        if many and is_real:
+            text += f" ({member.spread_weight:.0%} of the error bars)"
+        lines.append(f"  {member.weight:4.0%}  {text}" if many else f"  {text}")
+    low, high = model.bounds
+    limits = [f"below {low:g}"] * (low > -np.inf) + [f"above {high:g}"] * (high < np.inf)
+    return lines + [f"No answer is {' or '.join(limits)}."] * bool(limits)
+
+
+def _error(executor: Executor, model: AutoModel) -> str:
+    """Outliers count too. In a long table, a sample stands for the other rows."""
+    training = model.training
+    sampled = min(training.learned, _MOST_SCORED)
+    rows = np.append(np.arange(sampled), np.arange(training.learned, len(training.cells)))
+    targets, latents = training.targets[rows], model.left_out(executor, rows)
+    weights = targets.weights * np.where(rows < sampled, training.learned / sampled, 1.0)
+    which = "each row" if sampled == training.learned else f"each of {sampled:,} rows"
+    which += ", outliers included," if len(rows) > sampled else ""
+    start = f"Leave-one-out error, with {which} predicted from all the others:"
+    if not isinstance(targets.likelihood, Additive | Poisson):
+        logs, labels = model.pooled_classes(latents), targets.labels
+        right = np.average(logs.argmax(axis=1) == labels, weights=weights)
+        loss = -np.average(logs[np.arange(len(rows)), labels], weights=weights)
+        commonest = np.bincount(labels, weights).max() / weights.sum()
+        return (
+            f"{start} log loss {loss:.3g}.\n"
+            f"That is right on {right:.1%}, and the commonest class alone on {commonest:.1%}."
+        )
+    y, exposure = targets.y[:, 0], np.exp(targets.offset)
+    means = model.pooled(latents, exposure).mean, exposure * (weights @ y) / (weights @ exposure)
+    ours, constant = (np.average((y - each) ** 2, weights=weights) ** 0.5 for each in means)
+    return f"{start} RMSE {ours:.4g}.\nThe average alone would miss by {constant:.4g}."
+
+
+def summarise(executor: Executor, model: AutoModel, kind: str, target: str) -> str:
+    effects, rows = effects_of(executor, model), int(np.sum(model.training.owner >= 0))
+    figures = {"own effect": effects.own, "importance": effects.importances}
+    return "\n".join(
+        [
+            f"{kind} of {target}: {rows:,} rows, {model.likelihood} likelihood",
+            "",
+            *column_lines(model.encoder.fields, figures),
+            "",
+            f"Own effect: the share of {target}'s variation that the column explains by itself.",
+            "Importance: its share of all that moves the predictions, with the other columns too.",
+            "",
+            *_members(model, target),
+            "",
+            model.remember("error", lambda: _error(executor, model)),
+            *row_lines(rows - len(model.training.cells), model.outliers),
+        ]
+    )

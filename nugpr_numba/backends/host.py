@@ -8,16 +8,41 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.linalg.lapack import dtrtri
 
 from nugpr_numba._utils import memory
 from nugpr_numba.backends.blas import blas_limit
 from nugpr_numba.backends.columnwise import Formula, Operands
+from nugpr_numba.backends.threads import ordered_map
+from nugpr_numba.errors import NotPositiveDefiniteError
 
 
 def plain(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
     """Contiguous and writable, since Numba compiles again for any other kind of array."""
     array = np.asarray(array, dtype, order="C")
     return array if array.flags.behaved else array.copy()
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Return the lower factor. NumPy lets other threads run meanwhile, which SciPy may not."""
+    try:
+        factor = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        factor = None
+    if factor is None or not factor.trace() < np.inf:  # Some builds of LAPACK miss a NaN.
+        raise NotPositiveDefiniteError("A covariance block is not positive definite.")
+    return factor
+
+
+def inverse_and_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a covariance's inverse, and the lower triangular ``W`` for which that is ``W^T W``."""
+    root = dtrtri(cholesky(matrix).T, overwrite_c=True)[0].T
+    return root.T @ root, root
+
+
+def thread_map(threads: int, work: Callable[[Any], Any], tasks: Iterable[Any]) -> list[Any]:
+    """Return ``work(task)`` for each task, in order, from the pool of threads."""
+    return list(ordered_map(threads, work, tasks))
 
 
 class HostBackend:
@@ -87,13 +112,6 @@ def cut_groups(coords: np.ndarray, rows: np.ndarray, bounds: np.ndarray, threads
     from nugpr_numba.backends.cpu import bisection
 
     bisection.cut_groups(coords, rows, bounds, threads)
-
-
-def thread_map(threads: int, work: Callable[[Any], Any], tasks: Iterable[Any]) -> list[Any]:
-    """Return ``work(task)`` for each task, in order, from the pool of threads."""
-    from nugpr_numba.backends.cpu.threads import ordered_map
-
-    return list(ordered_map(threads, work, tasks))
 
 
 def table_lookups() -> ModuleType:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 # Up to about these sizes, NumPy is done before compiled code has made up for its slower start.
 _MOST_ROWS, _MOST_PAIRS = 256, 2**17
+_MOST_DENSE_ROWS = 2000
 MOST_GAPS = 2**21  # A gap is the difference of two rows in one column.
 _UNTHREADED_PRODUCTS = 2**16  # BLAS does this many multiplications on one thread anyway.
 # One core evaluates this many kernel values in about 3 ms. The host takes about 2 ms just to queue
@@ -17,16 +18,19 @@ class Size(NamedTuple):
     pairs: int  # The entries of the largest covariance matrix that it needs
     suits_numpy: bool = True  # It does not if it loops over many small sets of rows.
     has_python_kernel: bool = False  # Only NumPy can call that, and only in this process.
+    is_dense: bool = False  # It is all products and factors of matrices, which LAPACK does as well.
 
     def for_compiled_code(self) -> "Size":
         return self._replace(suits_numpy=False)
 
     @property
     def repays_gpu(self) -> bool:
-        return self.pairs > _MOST_PAIRS_WITHOUT_GPU
+        return self.pairs > _MOST_PAIRS_WITHOUT_GPU and not self.is_small
 
     @property
     def is_small(self) -> bool:
+        if self.is_dense:
+            return self.rows <= _MOST_DENSE_ROWS
         is_narrow = self.pairs * self.columns <= MOST_GAPS
         is_short = self.rows <= _MOST_ROWS and self.pairs <= _MOST_PAIRS
         return self.suits_numpy and is_short and is_narrow

@@ -9,6 +9,7 @@ from nugpr_numba import __version__
 from nugpr_numba.io.tables.options import DATE_ORDERS, Options
 
 LIKELIHOODS = ("auto", "gaussian", "student", "poisson", "negative_binomial")
+TRANSFORMS = ("auto", "none", "log", "sqrt", "logit")
 _FILE = "a CSV or TSV file (gzipped or not), a Parquet file or an xlsx workbook"
 _EXAMPLE = """example:
   nugpr example coast.csv new.csv
@@ -70,6 +71,15 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--ignore", metavar="COLUMN", help="columns to leave out", **_MANY)
     add("--classify", action="store_true", help="take a target of numbers as classes")
     add("--likelihood", choices=LIKELIHOODS, metavar="L", help="one of %(choices)s")
+    add("--transform", choices=TRANSFORMS, metavar="T", help="one of %(choices)s")
+    add(
+        "--bounds",
+        nargs="+",
+        type=_end,
+        metavar=("LOW", "HIGH"),
+        help="what no prediction leaves, with none for an open end; or just auto or none",
+    )
+    add("--keep-outliers", action="store_true", help="learn from outliers of the target too")
     add("--exposure", metavar="COLUMN", help="the time or area over which counts were taken")
     add("--categorical", metavar="COLUMN", help="columns whose numbers are only names", **_MANY)
     add(
@@ -134,6 +144,17 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--skip-rows", type=int, metavar="N", help="rows to leave out", **_MANY)
     add("--empty", metavar="TEXT", help="more texts for an empty cell, such as -9999", **_MANY)
     add("--numeric", metavar="COLUMN", help="columns where all but a number is empty", **_MANY)
+
+
+def _end(text: str) -> float | str | None:
+    try:
+        return (
+            {"none": None, "auto": "auto"}[text.lower()]
+            if text.lower() in ("none", "auto")
+            else float(text)
+        )
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number or none; got {text!r}") from None
 
 
 def _fraction(text: str) -> float:

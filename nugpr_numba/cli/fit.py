@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -15,12 +16,13 @@ from nugpr_numba.cli.matching import FINGERPRINT, SCALES, is_classifier, summary
 from nugpr_numba.cli.paths import about, check_outputs
 from nugpr_numba.cli.rows import Rows, for_model, some
 from nugpr_numba.cli.scores import assess
+from nugpr_numba.errors import OutlierWarning
 from nugpr_numba.io.tables.names import find, quoted
 from nugpr_numba.io.tables.spelling import Spelling
 from nugpr_numba.io.tables.table import Table
 
 _HELD_ASIDE_FRACTION, _ROWS_FOR_A_REPORT = 0.2, 10
-_FEW_CLASSES = 5
+_FEW_CLASSES = _FEW_VALUES = 5
 
 
 def run(arguments: Namespace) -> None:
@@ -40,7 +42,12 @@ def run(arguments: Namespace) -> None:
 
     notes = [*table.notes, *notes]
     if len(outliers := getattr(model, "outliers_", [])):
-        notes.append(f"set aside an outlier of the target in {some(rows.numbers.gather(outliers))}")
+        values = ", ".join(f"{each:.6g}" for each in rows.target.gather(outliers[:_FEW_VALUES]))
+        values += ", ..." * (len(outliers) > _FEW_VALUES)
+        notes.append(
+            f"set aside an outlier of the target in {some(rows.numbers.gather(outliers))} "
+            f"({values}); if true, keep it with --keep-outliers"
+        )
     columns = plan.describe(model, rows)
     show(f"Read {counted(table.height, 'row')} of {arguments.file}.")
     for note in notes:
@@ -77,11 +84,29 @@ def _report(
     show(f"\n{source}\n{aligned(assessment.scores)}\n\nWrote the report {arguments.report}.")
 
 
+def _target_settings(arguments: Namespace) -> dict[str, Any]:
+    """Return the regressor's parameters that the user has set for a target of numbers."""
+    settings: dict[str, Any] = {}
+    if arguments.transform:
+        settings["transform"] = arguments.transform
+    if arguments.keep_outliers:
+        settings["keep_outliers"] = True
+    ends = arguments.bounds
+    if ends in (["auto"], [None]):
+        settings["bounds"] = ends[0]
+    elif ends:
+        if len(ends) != 2 or "auto" in ends:
+            raise ValueError("--bounds takes LOW and HIGH, such as 0 100, or 0 none for no top.")
+        settings["bounds"] = tuple(ends)
+    return settings
+
+
 class _Plan:
     """The part that each column of the table plays."""
 
     def __init__(self, table: Table, arguments: Namespace) -> None:
         self._table, self._likelihood = table, arguments.likelihood
+        self._of_target = _target_settings(arguments)
         names = table.names
         self._target = find(arguments.target, names)
         self._exposure = find(arguments.exposure, names) if arguments.exposure else None
@@ -93,10 +118,10 @@ class _Plan:
                 raise ValueError(f"Column {quoted(name)} is given two different parts.")
         self._spellings = {self._target: self._target_spelling(arguments.classify)}
         self._classifies = arguments.classify or self._spellings[self._target].kind != "number"
-        if self._classifies and (self._likelihood or self._exposure):
+        if self._classifies and (self._likelihood or self._exposure or self._of_target):
             raise ValueError(
-                f"The target {quoted(self._target)} holds classes, and --likelihood and "
-                "--exposure are for a target of numbers."
+                f"The target {quoted(self._target)} holds classes, and --likelihood, --exposure, "
+                "--transform, --bounds and --keep-outliers are for a target of numbers."
             )
         for name in names:
             if name == self._exposure or name in self._coordinates:
@@ -150,8 +175,10 @@ class _Plan:
         else:
             # Real counts mostly vary more than Poisson's law allows, and this one includes it.
             default = "negative_binomial" if self._exposure else "auto"
+            settings |= self._of_target
             model = nugpr_numba.AutoGPRegressor(likelihood=self._likelihood or default, **settings)
-        with rows.named_in_errors():
+        with rows.named_in_errors(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", OutlierWarning)  # A note gives the file's own rows.
             return model.fit(rows.X, rows.target, **rows.keywords)
 
     def scales(self) -> dict[str, dict[str, Any]]:

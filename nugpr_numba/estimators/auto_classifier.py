@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
+from nugpr_numba.auto.building import Request
 from nugpr_numba.auto.columns.frames import as_vector, read_frame, read_series
 from nugpr_numba.auto.likelihoods.families import LIKELIHOODS
 from nugpr_numba.auto.likelihoods.targets import Targets
@@ -40,7 +41,7 @@ class AutoGPClassifier(ClassifierMixin, AutoEstimator):
     """A Gaussian process classifier for any table, with calibrated probabilities.
 
     It learns the same structure as `AutoGPRegressor`, and has its parameters and attributes, but
-    for ``likelihood``. ``classes_`` holds the labels in sorted order, and they may be of any kind.
+    for those about real values. ``classes_`` holds the labels, of any kind, in sorted order.
 
     Examples
     --------
@@ -94,7 +95,7 @@ class AutoGPClassifier(ClassifierMixin, AutoEstimator):
         likelihood = LIKELIHOODS["bernoulli" if is_binary else "softmax"]
         nothing = np.zeros(frame.rows)
         targets = Targets(likelihood, marks[:, int(is_binary) :], weights, nothing, nothing)
-        return self._fit(frame, targets, False, classes_=classes, target_name_=name_of(y))
+        return self._fit(frame, targets, Request(), classes_=classes, target_name_=name_of(y))
 
     @lazy_on_dask
     @falls_back_to_cpu
@@ -106,6 +107,11 @@ class AutoGPClassifier(ClassifierMixin, AutoEstimator):
     def predict_proba(self, X: Any) -> np.ndarray:
         """Of shape (rows, classes), in the order of ``classes_``."""
         return np.exp(self.predict_log_proba(X))
+
+    def predict_loo(self) -> np.ndarray:
+        """The probabilities of each row of the fit, from the other rows: (rows, classes)."""
+        model, latents, rows = self._left_out()
+        return np.exp(model.pooled_classes(latents))[rows]
 
     @lazy_on_dask
     def predict(self, X: Any) -> np.ndarray:

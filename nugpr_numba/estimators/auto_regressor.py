@@ -7,15 +7,20 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.base import RegressorMixin
 
+from nugpr_numba.auto.building import Request
 from nugpr_numba.auto.calibration.distributions import Counts, RealValues
+from nugpr_numba.auto.calibration.pooling import Pooled
 from nugpr_numba.auto.columns.frames import read_frame, read_series
 from nugpr_numba.auto.likelihoods.families import LIKELIHOODS
 from nugpr_numba.auto.likelihoods.targets import Targets
+from nugpr_numba.auto.model import AutoModel
+from nugpr_numba.auto.released.model import ReleasedModel
+from nugpr_numba.auto.transforms import TRANSFORMS, Bounds, check_bounds, misfits
 from nugpr_numba.backends import falls_back_to_cpu
 from nugpr_numba.estimators import validation
 from nugpr_numba.estimators.automatic import AutoEstimator, name_of, weights_of
 from nugpr_numba.estimators.lazy import lazy_on_dask
-from nugpr_numba.gp.settings import check_choice, check_count, draw_seed
+from nugpr_numba.gp.settings import check_choice, check_count, check_flag, draw_seed
 
 _COUNTS = ("poisson", "negative_binomial")
 _LARGEST_COUNT = 1e15  # Past this, float64 no longer holds every whole number.
@@ -41,7 +46,7 @@ def _check_counts(y: np.ndarray) -> None:
     _refuse("y", y, is_wrong, f"a count, which is a whole number from 0 to {_LARGEST_COUNT:g}")
 
 
-def _observed(y: Any, distribution: RealValues | Counts) -> np.ndarray:
+def _observed(y: Any, distribution: Pooled | RealValues | Counts) -> np.ndarray:
     values = _values("y", y, len(distribution.mean))
     if isinstance(distribution, Counts):
         _check_counts(values)
@@ -63,13 +68,22 @@ def _exposure(exposure: Any, rows: int, likelihood: str) -> np.ndarray:
 class AutoGPRegressor(RegressorMixin, AutoEstimator):
     """A Gaussian process for any table or map, with nothing to tune.
 
-    It learns how to warp and mix the columns, a trend, and a noise that varies. Rows held aside
-    decide whether that beats the plain `NuGPR`, and calibrate the error bars.
+    It is an average of a few GPs, with an effect for each column and level, interactions, a noise
+    that varies, and y on more than one scale. Their errors on rows that they were not given set
+    their weights, and calibrate the error bars.
 
     Parameters
     ----------
     likelihood : "auto", "gaussian", "student", "poisson" or "negative_binomial"
-        "auto" is Gaussian, but first sets aside outliers of y and lists them in ``outliers_``.
+        "auto" is Gaussian. All but "gaussian" first set aside outliers of y, with a warning.
+    transform : "auto", "none", "log", "sqrt" or "logit"
+        The scale on which real values are modelled. "auto" averages y itself with the transform
+        that suits it. Every answer is in y's own units.
+    bounds : "auto", None, or (low, high) with None for an open end
+        No mean, quantile or draw leaves them. "auto" finds a y that is clearly not negative, or is
+        a share.
+    keep_outliers : bool
+        Whether to learn from outliers of y like any other rows.
     categorical : "auto", None, or a list of column names or positions
         Text, category and bool columns are categories. A list adds the columns that it names.
     coordinates : "auto", None, or a pair of column names or positions
@@ -84,6 +98,7 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
     categories_ : dict, from each category's name to the levels that were learned, as text
     feature_importances_ : (columns,)
     outliers_ : the positions of the rows that were set aside as outliers
+    bounds_ : the (low, high) that no answer leaves, with None for an open end
     target_name_, exposure_name_ : the names of those series, or None
     metadata_ : an empty dict for your own notes, which `save` keeps if JSON can hold them
     device_, n_features_in_, feature_names_in_ : as in `NuGPR`
@@ -103,6 +118,9 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
         self,
         likelihood: str = "auto",
         *,
+        transform: str = "auto",
+        bounds: Any = "auto",
+        keep_outliers: bool = False,
         categorical: Any = "auto",
         coordinates: Any = "auto",
         device: str = "auto",
@@ -112,6 +130,9 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
         client: Any = None,
     ) -> None:
         self.likelihood = likelihood
+        self.transform = transform
+        self.bounds = bounds
+        self.keep_outliers = keep_outliers
         self.categorical = categorical
         self.coordinates = coordinates
         self.device = device
@@ -119,6 +140,21 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
         self.random_state = random_state
         self.verbose = verbose
         self.client = client
+
+    @property
+    def transform(self) -> str:
+        """scikit-learn takes whatever has this attribute for a transformer, so it is hidden."""
+        raise AttributeError("transform is a parameter. Read it as get_params()['transform'].")
+
+    @transform.setter
+    def transform(self, name: str) -> None:
+        self._transform = name
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        names = self._get_param_names()
+        return {
+            name: getattr(self, "_transform" if name == "transform" else name) for name in names
+        }
 
     def fit(
         self,
@@ -152,7 +188,33 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
         likelihood = LIKELIHOODS["gaussian" if name == "auto" else name]
         known, offset = validation.check_noise(noise_variance, rows), np.log(spans + (spans == 0))
         targets = Targets(likelihood, values[:, None], weights, known, offset)
-        return self._fit(frame, targets, name in ("auto", "student"), **names)
+        return self._fit(frame, targets, self._request(name, values, weights > 0), **names)
+
+    def _request(self, likelihood: str, y: np.ndarray, is_used: np.ndarray) -> Request:
+        transform = check_choice("transform", self._transform, ("auto", *TRANSFORMS))
+        bounds = check_bounds(self.bounds)
+        keeps_outliers = check_flag("keep_outliers", self.keep_outliers) or likelihood == "gaussian"
+        if likelihood in _COUNTS:
+            if transform not in ("auto", "none") or bounds not in (None, Bounds(), Bounds(low=0.0)):
+                raise ValueError(
+                    "transform and bounds are for real values. Counts are already modelled by "
+                    "the log of their rate, and are never negative."
+                )
+            return Request("none", Bounds(low=0.0), not keeps_outliers)
+        for is_wrong, rule in misfits(y, transform, bounds):
+            _refuse("y", y, is_wrong & is_used, rule)
+        return Request(transform, bounds, not keeps_outliers)
+
+    def _adopt(self, model: AutoModel | ReleasedModel) -> None:
+        super()._adopt(model)
+        bounds = model.bounds if isinstance(model, AutoModel) else Bounds()
+        self.bounds_ = tuple(float(end) if np.isfinite(end) else None for end in bounds)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of release 0.2.0 lacks the newer parameters."""
+        super().__setstate__(
+            {"_transform": "auto", "bounds": "auto", "keep_outliers": False} | state
+        )
 
     @lazy_on_dask
     @falls_back_to_cpu
@@ -166,6 +228,16 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
         cells, spans = self._queries(X, exposure)
         with self._executor(size=self._model.size(len(cells))) as executor:
             return self._model.mean(executor, cells, spans)
+
+    def predict_loo(self, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """Each row of the fit as the others predict it, in their order, without those of weight 0.
+
+        A row's copies are left out with it. What was learned of the columns stays as it is.
+        """
+        model, latents, rows = self._left_out()
+        distribution = model.pooled(latents, np.exp(model.training.targets.offset))
+        mean = distribution.mean[rows]
+        return (mean, distribution.std[rows]) if return_std else mean
 
     def predict_interval(
         self, X: Any, coverage: float = 0.95, exposure: ArrayLike | None = None
@@ -205,7 +277,7 @@ class AutoGPRegressor(RegressorMixin, AutoEstimator):
         return cells, _exposure(exposure, len(cells), self._model.likelihood)
 
     @falls_back_to_cpu
-    def _distribution(self, X: Any, exposure: Any) -> RealValues | Counts:
+    def _distribution(self, X: Any, exposure: Any) -> Pooled | RealValues | Counts:
         cells, spans = self._queries(X, exposure)
         with self._executor(size=self._model.size(len(cells))) as executor:
-            return self._model.distribution(self._model.latent(executor, cells), spans)
+            return self._model.distribution(executor, cells, spans)

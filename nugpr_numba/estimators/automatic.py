@@ -9,19 +9,26 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nugpr_numba._utils.progress import Progress
-from nugpr_numba.auto.building import build_model
+from nugpr_numba.auto.building import Request, build_model
 from nugpr_numba.auto.columns.frames import Frame, read_frame
 from nugpr_numba.auto.columns.roles import assign_roles
+from nugpr_numba.auto.effects import effects_of
+from nugpr_numba.auto.latent import Latent
 from nugpr_numba.auto.likelihoods.targets import Targets
 from nugpr_numba.auto.model import AutoModel
+from nugpr_numba.auto.released import summary as released
+from nugpr_numba.auto.released.model import ReleasedModel
 from nugpr_numba.auto.summary import summarise
 from nugpr_numba.backends import Size, falls_back_to_cpu
+from nugpr_numba.errors import OutlierWarning, warn
 from nugpr_numba.estimators.base import ExecutorEstimator
 from nugpr_numba.estimators.nugpr import NuGPR
 from nugpr_numba.estimators.validation import check_weights
+from nugpr_numba.gp.outliers import named_rows
 from nugpr_numba.gp.settings import Settings
 from nugpr_numba.io.models import automatic as storage
-from nugpr_numba.io.models import automatic_schema
+
+_EXPLAINED_ROWS = 10_000  # About so many are predicted to explain a model.
 
 
 def name_of(column: Any) -> str | None:
@@ -40,34 +47,43 @@ class AutoEstimator(ExecutorEstimator):
     random_state: Any
     verbose: bool | None
     target_name_: str | None
-    _model: AutoModel
+    _model: AutoModel | ReleasedModel
     _saved_as: str  # The class that a saved file names
 
     def _settings(self) -> Settings:
-        """Those of a default `NuGPR`, which is the plain model."""
+        """Those of a default `NuGPR`."""
         shared = {name: getattr(self, name) for name in ("n_jobs", "random_state", "verbose")}
         return Settings.check(NuGPR().get_params(deep=False) | shared, self._tuning)
 
     @falls_back_to_cpu
-    def _fit(self, frame: Frame, targets: Targets, drops_outliers: bool, **attributes: Any) -> Self:
+    def _fit(self, frame: Frame, targets: Targets, request: Request, **attributes: Any) -> Self:
         """If this fails, the estimator is as it was."""
         settings, scratch = self._settings(), copy.copy(self)
         columns = assign_roles(frame, self.categorical, self.coordinates)
-        size = Size(len(targets), len(columns), len(targets) ** 2, suits_numpy=False)
+        rows = int(np.count_nonzero(targets.weights))
+        is_dense = rows <= self._tuning.first_warped_rows[0]
+        size = Size(rows, len(columns), rows**2, suits_numpy=False, is_dense=is_dense)
         with (
             self._executor(is_fitting=True, size=size) as executor,
             Progress(self.verbose) as progress,
         ):
             scratch._adopt(
                 build_model(
-                    executor, settings, columns, frame.has_names, targets, drops_outliers, progress
+                    executor, settings, columns, frame.has_names, targets, request, progress
                 )
+            )
+        if len(scratch.outliers_):
+            warn(
+                OutlierWarning,
+                f"y is wildly far from the other rows in "
+                f"{named_rows(scratch.outliers_, targets.y[scratch.outliers_])}, so the fit sets "
+                "that aside. If those values are true, fit with keep_outliers=True.",
             )
         scratch.__dict__.update(attributes, device_=executor.backend.name, metadata_={})
         self.__dict__ = scratch.__dict__  # One step, which Ctrl-C cannot cut in two.
         return self
 
-    def _adopt(self, model: AutoModel) -> None:
+    def _adopt(self, model: AutoModel | ReleasedModel) -> None:
         fields = model.encoder.fields
         self._model, self.n_features_in_ = model, len(fields)
         self.columns_ = {field.name: field.role for field in fields}
@@ -94,15 +110,35 @@ class AutoEstimator(ExecutorEstimator):
 
     @property
     def feature_importances_(self) -> np.ndarray:
-        """For each column, how far shuffling it moves the predictions. The figures sum to 1."""
+        """For each column, how far moving it moves the predictions. The figures sum to 1."""
         check_is_fitted(self)
-        with self._executor() as executor:
-            return self._model.importances(executor)
+        with self._executor(size=self._model.size(_EXPLAINED_ROWS)) as executor:
+            if isinstance(self._model, ReleasedModel):
+                return self._model.importances(executor).copy()
+            return effects_of(executor, self._model).importances.copy()
 
     def summary(self) -> str:
-        """A short text of how each column was used, what was learned, and how it validated."""
-        importances = self.feature_importances_
-        return summarise(self._model, type(self).__name__, self.target_name_, importances)
+        """A short text of what each column explains, what was learned, and how well it predicts."""
+        check_is_fitted(self)
+        kind, target = type(self).__name__, self.target_name_ or "y"
+        with self._executor(size=self._model.size(_EXPLAINED_ROWS)) as executor:
+            if isinstance(self._model, ReleasedModel):
+                return released.summarise(executor, self._model, kind, target)
+            return summarise(executor, self._model, kind, target)
+
+    @falls_back_to_cpu
+    def _left_out(self) -> tuple[AutoModel, list[Latent], np.ndarray]:
+        """Return each member's leave-one-out answers, and which serves each row of the fit."""
+        check_is_fitted(self)
+        model = self._model
+        if isinstance(model, ReleasedModel):
+            raise ValueError(
+                "predict_loo needs the training rows, and a model from release 0.2.0 does not hold "
+                "them. Fit it again."
+            )
+        rows, owner = np.arange(len(model.training.cells)), model.training.owner
+        with self._executor(size=model.size(len(rows))) as executor:
+            return model, model.left_out(executor, rows), owner[owner >= 0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one ``.npz`` file with no pickle inside. If that fails, an old file stays whole."""
@@ -111,7 +147,7 @@ class AutoEstimator(ExecutorEstimator):
         parameters = self.get_params(deep=False)
         del parameters["client"]
         if not isinstance(self.random_state, int | np.integer | None):
-            parameters["random_state"] = self._model.predictor.engine.settings.seed
+            parameters["random_state"] = self._model.seed
         kept = {name: value for name, value in vars(self).items() if name in storage.ATTRIBUTES}
         storage.save(path, storage.SavedAuto(self._saved_as, parameters, kept, self._model))
 
@@ -128,7 +164,7 @@ class AutoEstimator(ExecutorEstimator):
         """The model goes in its saved format. A client is a live connection, and stays behind."""
         state = super().__getstate__() | {"client": None}
         if (model := state.pop("_model", None)) is not None:
-            state["_saved"] = automatic_schema.encode(model)
+            state["_saved"] = storage.encode_model(model)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:

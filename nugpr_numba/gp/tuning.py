@@ -122,6 +122,17 @@ class Tuning:
     # With no noise the estimate of that distance may stall, so the products have a limit too.
     most_products: int = 120
 
+    # The automatic models
+
+    # The additive GP trains on one likelihood up to so many rows, and then on blocks.
+    exact_block_rows: int = 1000
+    # Its dense factor costs the cube of the rows, so it fades out between these.
+    last_exact_rows: tuple[int, int] = (4500, 6000)
+    # The smooth GP is for simulators, whose runs are few. It fades out between these.
+    last_smooth_rows: tuple[int, int] = (400, 700)
+    # The warped GP has hundreds of parameters and holds rows aside, so it fades in between these.
+    first_warped_rows: tuple[int, int] = (2000, 3000)
+
     # Draws at many points
 
     # Up to so many points, draws come from the covariance matrix itself.

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from nugpr_numba.auto.columns.cycles import CYCLES
 from nugpr_numba.auto.columns.roles import missing_column
 from nugpr_numba.auto.model import AutoModel
+from nugpr_numba.auto.released.model import ReleasedModel
 from nugpr_numba.plotting.canvas import MAIN, axes, check_level
 
 if TYPE_CHECKING:
@@ -20,10 +21,10 @@ _AVERAGED_ROWS, _MOST_LEVELS, _MOST_CLASSES = 24, 20, 10
 _GRID_POINTS, _DATE_POINTS, _MAP_POINTS = 60, 240, 110
 
 
-def _rows(model: Any, X: Any) -> tuple[AutoModel, np.ndarray]:
+def _rows(model: Any, X: Any) -> tuple[AutoModel | ReleasedModel, np.ndarray]:
     """The inner model, and the cells of X or else of a sample of the training rows."""
     check_is_fitted(model, "n_features_in_")
-    if not isinstance(model._model, AutoModel):
+    if not isinstance(model._model, AutoModel | ReleasedModel):
         raise ValueError("This plot is of an AutoGPRegressor or an AutoGPClassifier.")
     return model._model, model._model.examples if X is None else model._cells(X)
 
@@ -33,14 +34,14 @@ def _text(name: Any) -> str:
     return str(name).replace("$", r"\$")
 
 
-def _position(inner: AutoModel, column: str | int) -> int:
+def _position(inner: AutoModel | ReleasedModel, column: str | int) -> int:
     names = inner.encoder.names
     if column in [*names, *range(len(names))]:
         return names.index(column) if isinstance(column, str) else int(column)
     raise ValueError(f"column is none of the model's: {missing_column(column, names)}.")
 
 
-def _grid(inner: AutoModel, at: int, cells: np.ndarray) -> np.ndarray:
+def _grid(inner: AutoModel | ReleasedModel, at: int, cells: np.ndarray) -> np.ndarray:
     field, values = inner.encoder.fields[at], cells[~np.isnan(cells[:, at]), at]
     if field.role == "ignored":
         raise ValueError(f"Column {field.name!r} has no effect, since {field.note}.")
@@ -96,7 +97,7 @@ def plot_effect(
                 ax.plot(along, chances[:, which], style, label=_text(model.classes_[which]))
             ax.set(ylabel="probability", ylim=(0, 1))
         else:
-            found = inner.distribution(inner.latent(executor, queries), np.ones(len(queries)))
+            found = inner.distribution(executor, queries, np.ones(len(queries)))
             ends = found.at_scores(ndtri(0.5 + np.array([-level, level]) / 2))
             values = np.column_stack([found.mean, ends]).reshape(len(grid), len(rows), 3)
             mean, low, high = values.mean(axis=1).T
@@ -131,14 +132,14 @@ def plot_map(model: Any, X: Any = None, *, show: str = "mean", ax: Axes | None =
     if np.nanstd(longitudes % 360) < 0.5 * np.nanstd(longitudes):  # It lies across the date line.
         longitudes = longitudes % 360
     east, north = _span(longitudes, 360.0), _span(latitudes, 90.0)
-    queries = np.tile(inner.typical_row(), (_MAP_POINTS**2, 1))
+    queries = np.tile(inner.encoder.typical_row(inner.examples), (_MAP_POINTS**2, 1))
     queries[:, pair] = np.stack(np.meshgrid(east, north), axis=-1).reshape(-1, 2)
 
     classes: Any = getattr(model, "classes_", ())
     options: dict[str, Any] = {"cmap": "viridis" if show == "mean" else "magma"}
     with model._executor() as executor:
         if not len(classes):
-            found = inner.distribution(inner.latent(executor, queries), np.ones(len(queries)))
+            found = inner.distribution(executor, queries, np.ones(len(queries)))
             values, label = getattr(found, show), f"{model.target_name_ or 'y'}: {show}"
         else:
             chances = np.exp(inner.log_probabilities(executor, queries))

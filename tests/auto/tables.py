@@ -1,5 +1,6 @@
 """Tables with a known truth, and fits of them that tests share and must leave as they are."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -18,6 +19,20 @@ def regressor(*arguments, **settings):
 
 def classifier(**settings):
     return AutoGPClassifier(**{"device": "cpu", "n_jobs": 1} | settings)
+
+
+def tuned(model, **changes):
+    model._tuning = replace(model._tuning, **changes)
+    return model
+
+
+def as_if_long(model):
+    """Give a short table the members of a long one."""
+    return tuned(model, last_exact_rows=(0, 1), first_warped_rows=(0, 1))
+
+
+def warped_regressor(*arguments, **settings):
+    return as_if_long(regressor(*arguments, **settings))
 
 
 def covered(model, X, y, coverage=0.95, **options):
@@ -76,6 +91,14 @@ def estimator(name, **settings):
 def fitted(name):
     frame, y, truth = shops({"auto": 2000, "negative_binomial": 1500}.get(name, 600))
     return estimator(name).fit(frame, observed(name, y, truth))
+
+
+@cache
+def fitted_as_if_long(name):
+    frame, y, truth = shops(600)
+    model = as_if_long(estimator(name)).fit(frame, observed(name, y, truth))
+    del model._tuning  # No user's model has one.
+    return model
 
 
 def answers(model, X):

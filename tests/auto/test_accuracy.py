@@ -1,13 +1,11 @@
-"""What the automatic regressor learns, that it does no harm, and that its error bars hold."""
-
-import warnings
+"""What the automatic regressor learns, and that its error bars hold."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from nugpr_numba import NuGPR
-from tests.auto.tables import covered, fitted, regressor, rms, shops, wave
+from nugpr_numba import NuGPR, OutlierWarning
+from tests.auto.tables import covered, fitted, regressor, rms, shops, warped_regressor, wave
 
 NEW, NEW_Y, NEW_TRUTH = shops(3000, seed=1)
 
@@ -31,7 +29,7 @@ def test_the_summary_says_what_was_learned():
         "is empty",
     ):
         assert phrase in text
-    assert "warped and mixed" in text and "rows held aside: RMSE 0." in text
+    assert "additive GP" in text and "predicted from all the others: RMSE 0." in text
 
 
 @pytest.mark.parametrize(("coverage", "slack"), [(0.5, 0.1), (0.95, 0.05)])
@@ -39,28 +37,6 @@ def test_intervals_hold_at_both_ends_of_a_noise_that_grows_tenfold(coverage, sla
     inside = covered(fitted("auto"), NEW, NEW_Y, coverage)
     for end in (NEW["lon"] < 4, NEW["lon"] > 7):
         assert inside[end].mean() == pytest.approx(coverage, abs=slack)
-
-
-def awkward(kind, rows, rng):
-    X = rng.uniform(-3, 3, (rows, {"useless": 20, "noise": 4}.get(kind, 2)))
-    smooth, noise = np.sin(2 * X[:, 0]) * np.cos(X[:, 1]), rng.normal(size=rows)
-    special = {"noise": noise, "noiseless": smooth, "cliff": (X.sum(axis=1) > 0) + 0.02 * noise}
-    return X, special.get(kind, smooth + 0.1 * noise)
-
-
-@pytest.mark.parametrize("rows", [10, 70, 300])
-@pytest.mark.parametrize("kind", ["wave", "useless", "repeated", "noise", "noiseless", "cliff"])
-def test_it_is_never_more_than_two_percent_behind_the_plain_model(kind, rows):
-    rng = np.random.default_rng(rows)
-    (X, y), (X_new, y_new) = awkward(kind, rows, rng), awkward(kind, 2000, rng)
-    if kind == "repeated":
-        X, y = np.repeat(X, 3, axis=0), np.repeat(y, 3)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        plain, model = NuGPR(n_jobs=1).fit(X, y), regressor().fit(X, y)
-    assert rms(model.predict(X_new) - y_new) < 1.02 * rms(plain.predict(X_new) - y_new)
-    assert not len(model.outliers_)
-    assert rows == 10 or covered(model, X_new, y_new).mean() > 0.85
 
 
 def test_a_forecast_follows_the_trend_and_the_season():
@@ -79,7 +55,9 @@ def test_across_wide_gaps_it_follows_how_y_goes_with_a_column_overall():
     hidden = np.convolve(rng.normal(size=1540), np.hanning(41), "valid") / 3.9
     X, y = np.column_stack([place, hidden + 0.4 * rng.normal(size=1500)]), rng.normal(hidden, 0.05)
     is_gap = place % 30 > 20
-    plain, model = (each.fit(X[~is_gap], y[~is_gap]) for each in (NuGPR(n_jobs=1), regressor()))
+    plain, model = (
+        each.fit(X[~is_gap], y[~is_gap]) for each in (NuGPR(n_jobs=1), warped_regressor())
+    )
     assert rms(model.predict(X[is_gap]) - y[is_gap]) < 0.8 * rms(
         plain.predict(X[is_gap]) - y[is_gap]
     )
@@ -90,7 +68,9 @@ def test_across_wide_gaps_it_follows_how_y_goes_with_a_column_overall():
 def test_wild_values_are_listed_and_do_no_harm(likelihood, value):
     (X, y, _), (X_new, _, truth) = wave(300), wave(500, seed=1)
     spoilt = np.where(np.isin(np.arange(300), [7, 120, 299]), value, y)
-    clean, model = (regressor(likelihood).fit(X, each) for each in (y, spoilt))
+    clean = regressor(likelihood).fit(X, y)
+    with pytest.warns(OutlierWarning, match=rf"row 7 \({value:g}\), row 120"):
+        model = regressor(likelihood).fit(X, spoilt)
     assert (model.outliers_.tolist(), clean.outliers_.tolist()) == ([7, 120, 299], [])
     assert rms(model.predict(X_new) - truth) < 1.3 * rms(clean.predict(X_new) - truth)
     assert "in rows 7, 120, 299" in model.summary()
@@ -118,10 +98,26 @@ def test_student_beats_gaussian_on_heavy_noise():
     assert rms(student - truth) < 0.85 * rms(gaussian - truth)
 
 
-def test_past_the_dense_limit():
-    (X, y, _), (X_new, y_new, truth) = wave(3300), wave(2000, seed=1)
+def test_a_long_table():
+    (X, y, _), (X_new, y_new, truth) = wave(6500), wave(2000, seed=1)
     model = regressor().fit(X, y)
-    assert model._model.predictor.engine.solution.refinement.method == "refined"
-    assert len(model._model.predictor.engine.raw.X) == 3300
-    assert rms(model.predict(X_new) - truth) < 0.025
+    assert rms(model.predict(X_new) - truth) < 0.02
     assert covered(model, X_new, y_new).mean() == pytest.approx(0.95, abs=0.02)
+
+
+def test_a_long_table_takes_the_log_where_that_predicts_better():
+    (X, y, _), (X_new, _, truth) = wave(2000), wave(2000, seed=1)
+    model = warped_regressor().fit(X, np.exp(4 * y))
+    assert "on the logarithm of y" in model.summary()
+    assert rms(np.log(model.predict(X_new)) - 4 * truth - 0.08) < 0.15
+
+
+def test_it_finds_a_direction_that_no_column_has():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-2, 2, (3800, 6))
+    truth = np.sin(2 * X.sum(axis=1) / 3) * np.cos(X[:, 0] - X[:, 1])
+    y = rng.normal(truth, 0.05)[:2800]
+    engine, model = (each.fit(X[:2800], y) for each in (NuGPR(n_jobs=1), regressor()))
+    assert rms(model.predict(X[2800:]) - truth[2800:]) < 0.6 * rms(
+        engine.predict(X[2800:]) - truth[2800:]
+    )

@@ -129,3 +129,34 @@ def test_counts_are_predicted_in_proportion_to_their_exposure(tmp_path):
     assert mean[1] == pytest.approx(3 * mean[0])
     scored = nugpr("evaluate", fitted.model, fitted.test, "--report", tmp_path / "page.html")
     assert re.search(r"95% coverage +100.0%", scored.out), scored.err
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        (["--transform", "log"], {"transform": "log", "bounds": "auto"}),
+        (["--bounds", "-5", "none"], {"transform": "auto", "bounds": (-5, None)}),
+        (["--bounds", "none"], {"bounds": None}),
+        (["--keep-outliers"], {"keep_outliers": True}),
+    ],
+)
+def test_the_options_for_a_target_of_numbers(given, options, expected):
+    model = given("x,y\n1,2\n3,4\n", "--target", "y", *options)[0]
+    assert model.get_params().items() >= expected.items()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--transform", "log"], "log transform.* row 3 has 0"),
+        (["--bounds", "0", "3"], "at most 3.* row 4 has 4"),
+        (["--bounds", "0"], "takes LOW and HIGH"),
+        (["--classify", "--transform", "log"], "holds classes"),
+    ],
+)
+def test_a_target_that_does_not_fit_them_is_named_by_its_row_in_the_file(
+    tmp_path, options, message
+):
+    (tmp_path / "t.csv").write_text("x,y\n1,2\n2,0\n3,4\n")
+    output = ["--target", "y", "--output", tmp_path / "m"]
+    assert re.search(message, refusal("fit", tmp_path / "t.csv", *output, *options))

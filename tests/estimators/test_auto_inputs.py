@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from nugpr_numba import NuGPRError
+from nugpr_numba import NuGPRError, OutlierWarning
 from nugpr_numba._utils.progress import Progress
 from tests.auto.tables import (
     KINDS,
@@ -266,7 +266,8 @@ def test_a_run_of_one_absurd_value_is_wild():
     X = np.arange(300)[:, None] / 50
     y = np.random.default_rng(0).normal(np.sin(X[:, 0]), 0.1)
     y[100:105] = -9999
-    assert regressor().fit(X, y).outliers_.tolist() == [100, 101, 102, 103, 104]
+    with pytest.warns(OutlierWarning):
+        assert regressor().fit(X, y).outliers_.tolist() == [100, 101, 102, 103, 104]
 
 
 def test_a_category_that_settles_y():

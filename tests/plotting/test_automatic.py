@@ -41,7 +41,10 @@ def test_the_map_is_the_prediction_at_each_place(show, ax):
     lon, lat = mesh.get_coordinates()[20:22, 70:72].mean(axis=(0, 1))
     frame = shops(2000)[0]
     middle = {name: [frame[name].sort_values().iloc[1000]] for name in ("opened", "area")}
-    typical, fields = model._model.typical_row(), model._model.encoder.fields
+    typical, fields = (
+        model._model.encoder.typical_row(model._model.examples),
+        model._model.encoder.fields,
+    )
     modes = {fields[at].name: [fields[at].levels[int(typical[at])]] for at in (3, 5)}
     row = pd.DataFrame(middle | modes).assign(lon=lon, lat=lat)
     assert mesh.get_array()[20, 70] == pytest.approx(model.predict(row, True)[show == "std"][0])

@@ -10,6 +10,18 @@ from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 from nugpr_numba.auto.likelihoods.families import NegativeBinomial
 
 _LOG_ROOT_TAU = np.log(2 * np.pi) / 2
+# Means and stds are sums over the quantiles at these normal scores.
+_NODE_SCORES = np.linspace(-6.0, 6.0, 97)
+NODE_WEIGHTS = np.exp(-(_NODE_SCORES**2) / 2) / np.exp(-(_NODE_SCORES**2) / 2).sum()
+
+
+def tied_scores(
+    shared: np.ndarray, variance: np.ndarray, noise: np.ndarray, seed: int
+) -> np.ndarray:
+    """Add each row's own noise to the GP's correlated normal scores. This is a Gaussian copula."""
+    tied = (variance / (variance + noise) * shared.any(axis=1))[:, None]
+    own = np.random.default_rng([seed, 1]).standard_normal(shared.shape)
+    return np.sqrt(tied) * shared + np.sqrt(1 - tied) * own
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +61,17 @@ class Shape:
         return np.maximum.accumulate(scores), x
 
     def at_scores(self, scores: np.ndarray) -> np.ndarray:
-        return np.interp(scores, *self._table)
+        """Past the ends of the table, only the widest part is left."""
+        known, x = self._table
+        beyond = scores - np.clip(scores, known[0], known[-1])
+        return np.interp(scores, known, x) + beyond * self.stds.max()
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """Values that have the shape's own mean and std, under `NODE_WEIGHTS`."""
+        x = self.at_scores(_NODE_SCORES)
+        x -= NODE_WEIGHTS @ x
+        return x * self.std / np.sqrt(NODE_WEIGHTS @ x**2)
 
 
 @dataclass(frozen=True, eq=False)

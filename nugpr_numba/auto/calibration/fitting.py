@@ -4,19 +4,19 @@ Each calibration is a few numbers, fitted by likelihood. Their priors are centre
 nothing, so with few rows to judge by, the model's own error bars are kept.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import log_softmax, softmax
+from scipy.special import log_expit, log_softmax, softmax
 
 from nugpr_numba.auto.calibration.distributions import Counts, Shape
-from nugpr_numba.auto.calibration.surroundings import SIGNS
-from nugpr_numba.auto.likelihoods.families import LARGEST_LOG_RATE
-from nugpr_numba.auto.predictor import Latent
+from nugpr_numba.auto.calibration.signs import SIGNS
+from nugpr_numba.auto.latent import Latent
+from nugpr_numba.auto.likelihoods.families import LARGEST_LOG_RATE, Additive, Poisson
+from nugpr_numba.auto.likelihoods.targets import Targets
 
 # The mixture starts as nearly one normal, with a narrow part and a wide part that may grow.
 _START_WEIGHTS, _START_STDS = (0.02, 0.3, 0.6, 0.07, 0.005), (0.3, 0.85, 1.0, 1.5, 2.5)
@@ -26,10 +26,17 @@ _PARTS = len(_START_WEIGHTS)
 _REAL_PRIORS = np.concatenate(
     [[0.5, 0.5, 0.2], [0.25] * (SIGNS - 1), np.repeat([1.0, 0.4, 0.4], _PARTS)]
 )
-_DOUBTED_ROWS = 8.0
-_LEAST_FAR_LEVEL = -0.4  # A few blocks may widen the error bars in a gap, but hardly narrow them.
 _LEAST_RATE_ERROR = 1e-3  # It keeps the loss finite if all the counts are the same.
 _LEAST_DISPERSION, _LARGEST_VARIANCE = 1e-9, 4.0
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """How far the rows that a calibration is fitted to can be trusted."""
+
+    log_variance: float  # By this, they flatter the model.
+    random_rows: int  # So many first ones are a random sample, and the rest lie in blocks.
+    is_propagated: bool  # Expectation propagation needs far less correction than Laplace's method.
 
 
 def _likeliest(loss: Callable[..., Any], priors: np.ndarray, has_gradient: bool) -> np.ndarray:
@@ -72,6 +79,13 @@ class RealCalibration:
             variance * np.exp(self._terms(variance, signs, self.centres) @ self.coefficients)
         )
 
+    def grown(self, latent: Latent) -> Latent:
+        """Return it with a variance and a noise that add up to the calibrated variance."""
+        assert latent.signs is not None
+        total = latent.variance + latent.noise
+        growth = (self.scale(total, latent.signs) * self.shape.std) ** 2 / total
+        return Latent(latent.mean, growth * latent.variance, growth * latent.noise)
+
     @classmethod
     def fit(
         cls,
@@ -79,9 +93,9 @@ class RealCalibration:
         variance: np.ndarray,
         signs: np.ndarray,
         weights: np.ndarray,
-        rows: int,
+        doubt: float,
     ) -> "RealCalibration":
-        """``rows`` is the size of the table. The kernel of a small one is itself in doubt."""
+        """``doubt`` is added to the log variance."""
         centres = weights @ np.column_stack([np.log(variance), signs[:, 1:]]) / (weights.sum() or 1)
         terms, scores = cls._terms(variance, signs, centres), errors / np.sqrt(variance)
         count = terms.shape[1]
@@ -112,9 +126,11 @@ class RealCalibration:
             return weights @ (log_scale - density), np.concatenate(gradient)
 
         offsets = _likeliest(loss, _REAL_PRIORS, True)
-        offsets[1] = max(offsets[1], _LEAST_FAR_LEVEL)
-        offsets[:2] += math.log1p(_DOUBTED_ROWS / rows)
-        return cls(offsets[:count], centres, _shape(offsets[count:]))
+        shape = _shape(offsets[count:])
+        # Far from the data, the error bars may be widened but are never under the model's own.
+        offsets[1] = max(offsets[1], -2 * np.log(shape.std))
+        offsets[:2] += doubt
+        return cls(offsets[:count], centres, shape)
 
 
 @dataclass(frozen=True)
@@ -128,7 +144,10 @@ class OverallRate:
     def of(cls, counts: np.ndarray, exposure: np.ndarray, weights: np.ndarray) -> "OverallRate":
         shares = weights / (weights @ exposure)
         value = float(shares @ counts)
-        return cls(value, float(np.sum((shares * (counts - value * exposure)) ** 2)))
+        # Even with no count at all, the next sample might have one.
+        return cls(
+            value, float(np.sum((shares * (counts - value * exposure)) ** 2) + shares.min() ** 2)
+        )
 
     def surprise(self, other: "OverallRate") -> float:
         """The negative log density of the gap between two rates that should be the same."""
@@ -160,22 +179,23 @@ class CountCalibration:
         weights: np.ndarray,
         rate: OverallRate,
         near_weights: np.ndarray,
+        lift: float = 0.0,
     ) -> "CountCalibration":
         """The first rows are a random sample, so their means should have the table's ``rate``.
 
         Where counts are sparse, that sets the level far more exactly than the sample's own counts.
         """
-        near = slice(len(near_weights))
+        near, start = slice(len(near_weights)), np.array([lift, 0.0, 0.0])
 
         def loss(offsets: np.ndarray) -> float:
-            counts = cls(offsets).counts(latent, exposure)
+            counts = cls(start + offsets).counts(latent, exposure)
             total = -weights @ counts.log_density(y)
             if not len(near_weights):
                 return total
             own = OverallRate.of(counts.mean[near], exposure[near], near_weights)
             return total + rate.surprise(own)
 
-        return cls(_likeliest(loss, np.array([0.2, 0.7, 0.5]), False))
+        return cls(start + _likeliest(loss, np.array([0.2, 0.7, 0.5]), False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,18 +203,46 @@ class ClassCalibration:
     """A temperature, and how far the latent variance pulls the odds towards even."""
 
     coefficients: np.ndarray
+    is_each_against_rest: bool = False  # Then each output is the log odds of its own class.
 
     def log_probabilities(self, latent: Latent) -> np.ndarray:
         gain, pull = np.exp(self.coefficients)
         logits = gain * latent.mean / np.sqrt(1 + pull * np.pi / 8 * latent.variance)[:, None]
-        return log_softmax(np.pad(logits, ((0, 0), (int(logits.shape[1] == 1), 0))), axis=1)
+        if logits.shape[1] == 1:
+            logits = np.pad(logits, ((0, 0), (1, 0)))
+        elif self.is_each_against_rest:
+            logits = log_expit(logits)
+        return log_softmax(logits, axis=1)
 
     @classmethod
-    def fit(cls, labels: np.ndarray, latent: Latent, weights: np.ndarray) -> "ClassCalibration":
+    def fit(
+        cls, labels: np.ndarray, latent: Latent, weights: np.ndarray, is_propagated: bool
+    ) -> "ClassCalibration":
         def loss(offsets: np.ndarray) -> float:
-            return -weights @ cls(offsets).log_probabilities(latent)[np.arange(len(labels)), labels]
+            logs = cls(offsets, is_propagated).log_probabilities(latent)
+            return -weights @ logs[np.arange(len(labels)), labels]
 
-        return cls(_likeliest(loss, np.array([0.7, 1.5]), False))
+        priors = np.array([0.15, 1.0] if is_propagated else [0.7, 1.5])
+        return cls(_likeliest(loss, priors, False), is_propagated)
 
 
 Calibration = RealCalibration | CountCalibration | ClassCalibration
+
+
+def calibrate(
+    held: Targets, latent: Latent, weights: np.ndarray, learned: Targets, doubts: Doubts
+) -> Calibration:
+    """``latent`` is what a model says of the ``held`` rows, given the ``learned`` ones."""
+    if isinstance(held.likelihood, Additive):
+        assert latent.signs is not None
+        errors, variance = (held.y - latent.mean)[:, 0], latent.variance + latent.noise
+        variance = variance + held.known_noise
+        return RealCalibration.fit(errors, variance, latent.signs, weights, doubts.log_variance)
+    if isinstance(held.likelihood, Poisson):
+        rate = OverallRate.of(learned.y[:, 0], np.exp(learned.offset), learned.weights)
+        near_weights, exposure = held.weights[: doubts.random_rows], np.exp(held.offset)
+        lift = 0.25 * doubts.is_propagated  # The mean of a lognormal has half of its variance.
+        return CountCalibration.fit(
+            held.y[:, 0], latent, exposure, weights, rate, near_weights, lift
+        )
+    return ClassCalibration.fit(held.labels, latent, weights, doubts.is_propagated)

@@ -4,7 +4,7 @@ import datetime
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from sklearn.utils.validation import check_array, column_or_1d
 
 from nugpr_numba._utils import memory
+from nugpr_numba.auto.columns.clocks import AS_WRITTEN, offsets_in, own_offset, zone_name
 from nugpr_numba.auto.columns.times import cell_as_seconds, ticks_as_seconds
 
 LARGEST = 1e100  # Squares and their sums must stay far from overflow.
@@ -31,6 +32,18 @@ class Column:
     kind: str
     values: np.ndarray
     levels: tuple[str, ...] = ()
+    zone: str = ""  # Of dates, as `zone_name` gives it
+    offsets: np.ndarray | None = None  # How far each date's own clock is ahead of UTC
+
+    def take(self, rows: np.ndarray) -> "Column":
+        offsets = None if self.offsets is None else self.offsets[rows]
+        return replace(self, values=self.values[rows], offsets=offsets)
+
+    def on_clock_of(self, zone: str) -> np.ndarray:
+        """Return the dates as the seconds since 1970 that a clock in this zone shows."""
+        if zone == AS_WRITTEN:
+            return self.values if self.offsets is None else self.values + self.offsets
+        return self.values + offsets_in(zone, self.values) if zone else self.values
 
     @property
     def is_text(self) -> bool:
@@ -53,7 +66,14 @@ class Column:
         return self._converted("number", parse_amount) if self.is_text else self
 
     def as_dates(self) -> "Column":
-        return self if self.kind == "date" else self.as_text()._converted("date", parse_date)
+        if self.kind == "date":
+            return self
+        text = self.as_text()
+        dates = text._converted("date", parse_date)
+        offsets = [own_offset(datetime.datetime.fromisoformat(level)) for level in text.levels]
+        if not any(offsets):
+            return dates
+        return replace(dates, zone=AS_WRITTEN, offsets=text.by_level(offsets))
 
     def _converted(self, kind: str, parse: Any) -> "Column":
         parsed = [parse(level) for level in self.levels]
@@ -153,7 +173,13 @@ def _of_objects(name: str, cells: Iterable[Any], is_category: bool = False) -> C
         ):
             if all(map(fits, filled)):
                 values = [np.nan if _is_empty(each) else convert(each) for each in seen]
-                return Column(name, kind, np.array(values, float)[positions])
+                column = Column(name, kind, np.array(values, float)[positions])
+                offsets = np.array([0.0 if _is_empty(each) else own_offset(each) for each in seen])
+                if not offsets.any():
+                    return column
+                zones = {zone_name(getattr(each, "tzinfo", None)) for each in filled}
+                zone = zones.pop() if len(zones) == 1 else AS_WRITTEN
+                return replace(column, zone=zone, offsets=offsets[positions])
     is_category |= all(isinstance(each, bool | np.bool_) for each in filled)
     return _of_words(name, "category" if is_category else "text", list(map(_word, seen)), positions)
 
@@ -177,9 +203,13 @@ def _of_series(name: str, series: Any) -> Column:
     dtype = series.dtype
     if dtype.is_numeric() and dtype != nw.Decimal:
         return _of_array(name, series.cast(nw.Float64).to_numpy().astype(np.float64))
+    if getattr(dtype, "time_zone", None):
+        utc = ticks_as_seconds(
+            series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        )
+        offsets = np.rint(ticks_as_seconds(series.dt.replace_time_zone(None).to_numpy()) - utc)
+        return Column(name, "date", utc, zone=zone_name(dtype.time_zone), offsets=offsets)
     if dtype in (nw.Datetime, nw.Date, nw.Duration):
-        if getattr(dtype, "time_zone", None):
-            series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         return _of_array(name, series.to_numpy())
     return _of_objects(name, series.to_list(), dtype in (nw.Categorical, nw.Enum))
 

@@ -31,6 +31,7 @@ class Likelihood(ABC):
 
     name: str
     longest_step = LONGEST_STEP
+    has_noise = True  # Whether it uses the noise
 
     @abstractmethod
     def log_density(self, y: np.ndarray, latent: np.ndarray, noise: np.ndarray) -> np.ndarray:

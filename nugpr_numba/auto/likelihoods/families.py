@@ -67,6 +67,7 @@ class Poisson(Likelihood):
     """The latent value is the log of the expected count."""
 
     name = "poisson"
+    has_noise = False
 
     def log_density(self, y: Array, latent: Array, noise: Array) -> Array:
         return (y * latent - np.exp(np.minimum(latent, LARGEST_LOG_RATE)) - gammaln(y + 1))[:, 0]
@@ -83,6 +84,7 @@ class NegativeBinomial(Poisson):
     """A count with mean ``m`` has the variance ``m + noise m^2``."""
 
     name = "negative_binomial"
+    has_noise = True
 
     def log_density(self, y: Array, latent: Array, noise: Array) -> Array:
         count, size, odds = y[:, 0], 1 / noise, latent[:, 0] + np.log(noise)

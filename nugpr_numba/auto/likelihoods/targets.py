@@ -1,11 +1,12 @@
 """What is known of y for each training row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from nugpr_numba.auto.likelihoods.base import Likelihood
+from nugpr_numba.auto.likelihoods.families import Gaussian
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,20 @@ class Targets:
         if isinstance(rows, np.ndarray) and rows.dtype.kind == "i":
             return Targets(self.likelihood, *(array.take(rows, axis=0) for array in arrays))
         return Targets(self.likelihood, *(array[rows] for array in arrays))
+
+    @property
+    def labels(self) -> np.ndarray:
+        """The position of each row's class."""
+        return self.y.argmax(axis=1) if self.y.shape[1] > 1 else self.y[:, 0].astype(np.intp)
+
+    def as_label_regression(self) -> tuple["Targets", np.ndarray]:
+        """Return the marks of the classes as real values, and their means.
+
+        The classes share one unit, so that a rare one does not count for more.
+        """
+        y = self.y / (self.y.var(axis=0).mean() ** 0.5 or 1.0)
+        weights = self.weights / np.median(self.weights)
+        return replace(self, likelihood=Gaussian(), y=y, weights=weights), y.mean(axis=0)
 
     def pseudo_observations(
         self, latent: np.ndarray, noise: np.ndarray

@@ -16,10 +16,10 @@ from nugpr_numba.backends.cpu.inner_products import left_norms
 from nugpr_numba.backends.cpu.layout import CpuBlocks, CpuLayout
 from nugpr_numba.backends.cpu.simd import MAX_LANES
 from nugpr_numba.backends.cpu.strips import aligned, new_gradient_sums, new_strip
-from nugpr_numba.backends.cpu.threads import Spares, ordered_map, split_evenly
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.host import HostBackend, plain
 from nugpr_numba.backends.interface import BlockRows
+from nugpr_numba.backends.threads import Spares, ordered_map, split_evenly
 from nugpr_numba.backends.vecchia_loss import Score, VecchiaLoss
 from nugpr_numba.errors import NotPositiveDefiniteError
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from nugpr_numba.backends.cpu.compiler import compiled, subroutine
 from nugpr_numba.backends.cpu.selection import select
-from nugpr_numba.backends.cpu.threads import ordered_map, split
+from nugpr_numba.backends.threads import ordered_map, split
 
 _SAMPLE = 256
 _POWER_STEPS = 5

@@ -21,7 +21,7 @@ from nugpr_numba.backends.cpu.simd import (
     splat,
     store,
 )
-from nugpr_numba.backends.cpu.threads import ordered_map, split_evenly
+from nugpr_numba.backends.threads import ordered_map, split_evenly
 
 _FAN = 32
 _FARTHEST = float(np.finfo(np.float64).max)  # Infinity is kept for padding and for visited boxes.

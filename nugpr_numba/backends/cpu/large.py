@@ -15,7 +15,7 @@ from nugpr_numba._utils.slicing import fixed_spans
 from nugpr_numba.backends.cpu.blocks import factorise
 from nugpr_numba.backends.cpu.compiler import compiled
 from nugpr_numba.backends.cpu.lapack import LEFT, LOWER, PLAIN, TRANSPOSED, gemm, trsm
-from nugpr_numba.backends.cpu.threads import ordered_map
+from nugpr_numba.backends.threads import ordered_map
 
 _TILE = 160
 

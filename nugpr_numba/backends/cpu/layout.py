@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from nugpr_numba.backends.cpu.blocks import HIGH, LOW
-from nugpr_numba.backends.cpu.threads import split
+from nugpr_numba.backends.threads import split
 
 _PIECE_ROWS = 256
 

@@ -12,9 +12,9 @@ from nugpr_numba.backends.cpu import block_likelihood
 from nugpr_numba.backends.cpu.block_likelihood import GRADIENTS, NEG2_LOG_LIKELIHOOD, PRECISION
 from nugpr_numba.backends.cpu.small import MOST_ROWS, new_matrix
 from nugpr_numba.backends.cpu.strips import new_gradient_sums, new_strip
-from nugpr_numba.backends.cpu.threads import Spares, split
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.interface import BlockRows, Neg2LogLikelihood
+from nugpr_numba.backends.threads import Spares, split
 
 
 def can_fuse(rows: BlockRows) -> bool:

@@ -14,7 +14,7 @@ from nugpr_numba.backends.cpu.small import (
     subtract_gram,
 )
 from nugpr_numba.backends.cpu.strips import new_strip
-from nugpr_numba.backends.cpu.threads import Spares
+from nugpr_numba.backends.threads import Spares
 
 # Sets of a map's near points have most of their rows in common. Up to this many sets' worth of
 # distinct rows then get one covariance, from which each set picks its own.

@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 
 from nugpr_numba.auto.model import AutoModel
+from nugpr_numba.auto.released.model import ReleasedModel
 from nugpr_numba.errors import ModelFileError
-from nugpr_numba.io.models import archive, automatic_schema, inconsistencies
+from nugpr_numba.io.models import archive, automatic_schema, inconsistencies, released_automatic
 from nugpr_numba.io.models.schema import Arrays, Record
 
 ATTRIBUTES = ("device_", "target_name_", "exposure_name_", "metadata_", "classes_")
 _PARAMETERS = (
     "likelihood",
+    "transform",
+    "bounds",
+    "keep_outliers",
     "categorical",
     "coordinates",
     "device",
@@ -29,7 +33,18 @@ class SavedAuto:
     kind: str
     parameters: Record
     attributes: Record
-    model: AutoModel
+    model: AutoModel | ReleasedModel
+
+
+def encode_model(model: AutoModel | ReleasedModel) -> tuple[Record, Arrays]:
+    if isinstance(model, ReleasedModel):
+        return released_automatic.encode(model)
+    return automatic_schema.encode(model)
+
+
+def _decoded(header: Record, arrays: Arrays) -> AutoModel | ReleasedModel:
+    schema = automatic_schema if "members" in header else released_automatic
+    return schema.decode(header, arrays)
 
 
 def _as_json(name: str, value: Any) -> Any:
@@ -46,12 +61,16 @@ def _as_json(name: str, value: Any) -> Any:
 
 
 def save(path: str | os.PathLike[str], saved: SavedAuto) -> None:
-    header, arrays = automatic_schema.encode(saved.model)
+    header, arrays = encode_model(saved.model)
     attributes = dict(saved.attributes)
     if (classes := attributes.get("classes_")) is not None:
         labels = classes.astype(str) if classes.dtype.kind in "MS" else classes
         attributes["classes_"] = {"dtype": classes.dtype.str, "labels": labels}
-    for part, values in (("parameters", saved.parameters), ("attributes", attributes)):
+    parameters = dict(saved.parameters)
+    if isinstance(parameters.get("bounds"), tuple | list | np.ndarray):  # JSON has no infinity.
+        ends = parameters["bounds"]
+        parameters["bounds"] = [None if end in (-np.inf, np.inf) else end for end in ends]
+    for part, values in (("parameters", parameters), ("attributes", attributes)):
         header[part] = {name: _as_json(name, value) for name, value in values.items()}
     archive.write(path, header | {"class": saved.kind}, arrays)
 
@@ -66,19 +85,21 @@ def load(path: str | os.PathLike[str], kind: str) -> SavedAuto:
         parameters = {
             key: header["parameters"][key] for key in _PARAMETERS if key in header["parameters"]
         }
+        if isinstance(parameters.get("bounds"), list):
+            parameters["bounds"] = tuple(parameters["bounds"])
         attributes = {
             key: header["attributes"][key] for key in ATTRIBUTES if key in header["attributes"]
         }
         if classes := attributes.get("classes_"):
             attributes["classes_"] = np.array(classes["labels"], np.dtype(classes["dtype"]))
-        return SavedAuto(kind, parameters, attributes, automatic_schema.decode(header, arrays))
+        return SavedAuto(kind, parameters, attributes, _decoded(header, arrays))
 
 
 def saved_class(header: Record) -> Any:
     return header.get("class", "NuGPR")  # Format 1 knew no other.
 
 
-def decode_model(name: str, header: Record, arrays: Arrays) -> AutoModel:
+def decode_model(name: str, header: Record, arrays: Arrays) -> AutoModel | ReleasedModel:
     archive.require_known_format(name, header)
     with inconsistencies(name):
-        return automatic_schema.decode(header, arrays)
+        return _decoded(header, arrays)

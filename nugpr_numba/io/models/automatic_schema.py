@@ -1,205 +1,220 @@
 """The fields of a saved automatic model. Their names are a promise, whatever the classes become."""
 
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 
-from nugpr_numba.auto.calibration.distributions import Shape
-from nugpr_numba.auto.calibration.fitting import (
-    Calibration,
-    ClassCalibration,
-    CountCalibration,
-    RealCalibration,
-)
-from nugpr_numba.auto.calibration.surroundings import SIGNS, Surroundings
-from nugpr_numba.auto.columns.cycles import CYCLES
-from nugpr_numba.auto.columns.encoding import Encoder, Field
-from nugpr_numba.auto.fallback import Fallback
-from nugpr_numba.auto.likelihoods.families import LIKELIHOODS, Additive, Poisson
-from nugpr_numba.auto.model import AutoModel
-from nugpr_numba.auto.predictor import Predictor
-from nugpr_numba.auto.transform.knots import INNER_SEGMENTS, Knots
-from nugpr_numba.auto.transform.model import VECTOR_LENGTH, Structure
-from nugpr_numba.gp.settings import check_choice
-from nugpr_numba.io.models import for_pickle, schema
-from nugpr_numba.io.models.archive import FORMAT_VERSION
+from nugpr_numba.auto.columns.encoding import Encoder, Inputs
+from nugpr_numba.auto.exact.basis import Basis
+from nugpr_numba.auto.exact.posterior import ExactGP
+from nugpr_numba.auto.exact.prior import Belief, starting_values
+from nugpr_numba.auto.likelihoods.families import LIKELIHOODS, Additive
+from nugpr_numba.auto.likelihoods.targets import Targets
+from nugpr_numba.auto.members import Member
+from nugpr_numba.auto.model import AutoModel, TrainingRows
+from nugpr_numba.auto.transforms import TRANSFORMS, Bounds, Transform, check_bounds
+from nugpr_numba.auto.warped.posterior import Blend, WarpedGP
+from nugpr_numba.auto.warped.rare_levels import CommonLevels, RareEffects
+from nugpr_numba.gp.settings import check_choice, check_count
+from nugpr_numba.io.models import automatic_parts as parts
+from nugpr_numba.io.models.automatic_parts import prefixed, under
 from nugpr_numba.io.models.reader import Reader
 from nugpr_numba.io.models.schema import Arrays, Record
-from nugpr_numba.io.models.values import decode_numbers, encode_numbers
 
-_ENGINE, _FALLBACK = "engine.", "fallback."
-_ROLES = ("number", "category", "date", "longitude", "latitude", "ignored")
-_PARAMETER_AXES = {
-    "log_slopes": ("numbers", "segments"),
-    "log_scales": ("numbers",),
-    "vectors": ("levels", "vector"),
-    "mixing": ("mixed", "mixed"),
-    "log_variances": ("terms",),
-    "log_ratios": ("later terms", "features"),
-    "bias": ("sums",),
-    "linear": ("numbers", "sums"),
-    "bends": ("numbers", "inner segments", "sums"),
-    "effects": ("levels", "sums"),
-}
+_SECOND = "second."
+_TINY = float(np.nextafter(0.0, 1.0))
 
 
-def _prefixed(prefix: str, arrays: Arrays) -> Arrays:
-    return {prefix + name: array for name, array in arrays.items()}
+def _encode_exact(gp: ExactGP) -> tuple[Record, Arrays]:
+    arrays = {"bias": gp.bias, "sites": gp.values, "site_noise": gp.noise, "weights": gp.alpha}
+    header = {"kind": "exact", "usual_variance": gp.usual_variance}
+    header |= {"has_witnesses": gp.has_witnesses}
+    return header, arrays | {"hyperparameters": gp.theta.vector()}
 
 
-def _under(prefix: str, arrays: Arrays) -> Arrays:
-    return {
-        name.removeprefix(prefix): each for name, each in arrays.items() if name.startswith(prefix)
+def _encode_warped(gp: WarpedGP) -> tuple[Record, Arrays]:
+    header, arrays = parts.encode_predictor(gp.predictor)
+    header |= {
+        "kind": "warped",
+        "common_levels": [np.flatnonzero(table).tolist() for table in gp.levels.tables],
+        "knows_new_levels": gp.levels.knows_new.tolist(),
     }
+    arrays["engine_rows"] = gp.engine_rows.astype(np.int64)
+    if gp.second and gp.blend:
+        header["second"], second = parts.encode_predictor(gp.second)
+        header["blend"] = asdict(gp.blend)
+        arrays |= prefixed(_SECOND, second)
+    if gp.rare_effects:
+        rare = gp.rare_effects
+        header["rare_shrinkage"] = rare.shrinkage
+        arrays |= {"rare_effects": np.stack([rare.means, rare.variances])}
+        arrays |= {"rare_left_out": rare.left_out}
+    return header, arrays | parts.encode_surroundings(gp.surroundings)
 
 
-def _encode_predictor(predictor: Predictor) -> tuple[Record, Arrays]:
-    structure, saved = predictor.structure, schema.Saved({}, predictor.engine, "cpu", None)
-    engine_header, engine_arrays = for_pickle(saved)["_saved"]
-    header = {
-        "smoothness": encode_numbers(structure.smoothness),
-        "mixed": structure.mixed.tolist(),
-        "engine": engine_header,
+def _encode_member(member: Member) -> tuple[Record, Arrays]:
+    gp = member.gp
+    assert isinstance(gp, ExactGP | WarpedGP)
+    header, arrays = _encode_exact(gp) if isinstance(gp, ExactGP) else _encode_warped(gp)
+    header |= {
+        "name": member.name,
+        "weight": member.weight,
+        "spread_weight": member.spread_weight,
+        "transform": asdict(member.transform),
+        "each_against_rest": getattr(member.calibration, "is_each_against_rest", False),
     }
-    arrays = {
-        "centre": structure.knots.centre,
-        "unit": structure.knots.unit,
-        "knots": structure.knots.knots,
-    } | {name: structure.parameters[name] for name in _PARAMETER_AXES}
-    if predictor.line is not None:
-        arrays["line"] = predictor.line
-    return header, arrays | _prefixed(_ENGINE, engine_arrays)
+    return header, arrays | parts.encode_calibration(member.calibration)
 
 
 def encode(model: AutoModel) -> tuple[Record, Arrays]:
-    (header, arrays), calibration = _encode_predictor(model.predictor), model.calibration
+    (header, arrays), training = parts.encode_encoder(model.encoder), model.training
+    targets = training.targets
     header |= {
-        "format_version": FORMAT_VERSION,
         "likelihood": model.likelihood,
-        "fields": [asdict(field) for field in model.encoder.fields],
-        "has_names": model.encoder.has_names,
-        "y_offset": model.y_offset,
-        "y_scale": model.y_scale,
-        "outliers": model.outliers.tolist(),
-        "facts": model.facts,
+        "bounds": [end if np.isfinite(end) else None for end in model.bounds],
+        "learned_rows": training.learned,
+        "seed": model.seed,
+        "members": [],
     }
-    arrays |= {"examples": model.examples, "calibration": calibration.coefficients}
-    if model.fallback is not None:
-        header["fallback"], plain = _encode_predictor(model.fallback.plain)
-        arrays |= _prefixed(_FALLBACK, plain) | {"fallback_ramp": model.fallback.ramp}
-        arrays["fallback_shares"] = np.array(model.fallback.shares)
-    if model.encoder.map_axes is not None:
-        arrays["map_axes"] = model.encoder.map_axes
-    if isinstance(calibration, RealCalibration) and (near := model.surroundings):
-        shape = calibration.shape
-        arrays |= {
-            "calibration_centres": calibration.centres,
-            "shape": np.stack([shape.weights, shape.means, shape.stds]),
-            "witness_places": near.coords,
-            "witnesses": np.column_stack([near.y, near.squares, near.claimed]),
-        }
+    arrays |= {
+        "cells": training.cells,
+        "y": targets.y,
+        "row_weights": targets.weights,
+        "known_noise": targets.known_noise,
+        "log_exposure": targets.offset,
+        "owners": training.owner.astype(np.int64) + 1,
+    }
+    for at, member in enumerate(model.members):
+        own_header, own_arrays = _encode_member(member)
+        header["members"].append(own_header)
+        arrays |= prefixed(f"member{at}.", own_arrays)
     return header, arrays
 
 
-def _field(record: Record) -> Field:
-    return Field(
-        name=str(record["name"]),
-        role=check_choice("a role", record["role"], _ROLES),
-        note=str(record["note"]),
-        levels=tuple(map(str, record["levels"])),
-        cycles=tuple(check_choice("a cycle", each, list(CYCLES)) for each in record["cycles"]),
-        fill=float(record["fill"]),
-        empties=int(record["empties"]),
+def _number(record: Record, name: str, least: float = -np.inf) -> float:
+    value = float(record[name])
+    if not (np.isfinite(value) and value >= least):
+        raise ValueError(f"{name} is not finite, or is too small.")
+    return value
+
+
+def _decode_exact(header: Record, read: Reader, inputs: Inputs) -> ExactGP:
+    basis = Basis(inputs)
+    start = starting_values(basis.features(inputs[:1]), basis.categories, Belief())
+    read.sizes["hyperparameters"] = len(start.vector())
+    noise = read.floats("site_noise", "rows", "factors", least=0.0)
+    if noise.shape[1] not in (1, read.sizes["outputs"]):
+        raise ValueError("site_noise has neither one column, nor one for each output.")
+    return ExactGP(
+        basis=basis,
+        theta=start.at(read.floats("hyperparameters", "hyperparameters")),
+        bias=read.floats("bias", "outputs"),
+        values=read.floats("sites", "rows", "outputs"),
+        noise=noise,
+        alpha=read.floats("weights", "rows", "outputs"),
+        usual_variance=_number(header, "usual_variance", 0.0),
+        has_witnesses=bool(header["has_witnesses"]),
     )
 
 
-def _structure(
-    header: Record, read: Reader, encoder: Encoder, examples: np.ndarray, outputs: int
-) -> Structure:
-    smoothness = np.array(decode_numbers(header["smoothness"]))
-    mixed = np.array(header["mixed"], np.intp)
-    numbers, counts = encoder.inputs(examples[:1]).numbers.shape[1], encoder.level_counts
-    read.sizes |= {
-        "numbers": numbers,
-        "features": numbers + VECTOR_LENGTH * len(counts),
-        "levels": sum(counts),
-        "vector": VECTOR_LENGTH,
-        "mixed": len(mixed),
-        "terms": len(smoothness),
-        "later terms": len(smoothness) - 1,
-        "sums": outputs + 1,
-        "inner segments": INNER_SEGMENTS,
-        "knots": INNER_SEGMENTS + 1,
-        "segments": INNER_SEGMENTS + 2,
-    }
-    if not ((mixed >= 0) & (mixed < read.sizes["features"])).all():
-        raise ValueError("mixed points outside the features.")
-    parameters = {}
-    for name, axes in _PARAMETER_AXES.items():
-        shape = [read.sizes[axis] for axis in axes]
-        parameters[name] = read.floats(name, *axes) if all(shape) else np.zeros(shape)
-    unit = read.floats("unit", "numbers", least=np.nextafter(0.0, 1.0))
-    knots = Knots(read.floats("centre", "numbers"), unit, read.floats("knots", "numbers", "knots"))
-    return Structure(knots, np.cumsum([0, *counts])[:-1], mixed, smoothness, parameters)
+def _decode_levels(header: Record, encoder: Encoder) -> CommonLevels:
+    tables = []
+    for common, count in zip(header["common_levels"], encoder.level_counts, strict=True):
+        is_common = np.isin(np.arange(count), common)
+        tables.append(np.cumsum(is_common) * is_common)
+    knows_new = np.array(header["knows_new_levels"], bool).reshape(len(tables))
+    return CommonLevels(tables, knows_new)
 
 
-def _calibration(likelihood: Any, read: Reader) -> tuple[Calibration, Surroundings | None]:
-    read.sizes |= {"two": 2, "three": 3, "signs": SIGNS, "terms of scale": SIGNS + 2}
-    if isinstance(likelihood, Poisson):
-        return CountCalibration(read.floats("calibration", "three")), None
-    if not isinstance(likelihood, Additive):
-        return ClassCalibration(read.floats("calibration", "two")), None
-    calibration = RealCalibration(
-        read.floats("calibration", "terms of scale"),
-        read.floats("calibration_centres", "signs"),
-        Shape(*read.floats("shape", "three", "parts")),
+def _decode_warped(
+    header: Record, arrays: Arrays, read: Reader, encoder: Encoder, inputs: Inputs, likelihood: str
+) -> WarpedGP:
+    levels, numbers = _decode_levels(header, encoder), inputs.numbers.shape[1]
+    predictor = parts.decode_predictor(header, arrays, numbers, levels.counts)
+    if (len(predictor.engine.raw.X), predictor.structure.outputs) != (
+        len(inputs),
+        read.sizes["outputs"],
+    ):
+        raise ValueError("its engine has other rows or outputs than its table.")
+    rows, family = read.indices("engine_rows", "rows", into="rows"), LIKELIHOODS[likelihood]
+    gp = WarpedGP(levels, predictor, rows, family.has_noise)
+    if "second" in header:
+        second = parts.decode_predictor(
+            header["second"], under(_SECOND, arrays), numbers, levels.counts
+        )
+        weights = [_number(header["blend"], f"{end}_weight", 0.0) for end in ("near", "deep")]
+        ends = [_number(header["blend"], f"{end}_variance", _TINY) for end in ("near", "deep")]
+        gp = replace(gp, second=second, blend=Blend(*weights, *ends))
+    if "rare_shrinkage" in header:
+        read.sizes |= {"two": 2, "levels": sum(encoder.level_counts) + 1}
+        means, variances = read.floats("rare_effects", "two", "levels")
+        shrinkage, left_out = (
+            _number(header, "rare_shrinkage", _TINY),
+            read.floats("rare_left_out", "rows", "two"),
+        )
+        gp = replace(gp, rare_effects=RareEffects(means, variances, shrinkage, left_out))
+    if isinstance(family, Additive):
+        gp = replace(gp, surroundings=parts.decode_surroundings(read, predictor.structure.width))
+    return gp
+
+
+def _decode_transform(record: Record) -> Transform:
+    return Transform(
+        name=check_choice("a transform", record["name"], TRANSFORMS),
+        origin=_number(record, "origin"),
+        unit=_number(record, "unit", _TINY),
+        offset=_number(record, "offset"),
+        scale=_number(record, "scale", _TINY),
     )
-    coords = read.floats("witness_places", "witnesses", "features")
-    return calibration, Surroundings.of(
-        coords, *read.floats("witnesses", "witnesses", "three").T.copy()
+
+
+def _decode_training(header: Record, arrays: Arrays, encoder: Encoder) -> TrainingRows:
+    cells, read = parts.decode_cells(arrays, "cells", encoder), Reader(arrays)
+    read.sizes |= {"rows": len(cells), "rows and none": len(cells) + 1}
+    targets = Targets(
+        likelihood=LIKELIHOODS[check_choice("likelihood", header["likelihood"], list(LIKELIHOODS))],
+        y=read.floats("y", "rows", "outputs"),
+        weights=read.floats("row_weights", "rows", least=_TINY),
+        known_noise=read.floats("known_noise", "rows", least=0.0),
+        offset=read.floats("log_exposure", "rows"),
     )
-
-
-def _predictor(header: Record, arrays: Arrays, encoder: Encoder, examples: np.ndarray) -> Predictor:
-    engine, read = schema.decode(header["engine"], _under(_ENGINE, arrays)).model, Reader(arrays)
-    line = read.optional("line", "line", least=-np.inf)
-    structure = _structure(header, read, encoder, examples, engine.outputs - (line is not None))
-    if engine.raw.X.shape[1] != structure.width:
-        raise ValueError("its engine has other columns than its structure makes.")
-    if line is not None and len(line) != read.sizes["numbers"] + 1:
-        raise ValueError("line does not have a slope for each number.")
-    return Predictor(structure, engine, line)
+    learned = check_count("learned_rows", header["learned_rows"], 1)
+    if learned > len(cells):
+        raise ValueError(f"learned_rows is more than the {len(cells)} rows.")
+    owners = read.indices("owners", "given rows", into="rows and none")
+    return TrainingRows(cells, targets, learned, owners - 1)
 
 
 def decode(header: Record, arrays: Arrays) -> AutoModel:
-    read = Reader(arrays)
-    read.sizes["three"] = 3
-    axes = read.optional("map_axes", "three", "three", least=-2.0)
-    encoder = Encoder(tuple(map(_field, header["fields"])), bool(header["has_names"]), axes)
-    examples = np.asarray(arrays["examples"], np.float64)  # Empty cells are NaN here.
-    if examples.shape[1:] != (len(encoder.fields),) or not len(examples):
-        raise ValueError(f"examples has shape {examples.shape}, for {len(encoder.fields)} columns.")
-    for at, count in zip(encoder.positions("category"), encoder.level_counts, strict=True):
-        if ((examples[:, at] < 0) | (examples[:, at] > count - 2)).any():
-            raise ValueError(f"examples points outside the levels of {encoder.names[at]!r}.")
-    predictor, fallback = _predictor(header, arrays, encoder, examples), None
-    read.sizes |= {"two": 2, "features": predictor.structure.width}
-    if "fallback" in header:
-        plain = _predictor(header["fallback"], _under(_FALLBACK, arrays), encoder, examples)
-        fallback = Fallback(plain, read.floats("fallback_ramp", "two", least=0.0))
-        if (shares := read.optional("fallback_shares", "two", least=0.0)) is not None:
-            fallback = replace(fallback, shares=(float(shares[0]), float(shares[1])))
-    name = check_choice("likelihood", header["likelihood"], list(LIKELIHOODS))
+    encoder = parts.decode_encoder(header, arrays)
+    training = _decode_training(header, arrays, encoder)
+    inputs, likelihood = (
+        encoder.inputs(training.cells[: training.learned]),
+        training.targets.likelihood,
+    )
+    members = []
+    for at, record in enumerate(header["members"]):
+        own = under(f"member{at}.", arrays)
+        read = Reader(own)
+        read.sizes |= {"rows": len(inputs), "outputs": training.targets.y.shape[1]}
+        is_exact = check_choice("a member's kind", record["kind"], ("exact", "warped")) == "exact"
+        member = Member(
+            name=str(record["name"]),
+            gp=_decode_exact(record, read, inputs)
+            if is_exact
+            else _decode_warped(record, own, read, encoder, inputs, likelihood.name),
+            calibration=parts.decode_calibration(
+                likelihood, read, bool(record["each_against_rest"])
+            ),
+            transform=_decode_transform(record["transform"]),
+            weight=_number(record, "weight", 0.0),
+            spread_weight=_number(record, "spread_weight", 0.0),
+        )
+        members.append(member)
+    totals = sum(each.weight for each in members), sum(each.spread_weight for each in members)
+    if not np.allclose(totals, 1.0):
+        raise ValueError("the weights of its members do not sum to 1.")
+    bounds = check_bounds(header["bounds"]) or Bounds()
     return AutoModel(
-        name,
-        encoder,
-        predictor,
-        *_calibration(LIKELIHOODS[name], read),
-        y_offset=float(header["y_offset"]),
-        y_scale=float(header["y_scale"]),
-        examples=examples,
-        outliers=np.array(header["outliers"], np.intp),
-        facts=dict(header["facts"]),
-        fallback=fallback,
+        encoder, tuple(members), bounds, training, check_count("seed", header["seed"], 0)
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nugpr_numba.auto.calibration.fitting import CountCalibration, OverallRate
-from nugpr_numba.auto.predictor import Latent
+from nugpr_numba.auto.latent import Latent
 
 
 def test_the_tables_rate_sets_the_level_and_not_a_lucky_sample():

@@ -8,8 +8,17 @@ from scipy.special import ndtr
 
 from nugpr_numba.auto.calibration import fitting
 from nugpr_numba.auto.calibration.distributions import Shape
-from nugpr_numba.auto.calibration.surroundings import SIGNS
-from tests.auto.tables import covered, fitted, observed, regressor, rms, shops, wave
+from nugpr_numba.auto.calibration.signs import SIGNS
+from tests.auto.tables import (
+    covered,
+    fitted,
+    observed,
+    regressor,
+    rms,
+    shops,
+    warped_regressor,
+    wave,
+)
 from tests.inputs.regimes import fewer_examples
 from tests.strategies import seeds
 from tests.tolerances import assert_close
@@ -47,7 +56,7 @@ def test_the_gradient_of_the_calibration(seed):
             rng.random((30, SIGNS)),
             rng.random(30),
         )
-        fitting.RealCalibration.fit(*operands, 100)
+        fitting.RealCalibration.fit(*operands, 0.0)
     assert checked
 
 
@@ -84,9 +93,15 @@ def test_draws_follow_the_quantiles(name):
 
 
 def test_draws_are_joint():
-    model = regressor().fit(*wave(200)[:2])
-    correlations = np.corrcoef(model.sample_y([[9.0, 9.0], [9.0, 9.05], [-9.0, 0.0]], 3000))
-    assert correlations[0, 1] > 0.9 and abs(correlations[0, 2]) < 0.1
+    def correlations(model):
+        model.fit(*wave(200)[:2])
+        return np.corrcoef(model.sample_y([[9.0, 9.0], [9.0, 9.05], [-9.0, 0.0]], 3000))[0, 1:]
+
+    near, far = correlations(warped_regressor())
+    assert near > 0.9 and abs(far) < 0.1
+    # The additive GP has a line in each column, whose uncertain slope ties even far points.
+    near, far = correlations(regressor())
+    assert near > 0.9 and abs(far) < near / 3
 
 
 @pytest.mark.parametrize("name", ["poisson", "negative_binomial"])

@@ -12,12 +12,12 @@ from nugpr_numba._utils.progress import Progress
 from nugpr_numba.auto.likelihoods import laplace
 from nugpr_numba.auto.likelihoods.families import LIKELIHOODS
 from nugpr_numba.auto.likelihoods.targets import Targets
-from nugpr_numba.auto.predictor import condition
+from nugpr_numba.auto.warped.predictor import condition
 from nugpr_numba.backends.cpu import CpuBackend
 from nugpr_numba.gp.settings import Settings
 from nugpr_numba.parallel.executors import LocalExecutor
 from tests.auto.likelihoods import reference
-from tests.auto.transform.problems import random_structure
+from tests.auto.warped.problems import random_structure
 from tests.inputs.regimes import fewer_examples
 from tests.strategies import seeds
 from tests.tolerances import assert_close

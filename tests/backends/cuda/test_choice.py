@@ -9,6 +9,7 @@ from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 from nugpr_numba import AutoGPClassifier, AutoGPRegressor, MemoryLimitError, NuGPR
 from nugpr_numba.backends import cuda
 from nugpr_numba.errors import DeviceError
+from tests.auto.tables import as_if_long
 
 KERNEL = RBF(1.0) + WhiteKernel(0.1)
 
@@ -61,7 +62,7 @@ def test_the_automatic_models_keep_small_work_on_the_cpu(looks_for_gpu):
     for ask in (regressor.predict, regressor.predict_interval, regressor.sample_y):
         assert not looks_for_gpu(ask, X[:1])
     assert not looks_for_gpu(classifier.predict_proba, X[:1])
-    assert looks_for_gpu(regressor.predict, waves(50_000)[0])
+    assert looks_for_gpu(as_if_long(regressor).fit(X, y).predict, waves(50_000)[0])
 
 
 def test_cuda_takes_the_gpu_however_small_the_work(gpu):

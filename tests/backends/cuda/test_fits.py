@@ -22,6 +22,7 @@ from nugpr_numba.datasets import make_1d
 from nugpr_numba.errors import DeviceError, JitterWarning, NotPositiveDefiniteError
 from nugpr_numba.gp.tuning import Tuning
 from profiling.gpu.mock.replay import GpuLikeCpu
+from tests.auto.tables import as_if_long
 from tests.backends.contract import each
 from tests.tolerances import assert_close
 
@@ -201,9 +202,10 @@ def test_a_gpus_larger_budget_buys_a_mean_nearer_the_exact_one(monkeypatch):
     assert np.abs(on_gpu - exact).max() < 0.2 * np.abs(on_cpu - exact).max()
 
 
-def test_the_automatic_regressor():
+@pytest.mark.parametrize("members", [lambda model: model, as_if_long], ids=["exact", "warped"])
+def test_the_automatic_regressor(members):
     X, y = surface(24)
-    models = [AutoGPRegressor(device=device).fit(X, y) for device in ("cuda", "cpu")]
+    models = [members(AutoGPRegressor(device=device)).fit(X, y) for device in ("cuda", "cpu")]
     assert [model.device_ for model in models] == ["cuda", "cpu"]
     assert_same(models, lambda model: model.predict(QUERIES, return_std=True), FLOAT32)
 
@@ -219,9 +221,10 @@ def test_the_automatic_regressor_of_counts():
     assert_same(models, lambda model: model.predict(QUERIES, return_std=True), FLOAT32)
 
 
-def test_the_automatic_classifier():
+@pytest.mark.parametrize("members", [lambda model: model, as_if_long], ids=["exact", "warped"])
+def test_the_automatic_classifier(members):
     X, y = surface(24)
-    models = [AutoGPClassifier(device=device).fit(X, y > 0) for device in ("cuda", "cpu")]
+    models = [members(AutoGPClassifier(device=device)).fit(X, y > 0) for device in ("cuda", "cpu")]
     assert [model.device_ for model in models] == ["cuda", "cpu"]
     assert_same(models, lambda model: model.predict_proba(QUERIES), FLOAT32)
 

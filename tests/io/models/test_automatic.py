@@ -11,16 +11,20 @@ import pytest
 import nugpr_numba
 from nugpr_numba import AutoGPClassifier, AutoGPRegressor, ModelFileError, NuGPR
 from nugpr_numba.io.models import archive
-from tests.auto.tables import KINDS, answers, fitted, regressor, shops, wave
+from tests.auto.tables import KINDS, answers, fitted, fitted_as_if_long, regressor, shops, wave
 from tests.models import make_automatic
 from tests.tolerances import assert_close
 
 NEW = shops(20, seed=1)[0].assign(kind=["bakery", "new"] * 10)
+LONG_KINDS = ("auto", "poisson", "classes")
 
 
-@pytest.mark.parametrize("name", KINDS)
-def test_a_file_and_a_pickle_give_the_same_model(name, tmp_path):
-    model = copy.copy(fitted(name))
+@pytest.mark.parametrize(
+    ("fit", "name"),
+    [*((fitted, each) for each in KINDS), *((fitted_as_if_long, each) for each in LONG_KINDS)],
+)
+def test_a_file_and_a_pickle_give_the_same_model(fit, name, tmp_path):
+    model = copy.copy(fit(name))
     model.metadata_ = {"source": ["survey", 2]}
     model.save(tmp_path / "model")
     assert b"nugpr_numba." not in pickle.dumps(model)
@@ -29,11 +33,17 @@ def test_a_file_and_a_pickle_give_the_same_model(name, tmp_path):
         for attribute in set(vars(model)) - {"_model"}:
             np.testing.assert_equal(getattr(twin, attribute), getattr(model, attribute), attribute)
         assert_close(answers(twin, NEW), answers(model, NEW), 1e-12)
-        assert twin.summary() == model.summary()
+        assert_close(twin.predict_loo(), model.predict_loo(), 1e-12)
+    assert twin.summary() == model.summary()
 
 
-@pytest.mark.parametrize("name", make_automatic.NAMES)
-@pytest.mark.parametrize("version", range(2, archive.FORMAT_VERSION + 1))
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        *((2, each) for each in make_automatic.NAMES),
+        *((3, each) for each in make_automatic.SAMPLES),
+    ],
+)
 def test_the_sample_of_each_format_still_predicts_the_same(version, name):
     path = make_automatic.FOLDER / f"v{version}-{name}.json"
     expected = json.loads(path.read_text())
@@ -42,11 +52,18 @@ def test_the_sample_of_each_format_still_predicts_the_same(version, name):
     )
 
 
-def test_the_docs_name_every_field(tmp_path):
-    fitted("auto").save(tmp_path / "model")
-    header, arrays = archive.read(tmp_path / "model")
+def saved(kind):
+    path = {"released": make_automatic.FOLDER / "v2-auto.npz"}.get(kind)
+    return archive.read(path or make_automatic.FOLDER / f"v{archive.FORMAT_VERSION}-{kind}.npz")
+
+
+@pytest.mark.parametrize("kind", ["auto", "long-auto", "long-gaps", "released"])
+def test_the_docs_name_every_field(kind):
+    header, arrays = saved(kind)
     page = (Path(__file__).parents[3] / "docs/automatic-file-format.md").read_text()
-    names = {*header, *header["fields"][0], *header["facts"], *header["attributes"], *arrays}
+    names = {*header, *header["fields"][0], *header.get("facts", ()), *header["attributes"]}
+    names |= {name for member in header.get("members", ()) for name in member}
+    names |= {name.removeprefix("member0.") for name in arrays}
     assert [each for each in names if "." not in each and f"`{each}`" not in page] == []
 
 
@@ -64,12 +81,18 @@ def test_load_opens_any_class_and_a_class_only_its_own(tmp_path):
             kind.load(tmp_path / name)
 
 
-@pytest.mark.parametrize("name", ["knots", "bends", "vectors", "examples", "witnesses", "engine.X"])
-def test_a_file_whose_parts_do_not_fit_is_refused(name, tmp_path):
-    fitted("auto").save(tmp_path / "model")
-    header, arrays = archive.read(tmp_path / "model")
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        *(("released", each) for each in ("knots", "vectors", "examples", "witnesses", "engine.X")),
+        *(("auto", each) for each in ("cells", "y", "member0.hyperparameters", "member0.sites")),
+        *(("long-auto", f"member0.{each}") for each in ("bends", "engine_rows", "rare_effects")),
+    ],
+)
+def test_a_file_whose_parts_do_not_fit_is_refused(kind, name, tmp_path):
+    header, arrays = saved(kind)
     del arrays["nugpr_numba"]
-    archive.write(tmp_path / "model", header, arrays | {name: arrays[name][:, 1:]})
+    archive.write(tmp_path / "model", header, arrays | {name: arrays[name][..., 1:]})
     with pytest.raises(ModelFileError, match="inconsistent"):
         nugpr_numba.load(tmp_path / "model")
 
