@@ -31,21 +31,24 @@ _SMALL = {
 }
 _LABELS = [*sets.REAL, *{**sets.OTHERS, **_SMALL}]
 _WARM_UP_ROWS = 200
+_COMPILED_ROWS = 2100  # An automatic model of fewer runs no compiled code.
 _LEVELS = (np.arange(200) + 0.5) / 200
 
 
 def real_scores(distribution: Any, y: np.ndarray, is_noisy: np.ndarray) -> dict[str, float]:
     """The CRPS is twice the mean pinball loss, over evenly spaced quantiles."""
     gaps = y[:, None] - distribution.at_scores(ndtri(_LEVELS))
-    off_centre = np.abs(distribution.ranks(y)[0] - 0.5)
+    # A y on a bound spans a range of probability, so it is compared with the intervals' ends.
+    ends = distribution.at_scores(ndtri(np.array([0.25, 0.025, 0.75, 0.975])))
+    in_50, in_95 = ((ends[:, :2] <= y[:, None]) & (y[:, None] <= ends[:, 2:])).T
     return {
         "RMSE": np.sqrt(np.mean((distribution.mean - y) ** 2)),
         "mean error": np.mean(distribution.mean - y),
         "NLL": -distribution.log_density(y).mean(),
         "CRPS": 2 * np.mean(gaps * (_LEVELS - (gaps < 0))),
-        "in 50%": np.mean(off_centre <= 0.25),
-        "in 95%": np.mean(off_centre <= 0.475),
-        "in 95%, noisiest fifth": np.mean(off_centre[is_noisy] <= 0.475),
+        "in 50%": np.mean(in_50),
+        "in 95%": np.mean(in_95),
+        "in 95%, noisiest fifth": np.mean(in_95[is_noisy]),
     }
 
 
@@ -62,7 +65,8 @@ def _load_compiled_engine() -> None:
 def _measure(label: str, data: Path, name: str, is_noisy: np.ndarray) -> dict[str, float]:
     warnings.simplefilter("ignore")
     problem, run = sets.load(label, data), CONTESTANTS[name]
-    brief = problem.thinned(_WARM_UP_ROWS)
+    is_compiled = name == "AutoGP" and len(problem.train.y) > _COMPILED_ROWS
+    brief = problem.thinned(_COMPILED_ROWS if is_compiled else _WARM_UP_ROWS)
     run(sets.Table(brief.kind, brief.train, brief.test[:10]))
     if name in ("AutoGP", "NuGPR"):
         _load_compiled_engine()
