@@ -79,6 +79,8 @@ class Prior:
         own = [([each], _OWN) for each in (*at.lines, *additive, *at.rates)]
         own += [([each], _OWN_GROUPING) for each in of_groupings]
         own += [([each], _OWN_TERM) for each in at.terms]
+        if belief.is_smooth:  # A simulator has no noise at all, which only a heavy tail reaches.
+            own.append((list(at.noise), _SHARED))
         own += [([each], _OWN_WARP) for each in at.warps]
         for column, effect in enumerate([*additive, *of_groupings]):
             own.append(([effect, at.rates[column], *at.lines[column : column + 1]], _RELEVANCE))
