@@ -71,6 +71,10 @@ class UpdateWarning(NuGPRWarning):
     """The rows given to ``update`` are unlike those that the kernel was learned on."""
 
 
+class ConstantColumnWarning(NuGPRWarning):
+    """A column had one value in training and has another now, whose effect cannot be known."""
+
+
 class OutlierWarning(NuGPRWarning):
     """Some values of y are wildly far from what the other rows predict, and distort the fit."""
 

@@ -15,7 +15,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/usage.md", "docs/migrating.md", "docs/automatic.md"]
+    "page",
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("usage", "migrating", "automatic", "simulators")),
+    ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     import matplotlib.pyplot as plt

@@ -12,8 +12,8 @@ PACKAGE = ROOT / "nugpr_numba"
 LAYERS = {
     "": """cli __main__ plotting __init__ datasets estimators io auto gp parallel backends _utils
         errors""",
-    "gp": """outliers prior model train condition paper training posterior likelihood clusters plan
-        linalg settings duplicates trend data neighbours kernels tuning""",
+    "gp": """outliers outputs prior model train condition paper training posterior likelihood
+        clusters plan linalg settings duplicates trend data neighbours kernels tuning""",
 }
 DEVICES = ("backends.cpu", "backends.cuda", "backends.numpy")
 

@@ -76,6 +76,10 @@ class FlatKernel:
         """Return the training row of the largest prior variance, given the farthest from zero."""
         return farthest_row
 
+    def outputs_of(self, X: np.ndarray) -> np.ndarray | None:
+        """Return which output each row is of, if the kernel stacks several."""
+        return None
+
     def term_products(self, values: np.ndarray) -> np.ndarray:
         """Given a value for each factor, return their product over each term."""
         return np.multiply.reduceat(values, [term.start for term in self.terms])

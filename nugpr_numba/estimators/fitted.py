@@ -12,14 +12,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.estimators.base import ExecutorEstimator
+from nugpr_numba.estimators.outputs import correlated_attributes
 from nugpr_numba.gp.condition import device_of
 from nugpr_numba.gp.kernels.items import stacked, with_items
 from nugpr_numba.gp.likelihood.marginal import LogLikelihood, log_likelihood
 from nugpr_numba.gp.model import Model
+from nugpr_numba.gp.outputs import AnyModel, CorrelatedModel, SeparateModel
 from nugpr_numba.gp.plan import plan_posterior
 from nugpr_numba.gp.settings import LATER_PARAMETERS
 from nugpr_numba.io import models
 from nugpr_numba.parallel.executors import LocalExecutor
+
+_OF_SOME_MODELS = (
+    *("labels_", "representatives_", "estimators_"),
+    *("coregionalization_", "noise_covariance_", "output_correlation_"),
+)
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
@@ -47,9 +54,9 @@ class FittedState(ExecutorEstimator):
         """Open a file from `save`, of this or any earlier version. Runs no code from the file."""
         saved = models.load(path)
         estimator = cls(**saved.parameters)
-        estimator._adopt(saved.model, saved.device)
         if saved.feature_names is not None:
             estimator.feature_names_in_ = saved.feature_names
+        estimator._adopt(saved.model, saved.device)
         return estimator
 
     @property
@@ -63,19 +70,18 @@ class FittedState(ExecutorEstimator):
 
     @property
     def plan_(self) -> Text:
-        model = self._fitted()
-        lines = model.plan or ("A release before 0.3.0 fitted this model, and kept no plan.",)
-        return Text("\n".join([*lines, model.solution.describe()]).strip())
+        return Text(self._fitted().describe())
 
     @property
     def trend_coef_(self) -> np.ndarray:
-        if self._fitted().trend is None:
+        model = self._shared("trend_coef_")
+        if model.trend is None:
             raise AttributeError("trend_coef_ exists only after a fit with a trend.")
-        return self._squeezed(self._model.trend_coefficients)
+        return self._squeezed(model.trend_coefficients)
 
     @property
     def alpha_(self) -> np.ndarray:
-        model = self._fitted()
+        model = self._shared("alpha_")
         method = model.solution.refinement.method
         if method == "local" and not self._affords_refinement():
             raise AttributeError(
@@ -87,7 +93,7 @@ class FittedState(ExecutorEstimator):
 
     @property
     def L_(self) -> np.ndarray:
-        model = self._fitted()
+        model = self._shared("L_")
         inverse = getattr(model.solution.posterior, "factor", None)
         if inverse is None:
             raise AttributeError("L_ exists only up to dense_limit rows, where there is a factor.")
@@ -98,7 +104,8 @@ class FittedState(ExecutorEstimator):
 
     @property
     def log_marginal_likelihood_value_(self) -> float:
-        return float(self._fitted().remember("likelihood", self._likelihood)[0])
+        model = self._shared("log_marginal_likelihood_value_")
+        return float(model.remember("likelihood", self._likelihood)[0])
 
     # Tools that are built on scikit-learn's GP read these two, to undo its normalisation.
     @property
@@ -109,24 +116,34 @@ class FittedState(ExecutorEstimator):
     def _y_train_std(self) -> np.ndarray:
         return self._squeezed(self._fitted().raw.scale.copy())
 
-    def _fitted(self) -> Model:
+    def _fitted(self) -> AnyModel:
         if "_model" not in vars(self):
             check_is_fitted(self, "_model")
         return self._model
+
+    def _shared(self, name: str = "This") -> Model:
+        """Return the model, for something that only one kernel for all outputs has."""
+        model = self._fitted()
+        if isinstance(model, Model):
+            return model
+        remedy = " Each of estimators_ has its own." if isinstance(model, SeparateModel) else ""
+        raise AttributeError(
+            f"{name} does not exist with {model.settings.outputs} outputs.{remedy}"
+        )
 
     def _squeezed(self, values: np.ndarray) -> np.ndarray:
         """Drop the last axis, that of the outputs, if there is only one output."""
         return values[..., 0] if values.shape[-1] == 1 else values
 
     def _affords_refinement(self) -> bool:
-        model = self._model
+        model = self._shared()
         with self._executor() as executor:
             plan = plan_posterior(len(model.raw.X), model.settings, device_of(executor))
         return plan.method == "refined"
 
     def _solved_to_tolerance(self) -> Model:
         """Refinement stops early, and its weights alone would not give the model's mean."""
-        model, exact = self._model, replace(self._model.settings, posterior="exact")
+        model, exact = self._shared(), replace(self._model.settings, posterior="exact")
         with self._executor() as executor:
             here = LocalExecutor(executor.backend, executor.threads)
             return model.solved_again(here, model.raw, exact, Progress(False))
@@ -134,7 +151,7 @@ class FittedState(ExecutorEstimator):
     def _likelihood(
         self, theta: np.ndarray | None = None, covariance: str = "auto", with_gradient: bool = False
     ) -> tuple[LogLikelihood, np.ndarray]:
-        model = self._fitted()
+        model = self._shared()
         with self._executor(size=model.size(len(model.raw.X))) as executor:
             return log_likelihood(
                 executor.backend,
@@ -152,10 +169,33 @@ class FittedState(ExecutorEstimator):
         parameters = self.get_params(deep=False) | {"client": None}
         return models.Saved(parameters, self._model, self.device_, names)
 
-    def _adopt(self, model: Model, device: str) -> None:
+    def _adopt(self, model: AnyModel, device: str) -> None:
+        for name in _OF_SOME_MODELS:  # An earlier fit may have been of another kind.
+            self.__dict__.pop(name, None)
+        self._model, self.device_ = model, device
+        self.converged_, self.n_features_in_ = model.converged, model.raw.X.shape[1]
+        if isinstance(model, CorrelatedModel):
+            self.__dict__.update(correlated_attributes(model))
+        elif isinstance(model, SeparateModel):
+            self._adopt_separate(model)
+        else:
+            self._adopt_shared(model)
+
+    def _adopt_separate(self, model: SeparateModel) -> None:
+        self.estimators_ = []
+        for each in model.models:
+            alone = copy.copy(self)
+            alone.__dict__.update(outputs="shared", n_targets=None, alpha=each.settings.alpha)
+            alone._adopt(each, self.device_)
+            self.estimators_.append(alone)
+        for name in ("kernel_", "history_", "refinement_"):
+            setattr(self, name, [getattr(alone, name) for alone in self.estimators_])
+        for name in ("noise_variance_", "jitter_", "n_iter_"):
+            setattr(self, name, np.array([getattr(alone, name) for alone in self.estimators_]))
+
+    def _adopt_shared(self, model: Model) -> None:
         raw = model.raw
         unit = float(raw.scale[0]) ** 2 if model.outputs == 1 else raw.scale**2
-        self._model, self.device_ = model, device
         self.kernel_ = clone(with_items(model.kernel, None))
         self.history_ = copy.deepcopy(model.history)
         self.noise_variance_ = model.noise_variance * unit
@@ -163,14 +203,13 @@ class FittedState(ExecutorEstimator):
         self.labels_ = model.clusters.partition.labels()
         self.representatives_ = model.clusters.representatives.copy()
         self.refinement_, self.n_iter_ = model.solution.refinement, len(model.history)
-        self.converged_ = model.converged
-        self.n_features_in_ = raw.X.shape[1]
 
     def __getstate__(self) -> dict[str, Any]:
         """The model goes in its saved format. A client is a live connection, and stays behind."""
         state = super().__getstate__() | {"client": None}
         if state.pop("_model", None) is not None:
             del state["refinement_"]  # It is of an inner class, and comes back with the model.
+            state.pop("estimators_", None)
             state |= models.for_pickle(self._as_saved())
         return state
 

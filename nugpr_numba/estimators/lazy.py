@@ -57,7 +57,10 @@ def _require_room_for_covariance(X: Any) -> None:
 
 def _made_up_row(estimator: Any, X: Any) -> Any:
     """Return one row with the columns of X. An empty cell suits every kind of column."""
-    fill = np.nan if get_tags(estimator).input_tags.allow_nan else 0.0
+    fill: Any = np.nan if get_tags(estimator).input_tags.allow_nan else 0.0
+    known = getattr(estimator, "X_train_", None)
+    if known is not None and known.shape[1:] == X.shape[1:]:  # Zero might earn a warning.
+        fill = known[:1]
     if hasattr(X, "columns"):
         return sys.modules["pandas"].DataFrame(fill, index=[0], columns=X.columns)
     expected = getattr(estimator, "n_features_in_", 1)

@@ -14,14 +14,14 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from nugpr_numba._utils.progress import Progress
 from nugpr_numba.backends import falls_back_to_cpu
-from nugpr_numba.estimators import validation
+from nugpr_numba.estimators import outputs, validation
 from nugpr_numba.estimators.fitted import FittedState
 from nugpr_numba.estimators.lazy import lazy_on_dask
-from nugpr_numba.gp.data import RawData
 from nugpr_numba.gp.kernels.items import OnItems, as_items, column_of, with_items
 from nugpr_numba.gp.likelihood.marginal import LogLikelihood
-from nugpr_numba.gp.model import Model, require_room_to_fit, work_size
+from nugpr_numba.gp.model import Model, require_room_to_fit
 from nugpr_numba.gp.outliers import warn_of_outliers
+from nugpr_numba.gp.outputs import AnyModel
 from nugpr_numba.gp.paper.kernel import paper_kernel
 from nugpr_numba.gp.prior import Prior
 from nugpr_numba.gp.settings import (
@@ -49,6 +49,9 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         one, a noise term is added and learned, unless ``optimizer`` is None or ``alpha`` is given.
         A kernel that cannot be compiled, such as a subclass, works up to ``dense_limit`` rows.
         None is scikit-learn's default kernel.
+    outputs : "shared", "separate" or "correlated"
+        For a y of several columns: one kernel for all, a kernel for each, or a linear model of
+        coregionalisation, in which each output learns from the others. The last two take NaN in y.
     trend : None, "constant", "linear" or "quadratic"
         A polynomial in X whose coefficients are integrated out, as in universal kriging.
     alpha : float, (rows,) or None
@@ -109,6 +112,10 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
     trend_coef_ : (terms,) or (terms, outputs), in your units and `PolynomialFeatures`' order
     X_train_, y_train_ : the rows of positive weight, in your units
     alpha_, L_, log_marginal_likelihood_value_ : as in scikit-learn, computed when first read
+    estimators_ : with separate outputs, a fitted `NuGPR` for each. ``kernel_`` lists their kernels
+    output_correlation_ : with correlated outputs, (outputs, outputs), that of their functions
+    coregionalization_, noise_covariance_ : with correlated outputs, (2, outputs, outputs) and
+        (outputs, outputs), in the units of y squared. ``kernel_`` lists the two terms' kernels
     n_iter_, n_features_in_, feature_names_in_ : as in scikit-learn
 
     Examples
@@ -125,6 +132,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         self,
         kernel: Kernel | str | None = "auto",
         *,
+        outputs: str = "shared",
         trend: str | None = None,
         alpha: ArrayLike | None = None,
         optimizer: str | Callable[..., Any] | None = "lbfgs",
@@ -150,6 +158,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         client: Any = None,
     ) -> None:
         self.kernel = kernel
+        self.outputs = outputs
         self.trend = trend
         self.alpha = alpha
         self.optimizer = optimizer
@@ -227,25 +236,18 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
             settings = replace(settings, kernel=OnItems(settings.kernel, items))
             X = np.arange(len(items))[:, None]
         inputs = validation.check_X(scratch, X, reset=True)
-        rows = validation.Rows.check(inputs, y, noise_variance, sample_weight)
+        allows_gaps = settings.outputs != "shared"
+        rows = validation.Rows.check(inputs, y, noise_variance, sample_weight, allows_gaps)
         rows.require_outputs(self.n_targets, "n_targets is")
-        request = rows.cluster_request(clusters, representatives, settings)
+        requests = outputs.cluster_requests(rows, clusters, representatives, settings)
         require_room_to_fit(len(rows.X), rows.X.shape[1], rows.y.shape[1], settings)
-        X, y = (rows.X.copy(), rows.y.copy()) if self.copy_X_train else (rows.X, rows.y)
-        raw = RawData.of(
-            X,
-            y,
-            rows.noise_variance.copy(),
-            settings.normalize_y,
-            rows.weights,
-            rows.alpha(settings.alpha),
-        )
-        size = work_size(len(rows.X), rows.X.shape[1], len(rows.X) ** 2, settings, settings.kernel)
+        raw = outputs.raw_data(rows, settings, self.copy_X_train)
+        size = outputs.fit_size(settings, rows.X.shape[1], rows.y)
         with (
             self._executor(is_fitting=True, size=size) as executor,
             Progress(self.verbose) as progress,
         ):
-            model = Model.learn(executor, raw, settings, request, progress)
+            model = outputs.learn(executor, raw, settings, requests, progress)
             warn_of_outliers(executor, model, rows.numbers)
             scratch._adopt(model, executor.backend.name)
         self.__dict__ = scratch.__dict__  # This is one step, which Ctrl-C cannot cut in two.
@@ -261,20 +263,20 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
     ) -> Self:
         """Add rows and keep ``kernel_``: a fresh fit with that kernel, for less work."""
         old, scratch = self._fitted(), copy.copy(self)
-        if old.items is not None:
+        if isinstance(old, Model) and old.items is not None:
             items = np.vstack([old.items, column_of(X)])
             X = np.arange(len(old.items), len(items))[:, None]
             old = replace(old, kernel=with_items(old.kernel, items))
         inputs = validation.check_X(self, X, reset=False)
-        rows = validation.Rows.check(inputs, y, noise_variance, sample_weight)
+        allows_gaps = old.settings.outputs != "shared"
+        rows = validation.Rows.check(inputs, y, noise_variance, sample_weight, allows_gaps)
         rows.require_outputs(old.outputs, "the model")
         if isinstance(old.settings.alpha, np.ndarray) and noise_variance is None:
             raise ValueError(
                 "alpha gave each row of the fit its own noise, so update needs noise_variance for "
                 "the new rows, in the units of y squared."
             )
-        count = len(old.raw.X) + len(rows.X)
-        size = work_size(count, rows.X.shape[1], count**2, old.settings, old.kernel)
+        size = outputs.fit_size(old.settings, rows.X.shape[1], old.raw.y, rows.y)
         with (
             self._executor(is_fitting=True, size=size) as executor,
             Progress(self.verbose) as progress,
@@ -332,7 +334,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         """The gradient in X of the mean, (rows, columns); with ``return_std``, also of the std."""
         if self._fitted().items is not None:
             raise ValueError("X holds items that are not rows of numbers, which have no gradient.")
-        model, inputs = self._model, validation.check_X(self, X, reset=False)
+        model, inputs = self._model, self._checked(X)
         with self._executor(size=model.size(len(inputs))) as executor:
             return self._shaped(model.gradients(executor, inputs, return_std, include_noise))
 
@@ -373,7 +375,7 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         is the restricted likelihood. As in scikit-learn, ``clone_kernel=False`` leaves ``theta``
         in ``kernel_``; predictions do not change with that.
         """
-        self._fitted()
+        self._shared("log_marginal_likelihood")
         point = None if theta is None else validation.check_theta(theta)
         value, gradient = self._likelihood(point, covariance, eval_gradient)
         if not (clone_kernel or point is None):
@@ -385,22 +387,27 @@ class NuGPR(MultiOutputMixin, RegressorMixin, FittedState):
         """A named kernel takes its values from the data, and a trend has no prior at all."""
         return not isinstance(self.kernel, str) and self.trend is None
 
-    def _asked(self, X: ArrayLike) -> tuple[Model | Prior, np.ndarray]:
+    def _asked(self, X: ArrayLike) -> tuple[AnyModel | Prior, np.ndarray]:
         """Return what answers for the estimator now, and the checked rows to ask it about."""
         if "_model" in vars(self):
             if self._model.items is not None:
                 return self._model, column_of(X)
-            return self._model, validation.check_X(self, X, reset=False)
+            return self._model, self._checked(X)
         if not self._has_prior:
             raise NotFittedError(
                 f"This {type(self).__name__} instance is not fitted yet. Call fit first: only a "
                 "kernel object without a trend has a prior to predict from."
             )
-        outputs = 1 if self.n_targets is None else check_count("n_targets", self.n_targets, 1)
+        count = 1 if self.n_targets is None else check_count("n_targets", self.n_targets, 1)
         kernel = check_kernel(self.kernel)
         if (items := as_items(kernel, X)) is not None:
-            return Prior(OnItems(kernel, items), outputs), items
-        return Prior(kernel, outputs), validation.numbers("X", X, ensure_2d=True)
+            return Prior(OnItems(kernel, items), count), items
+        return Prior(kernel, count), validation.numbers("X", X, ensure_2d=True)
+
+    def _checked(self, X: ArrayLike) -> np.ndarray:
+        inputs = validation.check_X(self, X, reset=False)
+        validation.warn_of_moved_columns(self, inputs)
+        return inputs
 
     def _shaped(self, results: list[np.ndarray]) -> Result:
         first, *rest = map(self._squeezed, results)

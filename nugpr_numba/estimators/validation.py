@@ -12,8 +12,9 @@ from sklearn.utils.validation import check_array, validate_data
 from nugpr_numba._utils import memory
 from nugpr_numba.auto.columns.frames import LARGEST
 from nugpr_numba.auto.columns.times import as_seconds
-from nugpr_numba.errors import PoorClustersWarning, warn
+from nugpr_numba.errors import ConstantColumnWarning, PoorClustersWarning, warn
 from nugpr_numba.gp.clusters.grouping import ClusterRequest
+from nugpr_numba.gp.neighbours.space import Extent
 from nugpr_numba.gp.settings import Settings, check_choice
 
 
@@ -129,6 +130,26 @@ def check_X(estimator: BaseEstimator, X: Any, reset: bool) -> np.ndarray:
     return checked
 
 
+def warn_of_moved_columns(estimator: Any, X: np.ndarray) -> None:
+    """A named kernel ignores a column that never varied, and its std cannot say so."""
+    model = estimator._model
+    if not isinstance(model.settings.kernel, str):
+        return
+    constant = model.remember("constant", lambda: np.flatnonzero(~Extent.of(model.raw.X).varies))
+    for column in constant:
+        value = model.raw.X[0, column]
+        is_moved = ~np.isclose(X[:, column], value, rtol=1e-6, atol=0.0)
+        if is_moved.any():
+            names, row = getattr(estimator, "feature_names_in_", None), is_moved.argmax()
+            warn(
+                ConstantColumnWarning,
+                f"Column {column if names is None else repr(names[column])} was {value:g} in every "
+                f"training row, and is {X[row, column]:g} in row {row}. The model ignores it, so "
+                "neither the mean nor the std allows for that. Train on rows in which it varies.",
+            )
+            return
+
+
 def check_length(name: str, array: np.ndarray, rows: int) -> None:
     if len(array) != rows:
         raise ValueError(
@@ -149,11 +170,33 @@ def check_theta(theta: Any) -> np.ndarray:
     return checked
 
 
-def check_y(y: Any, rows: int) -> np.ndarray:
+def _has_gaps(name: str, y: Any) -> np.ndarray:
+    """Mark the NaN in y. What is no array of numbers has none, and `numbers` will say why."""
+    try:
+        return np.isnan(_as_floats(name, y, ensure_2d=False))
+    except (TypeError, ValueError, OverflowError):
+        return np.zeros(0, bool)
+
+
+def check_y(y: Any, rows: int, allows_gaps: bool = False) -> np.ndarray:
     """Return y in the shape (rows, outputs)."""
     if y is None:
         raise ValueError("NuGPR requires y to be passed, but the target y is None.")
-    checked = numbers("y", y, ensure_2d=False)
+    if allows_gaps and np.ma.isMaskedArray(y):
+        y = np.ma.filled(y.astype(np.float64), np.nan)
+    is_gap = _has_gaps("y", y)
+    if not (is_gap.any() and (allows_gaps or is_gap.shape[1:] > (1,))):
+        checked = numbers("y", y, ensure_2d=False)
+    elif allows_gaps:
+        filled = np.where(is_gap, 0.0, _as_floats("y", y, ensure_2d=False))
+        checked = np.where(is_gap, np.nan, numbers("y", filled, ensure_2d=False))
+    else:
+        row, column = np.argwhere(is_gap)[0]
+        raise ValueError(
+            f"Input y contains NaN (a missing value), first in row {row} of column {column}. "
+            "Outputs that share a kernel need a value in every row. Set outputs='separate' or "
+            "outputs='correlated', which take NaN, or drop those rows."
+        )
     check_length("y", checked, rows)
     return checked.reshape(rows, -1)
 
@@ -178,14 +221,23 @@ def check_noise(noise_variance: Any, rows: int) -> np.ndarray:
     return _one_a_row("noise_variance", noise_variance, rows)
 
 
-def _look_like_weights(labels: np.ndarray) -> bool:
-    """Most estimators take weights as the third argument of ``fit``, where ours takes labels."""
+def _refuse_weights(labels: np.ndarray) -> None:
+    """Most estimators take weights as the third argument of ``fit``, where ours takes labels.
+
+    A few distinct fractions can be real labels, which earlier releases took, so those only warn.
+    """
     if labels.dtype.kind != "f" or (labels == labels.round()).all():
-        return False
-    return len(np.unique(labels)) > max(len(labels) / 2, 1)
+        return
+    remedy = "If they are weights, pass them by name: fit(X, y, sample_weight=...)."
+    if len(np.unique(labels)) > max(len(labels) / 2, 1):
+        raise ValueError(
+            "clusters holds fractions that nearly all differ, so it would give most rows a cluster "
+            f"of their own. {remedy}"
+        )
+    warn(PoorClustersWarning, f"clusters holds fractions, which are taken as labels. {remedy}")
 
 
-def check_labels(clusters: Any, rows: int) -> np.ndarray | None:
+def check_labels(clusters: Any, rows: int, may_be_weights: bool = True) -> np.ndarray | None:
     """Number the labels from zero, in sorted order if they have one, and else as they come."""
     if clusters is None:
         return None
@@ -207,12 +259,8 @@ def check_labels(clusters: Any, rows: int) -> np.ndarray | None:
         raise ValueError("clusters has a missing label. Give every row a label.") from None
     if is_missing.any():
         raise ValueError(f"clusters has a missing label in row {is_missing.argmax()}.")
-    if _look_like_weights(labels):
-        warn(
-            PoorClustersWarning,
-            "clusters holds fractions that nearly all differ, so it gives most rows a cluster of "
-            "their own. If they are weights, pass them by name: fit(X, y, sample_weight=...).",
-        )
+    if may_be_weights:
+        _refuse_weights(labels)
     try:
         return np.unique(labels, return_inverse=True)[1]
     except TypeError:
@@ -270,15 +318,24 @@ class Rows:
     given: int  # How many rows that table had
 
     @classmethod
-    def check(cls, X: np.ndarray, y: Any, noise_variance: Any, sample_weight: Any) -> "Rows":
+    def check(
+        cls, X: np.ndarray, y: Any, noise_variance: Any, sample_weight: Any, allows_gaps: bool
+    ) -> "Rows":
         """``X`` has been checked already."""
         count = len(X)
-        y, noise = check_y(y, count), check_noise(noise_variance, count)
+        y, noise = check_y(y, count, allows_gaps), check_noise(noise_variance, count)
         if sample_weight is None:
             return cls(X, y, noise, None, np.arange(count), count)
         weights = check_weights(sample_weight, count)
         kept = np.flatnonzero(weights)
         return cls(X[kept], y[kept], noise[kept], weights[kept], kept, count)
+
+    def of_output(self, output: int) -> "Rows":
+        """Return the rows in which this output has a value."""
+        kept = ~np.isnan(self.y[:, output])
+        weights = None if self.weights is None else self.weights[kept]
+        columns = (self.X[kept], self.y[kept, output : output + 1], self.noise_variance[kept])
+        return Rows(*columns, weights, self.numbers[kept], self.given)
 
     def require_outputs(self, outputs: int | None, source: str) -> None:
         if outputs is not None and self.y.shape[1] != outputs:
@@ -291,7 +348,7 @@ class Rows:
     def cluster_request(
         self, clusters: Any, representatives: Any, settings: Settings
     ) -> ClusterRequest:
-        labels = check_labels(clusters, self.given)
+        labels = check_labels(clusters, self.given, representatives is None)
         points = check_representatives(representatives, labels, self.X.shape[1])
         if labels is not None and len(self.X) < self.given:  # A cluster may have lost all its rows.
             used, labels = np.unique(labels[self.numbers], return_inverse=True)

@@ -61,7 +61,7 @@ def as_solved(
         known = known + flat.noise_variance / data.weights
         flat = replace(flat, noise_variance=0.0)
     targets = data.y if basis is None else basis.detrended(data).targets()
-    return ScaledData(data.X, targets, known), flat
+    return ScaledData(data.X, targets, known, floor_fraction=data.floor_fraction), flat
 
 
 def condition(

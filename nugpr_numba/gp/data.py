@@ -1,6 +1,6 @@
 """The training rows, as the user gave them and as the algorithms see them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ class ScaledData:
     known_noise: np.ndarray  # (rows,), variances in the kernel's units
     weights: np.ndarray | None = None  # (rows,), by which the kernel's own noise is divided
     basis: np.ndarray | None = None  # (rows, terms), the functions that a trend is made of
+    floor_fraction: float = 1.0  # How much of the usual floor under the noise applies
 
     def __len__(self) -> int:
         return len(self.X)
@@ -127,6 +128,27 @@ class RawData:
                 f"deviation of {scale[0]:.3g}. It must be in the units of y, squared."
             )
         return cls(X, y, noise_variance, offset, scale, weights, alpha)
+
+    def followed_by(
+        self,
+        X: np.ndarray,
+        y: np.ndarray,
+        noise_variance: np.ndarray,
+        weights: np.ndarray | None,
+        alpha: float,
+    ) -> "RawData":
+        """Return the table with more rows, and the same offset and scale."""
+        all_weights = np.ones(len(self.X) + len(X))
+        all_weights[: len(self.X)] = 1.0 if self.weights is None else self.weights
+        all_weights[len(self.X) :] = 1.0 if weights is None else weights
+        return replace(
+            self,
+            X=np.concatenate([self.X, X]),
+            y=np.concatenate([self.y, y]),
+            noise_variance=np.concatenate([self.noise_variance, noise_variance]),
+            weights=None if (all_weights == 1).all() else all_weights,
+            alpha=None if self.alpha is None else np.append(self.alpha, np.full(len(X), alpha)),
+        )
 
     def scaled(self) -> ScaledData:
         y = np.where(_varies(self.y, self.offset), self.y - self.offset, 0.0)

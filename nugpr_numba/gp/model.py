@@ -53,6 +53,14 @@ def work_size(
     return Size(rows, columns, pairs, rows <= settings.dense_limit, is_python_kernel)
 
 
+def _scaled(raw: RawData, settings: Settings) -> ScaledData:
+    """Only a noise that our trainer has learned is trusted to go under the usual floor."""
+    data, is_ours = raw.scaled(), isinstance(settings.kernel, str)
+    if not is_ours or settings.follows_scikit_learn or len(data) > settings.dense_limit:
+        return data
+    return replace(data, floor_fraction=min(len(data) / settings.tuning.floor_rows, 1.0))
+
+
 @dataclass(frozen=True, eq=False)
 class Model(Remembers):
     settings: Settings
@@ -75,7 +83,7 @@ class Model(Remembers):
         request: ClusterRequest,
         progress: Progress,
     ) -> "Model":
-        data = raw.scaled()
+        data = _scaled(raw, settings)
         require_solvable(executor.backend, data, settings)
         with executor.backend.annotate("train"):
             training = train(
@@ -100,7 +108,7 @@ class Model(Remembers):
         self, executor: Executor, raw: RawData, settings: Settings, progress: Progress
     ) -> "Model":
         """Return the model for these rows and settings, with the same kernel. Ours come first."""
-        data = raw.scaled()
+        data = _scaled(raw, settings)
         require_compiled(data, self.kernel, settings)
         plan = plan_posterior(len(data), settings, device_of(executor))
         solution, trend = condition(
@@ -122,15 +130,9 @@ class Model(Remembers):
         """Return the model with more rows and the same kernel."""
         old, system = self.raw, self.solution.system
         require_room_to_fit(len(old.X) + len(X), X.shape[1], y.shape[1], self.settings)
-        pairs = ((old.X, X), (old.y, y), (old.noise_variance, noise_variance))
-        all_X, all_y, all_noise = map(np.concatenate, pairs)
-        all_weights, alpha = np.ones(len(all_X)), None
-        all_weights[: len(old.X)] = 1.0 if old.weights is None else old.weights
-        all_weights[len(old.X) :] = 1.0 if weights is None else weights
-        if old.alpha is not None:  # An alpha for each row says nothing about new rows.
-            shared = self.settings.alpha if isinstance(self.settings.alpha, float) else 0.0
-            alpha = np.append(old.alpha, np.full(len(X), shared))
-        raw = RawData.of(all_X, all_y, all_noise, self.settings.normalize_y, all_weights, alpha)
+        rows = old.followed_by(X, y, noise_variance, weights, self.settings.shared_alpha)
+        normalize = self.settings.normalize_y
+        raw = RawData.of(rows.X, rows.y, rows.noise_variance, normalize, rows.weights, rows.alpha)
         change = self._change(raw, raw.scaled()) if self.settings.optimizer else ""
         if change:
             warn(UpdateWarning, f"{change}, but update keeps kernel_. Call fit on all the rows.")
@@ -152,6 +154,10 @@ class Model(Remembers):
         if growth > _LARGEST_GROWTH:
             return f"The standard deviation of y grew {growth:.3g} times, and the noise's with it"
         return ""
+
+    def describe(self) -> str:
+        lines = self.plan or ("A release before 0.3.0 fitted this model, and kept no plan.",)
+        return "\n".join([*lines, self.solution.describe()]).strip()
 
     def size(self, queries: int, is_joint: bool = False) -> Size:
         """Describe the work of predicting so many rows, or ``is_joint``, their covariance too."""
@@ -192,7 +198,7 @@ class Model(Remembers):
 
     def training_data(self) -> ScaledData:
         """Return all rows as a likelihood takes them."""
-        data = self.raw.scaled()
+        data = _scaled(self.raw, self.settings)
         return data if self.trend is None else self.trend.basis.detrended(data)
 
     def _noise(self, include_noise: bool) -> float:

@@ -15,6 +15,10 @@ from scipy.ndimage import median_filter
 from nugpr_numba.errors import OutlierWarning, warn
 from nugpr_numba.gp.model import Model
 from nugpr_numba.gp.neighbours.search import NeighbourSearch
+from nugpr_numba.gp.outputs import AnyModel
+from nugpr_numba.gp.outputs.correlated import CorrelatedModel
+from nugpr_numba.gp.outputs.separate import SeparateModel
+from nugpr_numba.gp.outputs.table import measured_rows
 from nugpr_numba.gp.posterior import queries
 from nugpr_numba.gp.posterior.exact import IterativePosterior
 from nugpr_numba.gp.posterior.unrefined import full_scale_posterior
@@ -111,6 +115,8 @@ def find_outliers(
     if leave_one_out is not None:
         largest = np.argsort(-excess)[:_PREDICTED]
         errors, variance = leave_one_out(rows[largest])
+        # A value that the other rows mostly foresee lies on a steep slope, and is no outlier.
+        stands_out[largest] &= np.abs(errors) > excess[largest] / 2
         excess[largest] = np.minimum(excess[largest], np.abs(errors))
         is_plausible[largest] = np.abs(errors) < _LEAST_DEVIATIONS * np.sqrt(variance)
         is_vague[largest] = variance > 4 * np.median(variance)
@@ -127,7 +133,7 @@ def find_outliers(
     return rows[outliers[~(is_plausible & is_vague)[outliers]]]
 
 
-def _outlying_rows(executor: Executor, model: Model, output: int) -> np.ndarray:
+def _leave_one_out(executor: Executor, model: Model | CorrelatedModel, output: int) -> LeaveOneOut:
     def leave_one_out(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         solution = model.solution
         if isinstance(solution.posterior, IterativePosterior):  # It would take a solve a row.
@@ -136,7 +142,11 @@ def _outlying_rows(executor: Executor, model: Model, output: int) -> np.ndarray:
         errors, variance = queries.leave_one_out(executor, solution, rows)
         return errors[:, output], variance
 
-    system = model.solution.system
+    return leave_one_out
+
+
+def _outlying_rows(executor: Executor, model: Model, output: int) -> np.ndarray:
+    system, leave_one_out = model.solution.system, _leave_one_out(executor, model, output)
     y = system.data.y[:, output]
     if model.trend is not None:  # The solver's y is then what the trend leaves, and has no ties.
         y = model.raw.scaled().y[:, output]
@@ -155,13 +165,31 @@ def named_rows(numbers: np.ndarray, values: np.ndarray) -> str:
     return ", ".join(named) + more
 
 
-def warn_of_outliers(executor: Executor, model: Model, numbers: np.ndarray) -> None:
+def _outlying_stacked_rows(executor: Executor, model: CorrelatedModel, output: int) -> np.ndarray:
+    system = model.solution.system
+    own = np.flatnonzero(system.kernel.outputs_of(system.data.X) == output)
+    search, y = NeighbourSearch(system.search.coords[own]), system.data.y[own, 0]
+    errors = _leave_one_out(executor, model, 0)
+    found = find_outliers(search, y, executor.threads, lambda rows: errors(own[rows]))
+    return np.union1d(found, find_codes(y))
+
+
+def _outliers_of(executor: Executor, model: AnyModel, output: int) -> np.ndarray:
+    if isinstance(model, Model):
+        return _outlying_rows(executor, model, output)
+    rows = measured_rows(model.raw, output)
+    if isinstance(model, SeparateModel):
+        return rows[_outlying_rows(executor, model.models[output], 0)]
+    return rows[_outlying_stacked_rows(executor, model, output)]
+
+
+def warn_of_outliers(executor: Executor, model: AnyModel, numbers: np.ndarray) -> None:
     """Look at the last rows of the model. ``numbers`` are their positions in the user's table."""
     count = len(model.raw.y)
     if model.items is not None:  # Items have no neighbours to compare with.
         return
     found = np.unique(
-        np.concatenate([_outlying_rows(executor, model, at) for at in range(model.outputs)])
+        np.concatenate([_outliers_of(executor, model, at) for at in range(model.outputs)])
     )
     found = found[found >= count - len(numbers)]
     if len(found):

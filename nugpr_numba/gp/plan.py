@@ -51,6 +51,7 @@ _STEPS = {
     "descend": "run L-BFGS",
     "polish": "take quasi-Newton steps",
     "restart": "try shorter lengthscales, if signal seems to have been taken for noise,",
+    "revive": "try again with the columns that were switched off, if there are any,",
     "families": "compare the kernel families",
     "optimizer": "run scikit-learn's optimiser or yours, from each start,",
     "algorithm1": "run Algorithm 1",
@@ -168,9 +169,11 @@ def plan_training(sizes: Sizes, settings: Settings) -> TrainingPlan:
         return TrainingPlan((Stage("optimizer", exact),), is_single)
 
     stages.append(Stage("descend", survey, tuning.survey_tolerance, tuning.survey_iterations))
-    stages.append(Stage("restart", survey, tuning.survey_tolerance, tuning.family_iterations))
+    stages.append(Stage("restart", survey, tuning.survey_tolerance, tuning.survey_iterations))
     if is_named and settings.kernel == "auto":
-        stages.append(Stage("families", survey, tuning.survey_tolerance, tuning.family_iterations))
+        stages.append(Stage("families", survey, tuning.survey_tolerance, tuning.survey_iterations))
+    if is_named:
+        stages.append(Stage("revive", survey, tuning.survey_tolerance, tuning.survey_iterations))
     if sizes.has_given_clusters:
         stages.append(Stage("descend", given, tuning.exact_tolerance))
     elif rows <= tuning.cheap_exact_rows and ends_exactly:

@@ -17,6 +17,7 @@ from nugpr_numba.gp.trend import DEGREES
 from nugpr_numba.gp.tuning import Tuning
 
 DENSE_LIMIT = 3000
+OUTPUTS = ("shared", "separate", "correlated")
 _DEFAULT_MAX_ITER = {"lbfgs": 500, "quick": 500, "fmin_l_bfgs_b": 500, "algorithm1": 50, None: 0}
 # The paper's settings of Algorithm 1
 LEARNING_RATE = 0.05
@@ -33,6 +34,7 @@ LATER_PARAMETERS: dict[str, Any] = {
     "n_probes": N_PROBES,
     "cg_tolerance": CG_TOLERANCE,
     "off_diagonal_rank": 1,
+    "outputs": "shared",
 }
 
 
@@ -155,7 +157,14 @@ class Settings:
     n_probes: int = N_PROBES
     cg_tolerance: float = CG_TOLERANCE
     off_diagonal_rank: int = 1
+    outputs: str = "shared"
+    is_diagnosed: bool = True  # A fit that only gives another its start warns of nothing.
     tuning: Tuning = field(default_factory=Tuning)
+
+    @property
+    def shared_alpha(self) -> float:
+        """That of a new row. An alpha for each row says nothing about new ones."""
+        return self.alpha if isinstance(self.alpha, float) else 0.0
 
     @property
     def follows_scikit_learn(self) -> bool:
@@ -208,4 +217,5 @@ class Settings:
             n_probes=check_count("n_probes", parameters["n_probes"], 1),
             cg_tolerance=check_positive("cg_tolerance", parameters["cg_tolerance"]),
             off_diagonal_rank=check_count("off_diagonal_rank", parameters["off_diagonal_rank"], 1),
+            outputs=check_choice("outputs", parameters["outputs"], OUTPUTS),
         )

@@ -15,7 +15,7 @@ from nugpr_numba.gp.data import ScaledData
 from nugpr_numba.gp.duplicates import without_duplicates
 from nugpr_numba.gp.kernels.parameters import Parametrisation
 from nugpr_numba.gp.kernels.python import why_uncompiled
-from nugpr_numba.gp.linalg.precision import NOISE_FLOOR, top_up
+from nugpr_numba.gp.linalg.precision import noise_floor, top_up
 from nugpr_numba.gp.neighbours.clustering import Partition
 from nugpr_numba.gp.paper.descent import Softplus
 from nugpr_numba.gp.paper.orchestrator import algorithm1
@@ -24,6 +24,7 @@ from nugpr_numba.gp.settings import Settings
 from nugpr_numba.gp.training.diagnosis import warn_of_faults
 from nugpr_numba.gp.training.history import History, Optimum
 from nugpr_numba.gp.training.job import Job
+from nugpr_numba.gp.training.prior import widened
 from nugpr_numba.gp.training.stages import Search
 from nugpr_numba.gp.training.starts import first_start
 from nugpr_numba.gp.trend import TrendBasis
@@ -70,7 +71,8 @@ def train(
     job = Job(backend, data, settings, request, plan.training, History(progress, settings.max_iter))
     optimum, clusters = _run(job, start)
     if plan.training.learns:
-        optimum = _with_floor_as_noise(data, optimum)
+        optimum = widened(job, _with_floor_as_noise(data, optimum))
+    if plan.training.learns and settings.is_diagnosed:
         names = _names_with_user_bounds(job, optimum.parametrisation)
         warn_of_faults(data, optimum, names, settings.trend in (None, "constant") and not reason)
     free = optimum.parametrisation
@@ -132,7 +134,7 @@ def _with_floor_as_noise(data: ScaledData, optimum: Optimum) -> Optimum:
     kernel, parametrisation = optimum.flat, optimum.parametrisation
     noise = data.typical_noise(kernel)
     least = noise + float(data.known_noise.min())
-    extra = top_up(least, NOISE_FLOOR * data.signal(kernel), is_smooth=True)
+    extra = top_up(least, noise_floor(data) * data.signal(kernel), is_smooth=True)
     growth = math.log1p(extra / max(noise, 1e-200))
     theta = optimum.theta + growth * parametrisation.is_noise
     return replace(optimum, theta=parametrisation.clip(theta))

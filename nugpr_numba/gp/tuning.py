@@ -42,6 +42,9 @@ class Tuning:
     # A fit restarts from these, if its noise is so many times what neighbouring rows show.
     restart_shrinkages: tuple[float, ...] = (1, 8, 64, 512)
     excess_noise: float = 3.0
+    # A column counts as switched off if its lengthscale is over this many of its spreads. The
+    # likelihood is then so flat that it could never come back.
+    longest_start: float = 100.0
     # The best lengthscales of the next family are about these multiples of the last one's.
     rougher_stretch: float = 3.0
     smoother_stretch: float = 0.7
@@ -52,8 +55,7 @@ class Tuning:
     survey_tolerance: float = 1e-3
     vecchia_tolerance: float = 3e-5
     exact_tolerance: float = 1e-5
-    # A family that starts from another's optimum shows its worth within so many iterations.
-    family_iterations: int = 12
+    # No descent on the survey takes more than this. Without noise, a family needs most of them.
     survey_iterations: int = 40
     # If so many Newton steps do not reach the exact optimum, the curvature was a poor guide.
     newton_steps: int = 15
@@ -69,6 +71,9 @@ class Tuning:
     # out as the rows for each column grow to twice this many.
     lengthscale_variance: float = 0.07
     prior_rows_a_column: int = 10
+    # Round-off grows with the rows, so a learned noise may go under its usual floor in proportion
+    # below so many. On a simulator's runs, that floor is what limits the accuracy.
+    floor_rows: int = 3000
     # Past this many rows, sampling and early stopping cause far more error than float32 does.
     float32_rows: int = 10_000
 
@@ -121,6 +126,22 @@ class Tuning:
     ample_tolerance: float = 0.05
     # With no noise the estimate of that distance may stall, so the products have a limit too.
     most_products: int = 120
+
+    # Correlated outputs
+
+    # Past `cheap_exact_rows` values of y, training takes so many blocks. Each has about so many
+    # values, but no fewer than so many rows.
+    coregional_blocks: int = 32
+    coregional_values: int = 216
+    coregional_rows: int = 32
+    # The prior centres each variance of a normalised output here. Its stds are wide: those of the
+    # log lengthscales, of the log variances, and of the slopes between outputs.
+    coregional_variance: float = 0.1
+    coregional_spreads: tuple[float, float, float] = (1.0, 4.0, 2.0)
+    # Training ends when a step would gain less log probability than this for each value of y.
+    coregional_tolerance: float = 5e-5
+    # The stacked kernel has seven factors, and costs about so many times what a plain one does.
+    coregional_cost: float = 5.0
 
     # The automatic models
 

@@ -12,7 +12,9 @@ from nugpr_numba.auto.columns.cycles import CYCLES
 from nugpr_numba.auto.columns.roles import missing_column
 from nugpr_numba.auto.model import AutoModel
 from nugpr_numba.auto.released.model import ReleasedModel
-from nugpr_numba.plotting.canvas import MAIN, axes, check_level
+from nugpr_numba.estimators.nugpr import NuGPR
+from nugpr_numba.plotting import engine
+from nugpr_numba.plotting.canvas import MAIN, axes, check_level, check_output
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,15 +60,40 @@ def _grid(inner: AutoModel | ReleasedModel, at: int, cells: np.ndarray) -> np.nd
     return grid
 
 
+def _draw_band(
+    ax: Axes, along: np.ndarray, curves: np.ndarray, level: float, is_category: bool = False
+) -> None:
+    mean, low, high = curves
+    band: Any = ax.vlines if is_category else ax.fill_between
+    label = f"{100 * level:g}% band"
+    band(along, low, high, color=MAIN, alpha=0.22, lw=10 * is_category, label=label)
+    ax.plot(along, mean, "o" if is_category else "-", color=MAIN, linewidth=2, label="mean")
+
+
 def plot_effect(
-    model: Any, column: str | int, X: Any = None, *, level: float = 0.95, ax: Axes | None = None
+    model: Any,
+    column: str | int,
+    X: Any = None,
+    *,
+    level: float = 0.95,
+    output: int = 0,
+    ax: Axes | None = None,
 ) -> Axes:
     """The mean prediction as one column moves, averaged over some rows of ``X``.
 
     By default those are training rows. The band is the central interval of a new observation,
     averaged in the same way. A count is for an exposure of 1, and a classifier has a line a class.
+    ``output`` picks a column of a `NuGPR`'s 2-D y.
     """
     check_level(level)
+    if isinstance(model, NuGPR):
+        name, grid, curves = engine.effect(model, column, X, output, level, _AVERAGED_ROWS)
+        ax = axes(ax)
+        _draw_band(ax, grid, curves, level)
+        ax.set(xlabel=_text(name), ylabel="y" if model.y_train_.ndim == 1 else f"output {output}")
+        ax.legend(frameon=False)
+        return ax
+    check_output(output, 1)
     inner, cells = _rows(model, X)
     at = _position(inner, column)
     field, grid = inner.encoder.fields[at], _grid(inner, at, cells)
@@ -100,11 +127,7 @@ def plot_effect(
             found = inner.distribution(executor, queries, np.ones(len(queries)))
             ends = found.at_scores(ndtri(0.5 + np.array([-level, level]) / 2))
             values = np.column_stack([found.mean, ends]).reshape(len(grid), len(rows), 3)
-            mean, low, high = values.mean(axis=1).T
-            band: Any = ax.vlines if is_category else ax.fill_between
-            label = f"{100 * level:g}% band"
-            band(along, low, high, color=MAIN, alpha=0.22, lw=10 * is_category, label=label)
-            ax.plot(along, mean, style, color=MAIN, linewidth=2, label="mean")
+            _draw_band(ax, along, values.mean(axis=1).T, level, is_category)
             ax.set_ylabel(_text(model.target_name_ or "y"))
     ax.set_xlabel(_text(field.name))
     ax.legend(frameon=False)

@@ -23,3 +23,8 @@ def axes(ax: Axes | None, figsize: tuple[float, float] = (7.0, 4.0)) -> Axes:
 def check_level(level: float) -> None:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1; got {level!r}.")
+
+
+def check_output(output: int, outputs: int) -> None:
+    if output not in range(outputs):
+        raise ValueError(f"output must be from 0 to {outputs - 1}; got {output!r}.")

@@ -11,8 +11,10 @@ from scipy.special import ndtri
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
+from nugpr_numba.auto.columns.roles import missing_column
+from nugpr_numba.estimators.validation import check_X
 from nugpr_numba.gp.clusters.low_rank import with_ridge
-from nugpr_numba.plotting.canvas import GREY, MAIN, SECOND, axes, check_level
+from nugpr_numba.plotting.canvas import GREY, MAIN, SECOND, axes, check_level, check_output
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 
 # More dots than this hide the band, and make vector files huge.
 _MAX_DOTS = 2000
-_GRID_POINTS = 400
+_GRID_POINTS, _EFFECT_POINTS = 400, 60
 
 
 def plot_prediction(
@@ -43,8 +45,7 @@ def plot_prediction(
     check_is_fitted(model, "n_features_in_")
     check_level(level)
     outputs = model.y_train_.size // len(model.y_train_)
-    if not 0 <= output < outputs:
-        raise ValueError(f"output must be from 0 to {outputs - 1}; got {output!r}.")
+    check_output(output, outputs)
     if X is None:
         if y is not None:
             raise ValueError("y was given without X.")
@@ -81,9 +82,27 @@ def plot_prediction(
     return ax
 
 
+def effect(
+    model: NuGPR, column: str | int, X: Any, output: int, level: float, averaged_rows: int
+) -> tuple[str, np.ndarray, np.ndarray]:
+    """Return the column's name, a grid over it, and the mean and the band's two ends on that."""
+    check_output(output, model.y_train_.size // len(model.y_train_))
+    rows = model.X_train_ if X is None else check_X(model, X, reset=False)
+    names = list(getattr(model, "feature_names_in_", [f"x{at}" for at in range(rows.shape[1])]))
+    if column not in [*names, *range(len(names))]:
+        raise ValueError(f"column is none of the model's: {missing_column(column, names)}.")
+    at = names.index(column) if isinstance(column, str) else int(column)
+    grid = np.linspace(rows[:, at].min(), rows[:, at].max(), _EFFECT_POINTS)
+    queries = np.repeat(rows[None, _evenly(len(rows), averaged_rows)], len(grid), axis=0)
+    queries[:, :, at] = grid[:, None]
+    moments = _predict(model, queries.reshape(-1, rows.shape[1]), include_noise=True)
+    mean, std = (each[:, output].reshape(len(grid), -1).mean(axis=1) for each in moments)
+    return names[at], grid, mean + ndtri(0.5 + level / 2) * np.array([[0], [-1], [1]]) * std
+
+
 def _between_clusters(model: NuGPR, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Return the covariance of these rows as their clusters' representatives convey it."""
-    fitted, kernel = model._fitted(), model.kernel_
+    fitted, kernel = model._shared(), model.kernel_
     X, clusters, rank = fitted.raw.X, fitted.clusters, fitted.settings.off_diagonal_rank
     positions = clusters.representative_rows(X, fitted.solution.system.space, rank)
     if positions is None:
@@ -111,6 +130,8 @@ def plot_covariance(
     to keep it positive definite.
     """
     check_is_fitted(model, "n_features_in_")
+    if not hasattr(model, "labels_"):
+        raise ValueError("Only a model whose outputs share one kernel has clusters to plot.")
     if max_rows < 1 or max_clusters < 1:
         raise ValueError("max_rows and max_clusters must be at least 1.")
     order = np.argsort(model.labels_, kind="stable")
@@ -140,6 +161,8 @@ def plot_history(model: NuGPR, *, ax: Axes | None = None) -> Axes:
     solve. The closed form runs no CG.
     """
     check_is_fitted(model, "n_features_in_")
+    if hasattr(model, "estimators_"):
+        raise ValueError("Separate outputs have a history each. Plot one of estimators_.")
     if not model.history_:
         raise ValueError("The model has no history: nothing was learned, as with optimizer=None.")
     ax = axes(ax)
@@ -198,4 +221,6 @@ def fraction_covered(model: NuGPR, X: ArrayLike, y: ArrayLike, levels: np.ndarra
     """The fraction of y inside the central interval of each level, over all outputs."""
     mean, std = _predict(model, X, include_noise=True)
     errors = np.abs(_targets(y, *mean.shape) - mean)
+    is_measured = ~np.isnan(errors)
+    errors, std = errors[is_measured], std[is_measured]
     return [float(np.mean(errors <= width * std)) for width in ndtri(0.5 + levels / 2)]

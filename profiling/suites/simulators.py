@@ -17,12 +17,14 @@ _TEST_RUNS = 1000
 _MATERIALS = np.array(["steel", "brass", "oak", "glass"])
 
 
-def borehole(X: np.ndarray) -> np.ndarray:
+def borehole(X: np.ndarray, is_cheap: bool = False) -> np.ndarray:
+    """The cheap form is that of Xiong, Qian and Wu (2013)."""
+    factor, least = (5.0, 1.5) if is_cheap else (2 * np.pi, 1.0)
     well, reach, upper_flow, upper_head, lower_flow, lower_head, length, conductivity = X.T
     log_ratio = np.log(reach / well)
     through_well = 2 * length * upper_flow / (log_ratio * well**2 * conductivity)
-    resistance = log_ratio * (1 + through_well + upper_flow / lower_flow)
-    return 2 * np.pi * upper_flow * (upper_head - lower_head) / resistance
+    resistance = log_ratio * (least + through_well + upper_flow / lower_flow)
+    return factor * upper_flow * (upper_head - lower_head) / resistance
 
 
 def piston(X: np.ndarray) -> np.ndarray:
@@ -78,9 +80,12 @@ class Simulator:
     lows: tuple[float, ...]
     highs: tuple[float, ...]
 
-    def _runs(self, count: int, seed: int) -> Rows:
+    def design(self, count: int, seed: int) -> np.ndarray:
         unit = qmc.LatinHypercube(len(self.lows), seed=seed).random(count)
-        X = qmc.scale(unit, self.lows, self.highs)
+        return qmc.scale(unit, self.lows, self.highs)
+
+    def _runs(self, count: int, seed: int) -> Rows:
+        X = self.design(count, seed)
         frame = pd.DataFrame(X).add_prefix("x")
         if self.function is category:
             frame["x2"] = _MATERIALS[X[:, 2].astype(int)]
@@ -115,3 +120,11 @@ SIMULATORS = {
     "step": Simulator(step, (0, 0, 0), (1, 1, 1)),
     "category": Simulator(category, (0, 0, 0), (1, 1, len(_MATERIALS))),
 }
+
+
+def two_fidelities(seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return 80 cheap runs of the borehole and 10 dear ones, each on a design of its own."""
+    cheap, dear = (SIMULATORS["borehole"].design(*each) for each in ((80, seed), (10, seed + 50)))
+    y = np.full((90, 2), np.nan)
+    y[:80, 0], y[80:, 1] = borehole(cheap, is_cheap=True), borehole(dear)
+    return np.vstack([cheap, dear]), y

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
-from nugpr_numba import NuGPR
+from nugpr_numba import ConstantColumnWarning, NuGPR
 from tests.inputs.regimes import (
     ALL,
     DEFAULTS,
@@ -53,7 +53,8 @@ def test_a_constant_column_is_ignored(regime):
     expected = moments(regime.fit(X, y), queries)
     assert_close(actual, expected, 0.05, expected[1])  # The optimiser starts elsewhere.
     if not regime.is_paper:  # Whose one lengthscale serves every column
-        assert_same(moments(model, np.insert(queries, 1, -1.0, axis=1)), actual, 1e-9)
+        with pytest.warns(ConstantColumnWarning, match="Column 1"):
+            assert_same(moments(model, np.insert(queries, 1, -1.0, axis=1)), actual, 1e-9)
 
 
 @may_be_noise

@@ -95,8 +95,14 @@ def test_a_label_for_each_of_thousands_of_rows_is_refused():
         NuGPR.paper().fit(X, y, clusters=np.arange(len(X)))
 
 
-def test_weights_in_the_place_of_labels_are_pointed_out():
+def test_weights_in_the_place_of_labels_are_refused():
     X, y, _ = sample(30)
-    weights = np.linspace(0.5, 2.0, 30)
+    with pytest.raises(ValueError, match="sample_weight"):
+        NuGPR(optimizer=None).fit(X, y, np.linspace(0.5, 2.0, 30))
+
+
+def test_a_few_fractions_are_still_labels_but_are_pointed_out():
+    X, y, _ = sample(30)
     with pytest.warns(PoorClustersWarning, match="sample_weight"):
-        NuGPR(optimizer=None).fit(X, y, weights)
+        gp = NuGPR(optimizer=None).fit(X, y, np.repeat([0.5, 2.5], 15))
+    assert gp.labels_.tolist() == [0] * 15 + [1] * 15

@@ -45,8 +45,23 @@ def kriged():
     return model.fit(X, y + X[:, 0] ** 2, sample_weight=np.linspace(0.0, 2.0, 150))
 
 
+def with_gaps(outputs, **settings):
+    X, y = table(40, 2)
+    both = np.column_stack([y, 5 - 3 * y + X[:, 0]])
+    both[::3, 1] = np.nan
+    return NuGPR(outputs=outputs, **settings).fit(X, both, sample_weight=np.linspace(1, 2, 40))
+
+
+def separate():
+    return with_gaps("separate", trend="constant")
+
+
+def correlated():
+    return with_gaps("correlated", dense_limit=0)
+
+
 def main():
-    for make in (dense, local, iterative, kriged):
+    for make in (dense, local, iterative, kriged, separate, correlated):
         path = FOLDER / f"v{FORMAT_VERSION}-{make.__name__}.npz"
         if not path.exists():
             model = make()

@@ -1,4 +1,4 @@
-"""A trend, weights and a Python kernel give the same answers on a Dask cluster as without one."""
+"""A trend, weights, a Python kernel and correlated outputs answer alike on a Dask cluster."""
 
 import numpy as np
 from sklearn.gaussian_process.kernels import RBF
@@ -23,3 +23,12 @@ def test_on_a_cluster():
         for ask in (NuGPR.predict_loo, lambda gp: gp.predict_gradient(X_NEW, True)[1]):
             assert_close(ask(shared), ask(alone), SAME)
         assert_close(called.set_params(client=client).predict(X_NEW), expected, 1e-12)
+
+
+def test_correlated_outputs_on_a_cluster():
+    rows, y = X[:300], np.column_stack([Y[:300], X[:300, 0] - Y[:300]])
+    y[::3, 1] = np.nan
+    settings = {"outputs": "correlated", "dense_limit": 0, "refinement_budget": 1e7}
+    alone = NuGPR(**settings).fit(rows, y)
+    with connected(2) as client:
+        assert_same_predictions(NuGPR(**settings, client=client).fit(rows, y), alone)

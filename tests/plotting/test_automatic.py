@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from nugpr_numba import plotting
+from nugpr_numba import NuGPR, plotting
 from tests.auto.tables import fitted, observed, regressor, shops, wave
 from tests.tolerances import assert_close
 
@@ -70,3 +70,16 @@ def test_what_cannot_be_drawn_says_why():
     for column, message in (("id", "identifier"), ("are", "did you mean 'area'")):
         with pytest.raises(ValueError, match=message):
             plotting.plot_effect(fitted("auto"), column)
+
+
+@pytest.mark.parametrize("outputs", ["shared", "separate", "correlated"])
+def test_the_effect_of_a_column_on_one_output_of_the_engine(outputs, ax):
+    X = pd.DataFrame(np.random.default_rng(0).uniform(-2, 2, (60, 2)), columns=["a", "b"])
+    model = NuGPR(outputs=outputs).fit(X, np.column_stack([np.sin(X.a) + X.b, X.a + X.b**2]))
+    grid, mean = plotting.plot_effect(model, "b", output=1, ax=ax).lines[0].get_data()
+    assert np.ptp(mean - grid**2) < 0.01 and np.ptp(grid) > 3.5
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("b", "output 1")
+    with pytest.raises(ValueError, match="output must be from 0 to 1"):
+        plotting.plot_effect(model, 0, output=2, ax=ax)
+    with pytest.raises(ValueError, match="none of the model's"):
+        plotting.plot_effect(model, "c", ax=ax)

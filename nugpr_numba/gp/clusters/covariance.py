@@ -22,8 +22,8 @@ from nugpr_numba.gp.clusters.low_rank import LowRankBlocks
 from nugpr_numba.gp.data import ScaledData
 from nugpr_numba.gp.linalg.precision import (
     FLOAT32_VARIANCE,
-    NOISE_FLOOR,
     float32_is_enough,
+    noise_floor,
     top_up,
     with_jitter,
 )
@@ -91,7 +91,11 @@ class ClusteredCovariance:
     rows: DeviceRows
     kernel: FlatKernel
     dtype: Any
-    floor: float = NOISE_FLOOR  # As a fraction of the signal
+    jitter: float = 0.0  # As a fraction of the signal. It raises the floor under the noise.
+
+    @property
+    def floor(self) -> float:
+        return max(self.jitter, noise_floor(self.rows.data))
 
     @cached_property
     def _noise_and_floor(self) -> tuple[float, float]:
@@ -181,12 +185,12 @@ def factorise(rows: DeviceRows, kernel: FlatKernel) -> tuple[ClusteredCovariance
     If that fails, float32 gives way to float64, and float64 to more jitter.
     """
 
-    def attempt(dtype: type, floor: float) -> tuple[ClusteredCovariance, Blocks]:
-        covariance = ClusteredCovariance(rows, kernel, dtype, floor)
+    def attempt(dtype: type, jitter: float) -> tuple[ClusteredCovariance, Blocks]:
+        covariance = ClusteredCovariance(rows, kernel, dtype, jitter)
         return covariance, rows.backend.invert_cholesky_blocks(covariance.blocks())
 
     with rows.backend.annotate("factorise"):
         if precision_for(rows, kernel) == np.float32:
             with suppress(NotPositiveDefiniteError):
-                return attempt(np.float32, NOISE_FLOOR)
-        return with_jitter(partial(attempt, np.float64))
+                return attempt(np.float32, 0.0)
+        return with_jitter(partial(attempt, np.float64), noise_floor(rows.data))

@@ -281,6 +281,13 @@ def parametrise(kernel: sk.Kernel, columns: int) -> FlatParametrisation:
     )
 
 
+def unit_kernel(family: int, weights: np.ndarray) -> sk.Kernel:
+    """Return the Matern or RBF kernel of one flat factor. A weight of zero ignores its column."""
+    nu, constant = next((nu, each) for nu, (own, each) in _MATERNS.items() if own == family)
+    lengths = constant / np.maximum(weights, _SMALLEST)
+    return sk.RBF(lengths, "fixed") if nu == math.inf else sk.Matern(lengths, "fixed", nu)
+
+
 def flatten(kernel: sk.Kernel, columns: int) -> FlatKernel:
     """Return the flat form at the kernel's own values."""
     parametrisation = parametrise(kernel, columns)

@@ -21,12 +21,16 @@ FLOAT32_VARIANCE = 1e12  # Variances within this factor of one neither overflow 
 _Result = TypeVar("_Result")
 
 
-def with_jitter(attempt: Callable[[float], _Result]) -> _Result:
+def noise_floor(data: ScaledData) -> float:
+    return NOISE_FLOOR * data.floor_fraction
+
+
+def with_jitter(attempt: Callable[[float], _Result], floor: float = NOISE_FLOOR) -> _Result:
     """Return ``attempt(fraction)`` for the least jitter at which its factorisation succeeds.
 
-    The jitter is that fraction of the signal variance. The first is `NOISE_FLOOR`.
+    The jitter is that fraction of the signal variance. The first is the ``floor``.
     """
-    for fraction in (NOISE_FLOOR, *_JITTER_LADDER):
+    for fraction in (floor, *_JITTER_LADDER):
         try:
             return attempt(fraction)
         except NotPositiveDefiniteError:

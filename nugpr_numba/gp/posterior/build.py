@@ -10,7 +10,13 @@ from nugpr_numba._utils.progress import Progress
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.errors import JitterWarning, warn
 from nugpr_numba.gp.data import ScaledData
-from nugpr_numba.gp.linalg.precision import NOISE_FLOOR, float32_is_enough, top_up, with_jitter
+from nugpr_numba.gp.linalg.precision import (
+    NOISE_FLOOR,
+    float32_is_enough,
+    noise_floor,
+    top_up,
+    with_jitter,
+)
 from nugpr_numba.gp.plan import PosteriorPlan, product_cost
 from nugpr_numba.gp.posterior import mixed
 from nugpr_numba.gp.posterior.exact import DensePosterior, IterativePosterior, solve_to_tolerance
@@ -57,7 +63,7 @@ def build_posterior(
 
     def attempt(fraction: float) -> Solution:
         # The first try only tops the noise up to the floor. The later ones add to it.
-        jitter = top_up(noise, fraction * signal) if fraction == NOISE_FLOOR else fraction * signal
+        jitter = top_up(noise, fraction * signal) if fraction <= NOISE_FLOOR else fraction * signal
         system = KernelSystem(data, kernel, jitter, settings.tuning)
         solver = _Solver(executor, system, plan, settings.seed, progress, earlier)
         with executor.backend.annotate("condition"):
@@ -65,7 +71,7 @@ def build_posterior(
         _warn_of_jitter(system, fraction)
         return Solution(system, posterior, refinement)
 
-    return with_jitter(attempt)
+    return with_jitter(attempt, noise_floor(data))
 
 
 def _warn_of_jitter(system: KernelSystem, fraction: float) -> None:

@@ -136,7 +136,7 @@ def _in_sequence(
     for some in _rounds(
         len(X), system.search.rough_rank(coords), full_scale.chunk_rows(system, True)
     ):
-        rows = system.search.nearest(coords[some], full_scale.neighbours, executor.threads)
+        rows = system.nearest(X[some], full_scale.neighbours, executor.threads)
         index = np.hstack([rows, np.where(earlier[some] < 0, -1, len(system) + earlier[some])])
         for batch in conditioning_sets(
             backend, system, full_scale.inducing, index, X, _nugget(system)

@@ -8,6 +8,7 @@ import numpy as np
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.backends.interface import Array, Backend
 from nugpr_numba.gp.data import ScaledData
+from nugpr_numba.gp.neighbours.outputs import OutputSearch
 from nugpr_numba.gp.neighbours.search import NeighbourSearch
 from nugpr_numba.gp.neighbours.space import SearchSpace
 from nugpr_numba.gp.tuning import Tuning
@@ -47,7 +48,15 @@ class KernelSystem(Remembers):
         return self.remember("search", lambda: NeighbourSearch(self.space.transform(self.data.X)))
 
     def nearest(self, X: np.ndarray, count: int, threads: int) -> np.ndarray:
-        return self.search.nearest(self.space.transform(X), count, threads)
+        coords, outputs = self.space.transform(X), self.kernel.outputs_of(X)
+        if outputs is None:
+            return self.search.nearest(coords, count, threads)
+        return self.remember("outputs", self._output_search).nearest(
+            coords, outputs, count, threads
+        )
+
+    def _output_search(self) -> OutputSearch:
+        return OutputSearch(self.search.coords, np.asarray(self.kernel.outputs_of(self.data.X)))
 
     def embed(self, backend: Backend, X: np.ndarray, dtype: Any = np.float64) -> Array:
         return backend.to_device(self.kernel.embed(X, self.data.extent.centre), dtype)

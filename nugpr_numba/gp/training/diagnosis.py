@@ -113,7 +113,9 @@ def warn_of_faults(
     """
     free, theta = optimum.parametrisation, optimum.theta
     on_bounds = _on_bounds(free, theta, bounded_names) if data.y.any() else ""
-    is_noise = expects_signal and (is_all_noise(data, optimum) or _is_flat(data, optimum))
+    # A handful of exact values, as of a simulator's first runs, can look just like noise.
+    is_like_noise = len(data) >= 2 * _FEWEST_ROWS and is_all_noise(data, optimum)
+    is_noise = expects_signal and (is_like_noise or _is_flat(data, optimum))
     # Where Algorithm 1 ends far from level, the wrong units or a bound may be the deeper cause.
     is_explained = not optimum.is_level and (on_bounds or _is_in_other_units(data, optimum))
     if optimum.shortfall and not is_explained:

@@ -16,19 +16,39 @@ import numpy as np
 
 from nugpr_numba.backends.flat_kernel import FlatKernel
 from nugpr_numba.gp.likelihood.closed_form import Evaluation, Objective
+from nugpr_numba.gp.training.history import Optimum
 from nugpr_numba.gp.training.job import Job
 
 
-def with_prior(job: Job, objective: Objective) -> Objective:
-    """Add the penalty to the objective. A kernel object keeps the bare likelihood."""
-    data, is_used = job.data, job.data.extent.varies
-    columns = int(is_used.sum())
+def _strength(job: Job) -> float:
+    """It fades from 1 to 0 as the rows grow. A kernel object keeps the bare likelihood."""
+    columns = int(job.data.extent.varies.sum())
     if not job.is_named or job.settings.optimizer in (None, "algorithm1") or columns < 2:
+        return 0.0
+    return float(
+        np.clip(2 - len(job.data) / columns / job.settings.tuning.prior_rows_a_column, 0, 1)
+    )
+
+
+def widened(job: Job, optimum: Optimum) -> Optimum:
+    """Scale the variances up as Bessel's correction does, for the rows that the fit has used up.
+
+    That leaves the mean as it is.
+    """
+    data, free = job.data, optimum.parametrisation
+    if not _strength(job):
+        return optimum
+    used = _strength(job) * (data.extent.varies.sum() + 1)
+    growth = math.log1p(min(used / data.y.size, 1.0))
+    return replace(optimum, theta=free.clip(optimum.theta + growth * ~free.is_lengthscale))
+
+
+def with_prior(job: Job, objective: Objective) -> Objective:
+    """Add the penalty to the objective."""
+    data, is_used, strength = job.data, job.data.extent.varies, _strength(job)
+    if not strength:
         return objective
-    tuning = job.settings.tuning
-    strength = min(2.0 - len(data) / columns / tuning.prior_rows_a_column, 1.0)
-    if strength <= 0:
-        return objective
+    columns, tuning = int(is_used.sum()), job.settings.tuning
     weight = strength * (columns - 1) / data.y.size  # A loss is of one entry of y.
 
     def evaluate(kernel: FlatKernel) -> Evaluation:

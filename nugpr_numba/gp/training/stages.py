@@ -41,6 +41,7 @@ class Search:
             "descend": self._descend,
             "polish": self._polish,
             "restart": self._restart,
+            "revive": self._revive,
             "families": self._compare_families,
             "optimizer": self._hand_to_optimiser,
         }
@@ -135,6 +136,18 @@ class Search:
                 return
             found = self._lbfgs(stage, "restart", replace(self.best, theta=theta))
             self.best = likeliest([self.best, found])
+
+    def _revive(self, stage: Stage) -> None:
+        """A long lengthscale sees only a column's slope, so an even effect gets switched off.
+
+        That is a local optimum, and it shows only once the larger effects are explained.
+        """
+        theta = starts.revived(self.best, self.job.data.extent, self.job.settings.tuning)
+        if theta is None:
+            return
+        found = self._lbfgs(stage, "revive", replace(self.best, theta=theta))
+        if found.loss < self.best.loss - self.job.settings.tuning.close_loss:
+            self.best, self.candidates = found, []
 
     def _compare_families(self, stage: Stage) -> None:
         """From Matern 3/2, go smoother while that is likelier. If it is not, go rougher."""

@@ -114,3 +114,15 @@ def restarts(
     theta[is_noise] = np.minimum(theta[is_noise], math.log(noise_ceiling + 1e-300))
     is_lengthscale = parametrisation.is_lengthscale
     return [theta - math.log(each) * is_lengthscale for each in tuning.restart_shrinkages]
+
+
+def revived(optimum: Optimum, extent: Extent, tuning: Tuning) -> np.ndarray | None:
+    """Give a named kernel's switched-off columns the median lengthscale of the others."""
+    theta, is_lengthscale = optimum.theta.copy(), optimum.parametrisation.is_lengthscale
+    logs = theta[is_lengthscale] - np.log(extent.spread)
+    is_off = extent.varies & (logs > math.log(tuning.longest_start))
+    is_on = extent.varies & ~is_off
+    if not (is_off.any() and is_on.any()):
+        return None
+    theta[is_lengthscale] += np.where(is_off, np.median(logs[is_on]) - logs, 0.0)
+    return theta

@@ -6,16 +6,21 @@ from contextlib import contextmanager
 from typing import Any
 
 from nugpr_numba.errors import ModelFileError, UnsupportedKernelError
-from nugpr_numba.io.models import archive, released_pickles
+from nugpr_numba.gp.model import Model
+from nugpr_numba.io.models import archive, outputs, released_pickles, schema
 from nugpr_numba.io.models.parameters import fit_parameters
-from nugpr_numba.io.models.schema import CLASS, Arrays, Record, Saved, decode, encode
+from nugpr_numba.io.models.schema import CLASS, Arrays, Record, Saved
 from nugpr_numba.io.models.values import unencoded_parts
 
 __all__ = ["Saved", "for_pickle", "from_pickle", "inconsistencies", "load", "save"]
 
 
+def _encode(saved: Saved) -> tuple[Record, Arrays]:
+    return schema.encode(saved) if isinstance(saved.model, Model) else outputs.encode(saved)
+
+
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
-    header, arrays = encode(saved)
+    header, arrays = _encode(saved)
     if parts := unencoded_parts(header):
         raise UnsupportedKernelError(
             f"kernel holds a {type(parts[0]).__name__} that depends on code or options of your "
@@ -35,7 +40,7 @@ def for_pickle(saved: Saved) -> dict[str, Any]:
     """
     placed = {"device": "auto", "n_jobs": None, "random_state": None, "verbose": None}
     parameters = placed | fit_parameters(saved.model.settings)
-    return {"_saved": encode(Saved(parameters, saved.model, saved.device, saved.feature_names))}
+    return {"_saved": _encode(Saved(parameters, saved.model, saved.device, saved.feature_names))}
 
 
 def from_pickle(state: dict[str, Any]) -> Saved | None:
@@ -55,7 +60,8 @@ def _decoded(name: str, header: Record, arrays: Arrays) -> Saved:
             f"{name} holds a model of class {kind}, not {CLASS}. Open it with nugpr_numba.load."
         )
     with inconsistencies(name):
-        return decode(header, arrays)
+        has_several = "separate" in header or "correlated" in header
+        return outputs.decode(header, arrays) if has_several else schema.decode(header, arrays)
 
 
 @contextmanager

@@ -25,7 +25,7 @@ from nugpr_numba.auto.warped.surroundings import Surroundings
 from nugpr_numba.gp.settings import check_choice
 from nugpr_numba.io.models import for_pickle, schema
 from nugpr_numba.io.models.archive import FORMAT_VERSION
-from nugpr_numba.io.models.reader import Reader
+from nugpr_numba.io.models.reader import Reader, prefixed, under
 from nugpr_numba.io.models.schema import Arrays, Record
 from nugpr_numba.io.models.values import decode_numbers, encode_numbers
 
@@ -43,16 +43,6 @@ _PARAMETER_AXES = {
     "bends": ("numbers", "inner segments", "sums"),
     "effects": ("levels", "sums"),
 }
-
-
-def prefixed(prefix: str, arrays: Arrays) -> Arrays:
-    return {prefix + name: array for name, array in arrays.items()}
-
-
-def under(prefix: str, arrays: Arrays) -> Arrays:
-    return {
-        name.removeprefix(prefix): each for name, each in arrays.items() if name.startswith(prefix)
-    }
 
 
 def encode_predictor(predictor: Predictor) -> tuple[Record, Arrays]:

@@ -17,8 +17,7 @@ from nugpr_numba.auto.warped.posterior import Blend, WarpedGP
 from nugpr_numba.auto.warped.rare_levels import CommonLevels, RareEffects
 from nugpr_numba.gp.settings import check_choice, check_count
 from nugpr_numba.io.models import automatic_parts as parts
-from nugpr_numba.io.models.automatic_parts import prefixed, under
-from nugpr_numba.io.models.reader import Reader
+from nugpr_numba.io.models.reader import Reader, prefixed, under
 from nugpr_numba.io.models.schema import Arrays, Record
 
 _SECOND = "second."

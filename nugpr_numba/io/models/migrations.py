@@ -28,7 +28,13 @@ def _from_format_1(header: Record) -> Record:
 
 def _from_format_2(header: Record) -> Record:
     """Format 2 had only the paper's own settings, and did not say how its training went."""
-    added = {"learning_rate": 0.05, "n_probes": 8, "cg_tolerance": 0.01, "off_diagonal_rank": 1}
+    added = {
+        "learning_rate": 0.05,
+        "n_probes": 8,
+        "cg_tolerance": 0.01,
+        "off_diagonal_rank": 1,
+        "outputs": "shared",
+    }
     history = []
     for record in header["history"]:
         # The base was solved first. Which hyperparameter the others moved is not known.

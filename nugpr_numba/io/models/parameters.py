@@ -31,6 +31,7 @@ def encode_parameters(parameters: Record) -> Record:
         "alpha": np.asarray(settings.alpha).tolist(),
         "learning_rate": settings.learning_rate,
         "cg_tolerance": settings.cg_tolerance,
+        "outputs": settings.outputs,
     } | {
         name: each.item() if isinstance(each, np.generic) else each for name, each in plain.items()
     }
@@ -46,6 +47,7 @@ def decode_parameters(record: Record) -> Record:
         "alpha": np.array(alpha) if isinstance(alpha, list) else alpha,
         "learning_rate": record["learning_rate"],
         "cg_tolerance": record["cg_tolerance"],
+        "outputs": record["outputs"],
     } | {name: record[name] for name in _PLAIN}
     check_device(parameters["device"])
     Settings.check(parameters)
@@ -72,4 +74,5 @@ def fit_parameters(settings: Settings) -> Record:
         "n_probes": settings.n_probes,
         "cg_tolerance": settings.cg_tolerance,
         "off_diagonal_rank": settings.off_diagonal_rank,
+        "outputs": settings.outputs,
     }

@@ -9,7 +9,7 @@ from nugpr_numba.auto.released.fallback import Fallback
 from nugpr_numba.auto.released.model import ReleasedModel
 from nugpr_numba.gp.settings import check_choice
 from nugpr_numba.io.models import automatic_parts as parts
-from nugpr_numba.io.models.reader import Reader
+from nugpr_numba.io.models.reader import Reader, prefixed, under
 from nugpr_numba.io.models.schema import Arrays, Record
 
 _FALLBACK = "fallback."
@@ -29,7 +29,7 @@ def encode(model: ReleasedModel) -> tuple[Record, Arrays]:
     arrays |= parts.encode_calibration(model.calibration)
     if model.fallback is not None:
         header["fallback"], plain = parts.encode_predictor(model.fallback.plain)
-        arrays |= parts.prefixed(_FALLBACK, plain) | {"fallback_ramp": model.fallback.ramp}
+        arrays |= prefixed(_FALLBACK, plain) | {"fallback_ramp": model.fallback.ramp}
         arrays["fallback_shares"] = np.array(model.fallback.shares)
     return header, arrays | parts.encode_surroundings(model.surroundings)
 
@@ -41,7 +41,7 @@ def decode(header: Record, arrays: Arrays) -> ReleasedModel:
     predictor, fallback = parts.decode_predictor(header, arrays, numbers, counts), None
     read.sizes["two"] = 2
     if "fallback" in header:
-        own = parts.under(_FALLBACK, arrays)
+        own = under(_FALLBACK, arrays)
         plain = parts.decode_predictor(header["fallback"], own, numbers, counts)
         fallback = Fallback(plain, read.floats("fallback_ramp", "two", least=0.0))
         shares = read.optional("fallback_shares", "two", least=0.0)

@@ -1,7 +1,7 @@
 """The fields of a saved `NuGPR`. Their names are a promise, whatever the classes become."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from nugpr_numba.gp.data import RawData
 from nugpr_numba.gp.kernels.python import why_uncompiled
 from nugpr_numba.gp.model import Model
 from nugpr_numba.gp.neighbours.clustering import Partition
+from nugpr_numba.gp.outputs import AnyModel
 from nugpr_numba.gp.posterior.build import Solution
 from nugpr_numba.gp.posterior.exact import DensePosterior, IterativePosterior
 from nugpr_numba.gp.posterior.full_scale import FullScalePosterior
@@ -35,17 +36,18 @@ Record = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
 CLASS = "NuGPR"
+_Model = TypeVar("_Model", bound=AnyModel)
 
 
 @dataclass(frozen=True, eq=False)
-class Saved:
+class Saved(Generic[_Model]):
     parameters: dict[str, Any]  # The estimator's, which may have been set again since the fit
-    model: Model
+    model: _Model
     device: str
     feature_names: np.ndarray | None
 
 
-def _epoch(record: Record, numbers: Any) -> Record:
+def epoch(record: Record, numbers: Any) -> Record:
     """Encode or decode an entry of the history, as the function ``numbers`` does."""
     values = dict(record["hyperparameters"])
     return {
@@ -75,41 +77,10 @@ def _encode_posterior(posterior: Posterior) -> tuple[Record, Arrays]:
     }
 
 
-def _encode_options(model: Model) -> Arrays:
-    """Return the arrays that only some models have."""
-    given = {"sample_weight": model.raw.weights, "alpha": model.raw.alpha}
-    arrays = {name: array for name, array in given.items() if array is not None}
-    if model.trend is None:
-        return arrays
-    basis = model.trend.basis
-    return arrays | {
-        "trend_centre": basis.monomials.centre,
-        "trend_inverse_spread": basis.monomials.inverse_spread,
-        "trend_mixing": basis.mixing,
-        "trend_least_squares": basis.least_squares,
-        "trend_correction": model.trend.correction,
-        "trend_root": model.trend.root,
-    }
-
-
-def encode(saved: Saved) -> tuple[Record, Arrays]:
-    model, parameters = saved.model, dict(saved.parameters)
-    raw, report, names = model.raw, model.solution.refinement, saved.feature_names
-    if isinstance(parameters["random_state"], np.random.Generator | np.random.RandomState):
-        parameters["random_state"] = model.settings.seed
-    posterior, arrays = _encode_posterior(model.solution.posterior)
-    arrays |= _encode_options(model)
-    header = {
-        "format_version": FORMAT_VERSION,
-        "class": CLASS,
-        "parameters": encode_parameters(parameters),
-        "fit_parameters": encode_parameters(parameters | fit_parameters(model.settings)),
-        "seed": model.settings.seed,
-        "device": saved.device,
-        "feature_names": None if names is None else list(names),
-        "kernel": encode_kernel(model.kernel),
-        "learned_rows": model.learned_rows,
-        "jitter": float(model.solution.system.jitter),
+def encode_solution(solution: Solution) -> tuple[Record, Arrays]:
+    (posterior, arrays), report = _encode_posterior(solution.posterior), solution.refinement
+    return {
+        "jitter": float(solution.system.jitter),
         "posterior": posterior,
         "refinement": {
             "method": report.method,
@@ -118,22 +89,70 @@ def encode(saved: Saved) -> tuple[Record, Arrays]:
             "kernel_evaluations": float(report.kernel_evaluations),
             "seconds": float(report.seconds),
         },
-        "history": [_epoch(record, encode_numbers) for record in model.history],
-        "converged": model.converged,
-        "plan": list(model.plan),
-    }
-    return header, {
+    }, arrays
+
+
+def encode_rows(raw: RawData) -> Arrays:
+    arrays = {
         "X": raw.X,
         "y": raw.y,
         "noise_variance": raw.noise_variance,
         "y_offset": raw.offset,
         "y_scale": raw.scale,
+        "sample_weight": raw.weights,
+        "alpha": raw.alpha,
+    }
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def _encode_trend(trend: FittedTrend | None) -> Arrays:
+    if trend is None:
+        return {}
+    return {
+        "trend_centre": trend.basis.monomials.centre,
+        "trend_inverse_spread": trend.basis.monomials.inverse_spread,
+        "trend_mixing": trend.basis.mixing,
+        "trend_least_squares": trend.basis.least_squares,
+        "trend_correction": trend.correction,
+        "trend_root": trend.root,
+    }
+
+
+def encode_estimator(saved: Saved[_Model]) -> Record:
+    """Return the fields that do not depend on the kind of model."""
+    settings, parameters, names = saved.model.settings, dict(saved.parameters), saved.feature_names
+    if isinstance(parameters["random_state"], np.random.Generator | np.random.RandomState):
+        parameters["random_state"] = settings.seed
+    return {
+        "format_version": FORMAT_VERSION,
+        "class": CLASS,
+        "parameters": encode_parameters(parameters),
+        "fit_parameters": encode_parameters(parameters | fit_parameters(settings)),
+        "seed": settings.seed,
+        "device": saved.device,
+        "feature_names": None if names is None else list(names),
+    }
+
+
+def encode(saved: Saved[Model]) -> tuple[Record, Arrays]:
+    model = saved.model
+    solution, solution_arrays = encode_solution(model.solution)
+    header = encode_estimator(saved) | solution
+    header |= {
+        "kernel": encode_kernel(model.kernel),
+        "learned_rows": model.learned_rows,
+        "history": [epoch(record, encode_numbers) for record in model.history],
+        "converged": model.converged,
+        "plan": list(model.plan),
+    }
+    arrays = encode_rows(model.raw) | solution_arrays | _encode_trend(model.trend)
+    return header, arrays | {
         "labels": model.clusters.partition.labels().astype(np.int64),
         "representatives": model.clusters.representatives,
-    } | arrays
+    }
 
 
-def _decode_posterior(record: Record, read: Reader, seed: int) -> Posterior:
+def decode_posterior(record: Record, read: Reader, seed: int) -> Posterior:
     kind = check_choice("the posterior", record["kind"], ("dense", "iterative", "local"))
     alpha = read.floats("weights", "rows", "targets")
     if kind == "dense":
@@ -177,7 +196,7 @@ def _decode_trend(settings: Settings, read: Reader) -> FittedTrend | None:
     return FittedTrend(basis, correction, read.floats("trend_root", "terms", "terms"))
 
 
-def _decode_refinement(record: Record) -> Refinement:
+def decode_refinement(record: Record) -> Refinement:
     return Refinement(
         method=check_choice("method", record["method"], ("dense", "local", "refined", "exact")),
         iterations=check_count("iterations", record["iterations"], 0),
@@ -203,9 +222,8 @@ def _decode_names(names: Any, columns: int) -> np.ndarray | None:
     return np.array(names, object)
 
 
-def decode(header: Record, arrays: Arrays) -> Saved:
-    header, read = migrated(header), Reader(arrays)
-    raw = RawData(
+def decode_rows(read: Reader) -> RawData:
+    return RawData(
         X=read.floats("X", "rows", "columns"),
         y=read.floats("y", "rows", "outputs"),
         noise_variance=read.floats("noise_variance", "rows", least=0.0),
@@ -214,22 +232,43 @@ def decode(header: Record, arrays: Arrays) -> Saved:
         weights=read.optional("sample_weight", "rows", least=np.nextafter(0.0, 1.0)),
         alpha=read.optional("alpha", "rows", least=0.0),
     )
-    seed, jitter = check_count("seed", header["seed"], 0), float(header["jitter"])
+
+
+def decode_jitter(record: Record) -> float:
+    jitter = float(record["jitter"])
     if not 0 <= jitter < np.inf:
         raise ValueError(f"jitter must be finite and at least 0, not {jitter}.")
-    used = decode_parameters(header["fit_parameters"])
-    settings = replace(Settings.check(used), seed=seed)
+    return jitter
+
+
+def decode_settings(header: Record) -> Settings:
+    seed = check_count("seed", header["seed"], 0)
+    return replace(Settings.check(decode_parameters(header["fit_parameters"])), seed=seed)
+
+
+def decode_estimator(header: Record, model: _Model) -> Saved[_Model]:
+    return Saved(
+        parameters=decode_parameters(header["parameters"]),
+        model=model,
+        device=check_choice("device", header["device"], ("cpu", "cuda")),
+        feature_names=_decode_names(header["feature_names"], model.raw.X.shape[1]),
+    )
+
+
+def decode(header: Record, arrays: Arrays) -> Saved[Model]:
+    header, read = migrated(header), Reader(arrays)
+    raw, jitter, settings = decode_rows(read), decode_jitter(header), decode_settings(header)
     kernel, columns = decode_kernel(header["kernel"]), read.sizes["columns"]
     trend = _decode_trend(settings, read)
     data, flat = as_solved(raw.scaled(), kernel, None if trend is None else trend.basis)
     read.sizes["targets"] = data.y.shape[1]
-    posterior = _decode_posterior(header["posterior"], read, seed)
+    posterior = decode_posterior(header["posterior"], read, settings.seed)
     reason = why_uncompiled(kernel, columns)
     if reason and not isinstance(posterior, DensePosterior):
         raise ValueError(f"its posterior is not dense, but {reason}")
-    refinement = _decode_refinement(header["refinement"])
+    refinement = decode_refinement(header["refinement"])
     solution = Solution(KernelSystem(data, flat, jitter), posterior, refinement)
-    history = [_epoch(record, decode_numbers) for record in header["history"]]
+    history = [epoch(record, decode_numbers) for record in header["history"]]
     learned_rows = check_count("learned_rows", header["learned_rows"], 1)
     if learned_rows > len(raw.X):
         raise ValueError(f"learned_rows is more than the {len(raw.X)} rows.")
@@ -241,9 +280,4 @@ def decode(header: Record, arrays: Arrays) -> Saved:
     model = Model(
         settings, raw, kernel, clusters, history, solution, learned_rows, trend, converged, plan
     )
-    return Saved(
-        parameters=decode_parameters(header["parameters"]),
-        model=model,
-        device=check_choice("device", header["device"], ("cpu", "cuda")),
-        feature_names=_decode_names(header["feature_names"], columns),
-    )
+    return decode_estimator(header, model)

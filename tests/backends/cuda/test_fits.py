@@ -121,6 +121,15 @@ def test_a_higher_off_diagonal_rank(optimizer):
     assert_same_fit(fit_on_both(model, *surface(60)), QUERIES)
 
 
+@pytest.mark.parametrize("posterior", ["dense", "refined"])
+def test_correlated_outputs(posterior):
+    X, y = surface(24, outputs=2)
+    y[::3, 1] = np.nan
+    models = fit_on_both(NuGPR("rbf", outputs="correlated", **POSTERIORS[posterior]), X, y)
+    assert_same(models, lambda model: model.predict(QUERIES, return_std=True), 100 * FLOAT64)
+    assert_same(models, lambda model: model.predict_gradient(QUERIES[:2]), 100 * FLOAT64)
+
+
 def test_lbfgs_in_float32():
     # Round-off may change the number of epochs, so only the ends are compared.
     models = fit_on_both(NuGPR(FIXED, n_clusters=3, dense_limit=0, dtype="float32"), *surface(90))

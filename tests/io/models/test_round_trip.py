@@ -71,6 +71,7 @@ def test_a_loaded_model_has_the_same_attributes(name, reopen):
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.filterwarnings("ignore::nugpr_numba.errors.ConstantColumnWarning")  # Of one row
 def test_a_loaded_model_gives_the_same_answers(name, reopen):
     model = fitted(name)
     loaded = reopen(reopen(model))
