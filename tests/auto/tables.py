@@ -1,12 +1,12 @@
 """Tables with a known truth, and fits of them that tests share and must leave as they are."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from nugpr_numba import AutoGPClassifier, AutoGPRegressor
+from tests.auto.tunings import as_if_long
 
 
 def rms(values):
@@ -19,16 +19,6 @@ def regressor(*arguments, **settings):
 
 def classifier(**settings):
     return AutoGPClassifier(**{"device": "cpu", "n_jobs": 1} | settings)
-
-
-def tuned(model, **changes):
-    model._tuning = replace(model._tuning, **changes)
-    return model
-
-
-def as_if_long(model):
-    """Give a short table the members of a long one."""
-    return tuned(model, last_exact_rows=(0, 1), first_warped_rows=(0, 1))
 
 
 def warped_regressor(*arguments, **settings):

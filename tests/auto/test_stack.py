@@ -21,10 +21,10 @@ from tests.auto.tables import (
     regressor,
     rms,
     shops,
-    tuned,
     warped_regressor,
     wave,
 )
+from tests.auto.tunings import tuned
 from tests.inputs.regimes import fewer_examples
 from tests.strategies import seeds
 from tests.tolerances import assert_close

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from nugpr_numba.io.models.archive import FORMAT_VERSION
-from tests.auto.tables import answers, as_if_long, estimator, observed, shops
+from tests.auto.tables import answers, estimator, observed, shops
+from tests.auto.tunings import as_if_long
 
 FOLDER = Path(__file__).parent / "automatic"
 NAMES = ("auto", "student", "negative_binomial", "classes")

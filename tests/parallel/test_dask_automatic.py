@@ -3,7 +3,8 @@
 import pytest
 
 from nugpr_numba.parallel.dask.executors import ClusterExecutor
-from tests.auto.tables import answers, estimator, observed, tuned, wave
+from tests.auto.tables import answers, estimator, observed, wave
+from tests.auto.tunings import tuned
 from tests.dask_cluster import connected
 from tests.tolerances import assert_close
 

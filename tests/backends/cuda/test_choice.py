@@ -9,7 +9,7 @@ from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 from nugpr_numba import AutoGPClassifier, AutoGPRegressor, MemoryLimitError, NuGPR
 from nugpr_numba.backends import cuda
 from nugpr_numba.errors import DeviceError
-from tests.auto.tables import as_if_long
+from tests.auto.tunings import as_if_long
 
 KERNEL = RBF(1.0) + WhiteKernel(0.1)
 

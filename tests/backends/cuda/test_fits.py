@@ -22,7 +22,7 @@ from nugpr_numba.datasets import make_1d
 from nugpr_numba.errors import DeviceError, JitterWarning, NotPositiveDefiniteError
 from nugpr_numba.gp.tuning import Tuning
 from profiling.gpu.mock.replay import GpuLikeCpu
-from tests.auto.tables import as_if_long
+from tests.auto.tunings import as_if_long
 from tests.backends.contract import each
 from tests.tolerances import assert_close
 
