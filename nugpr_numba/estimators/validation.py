@@ -68,13 +68,12 @@ def _as_floats(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
     )
 
 
-def numbers(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
-    """Return finite float64 values in C order. They may share memory with ``array``."""
+def _converted(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
     _require_room_to_convert(name, array)
     if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked values. Drop or fill those rows.")
     try:
-        checked = _as_floats(name, array, ensure_2d)
+        return np.asarray(_as_floats(name, array, ensure_2d))
     except (TypeError, ValueError, OverflowError) as error:
         if text := _first_text(array):
             raise ValueError(
@@ -82,6 +81,9 @@ def numbers(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
             ) from error
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{name}: {error}") from error
+
+
+def _require_finite(name: str, checked: np.ndarray) -> None:
     if not -LARGEST <= checked.min() <= checked.max() <= LARGEST:
         bad = np.argwhere(~(np.abs(checked) <= LARGEST))
         value, where = checked[tuple(bad[0])], f"row {bad[0, 0]}"
@@ -93,7 +95,13 @@ def numbers(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
             f"Input {name} contains {cause}, first in {where}; it is not finite in "
             f"{len(np.unique(bad[:, 0])):,} of {len(checked):,} rows. Drop or fill those rows."
         )
-    return np.asarray(checked)
+
+
+def numbers(name: str, array: Any, ensure_2d: bool) -> np.ndarray:
+    """Return finite float64 values in C order. They may share memory with ``array``."""
+    checked = _converted(name, array, ensure_2d)
+    _require_finite(name, checked)
+    return checked
 
 
 class _ColumnNames:
@@ -170,33 +178,22 @@ def check_theta(theta: Any) -> np.ndarray:
     return checked
 
 
-def _has_gaps(name: str, y: Any) -> np.ndarray:
-    """Mark the NaN in y. What is no array of numbers has none, and `numbers` will say why."""
-    try:
-        return np.isnan(_as_floats(name, y, ensure_2d=False))
-    except (TypeError, ValueError, OverflowError):
-        return np.zeros(0, bool)
-
-
 def check_y(y: Any, rows: int, allows_gaps: bool = False) -> np.ndarray:
     """Return y in the shape (rows, outputs)."""
     if y is None:
         raise ValueError("NuGPR requires y to be passed, but the target y is None.")
     if allows_gaps and np.ma.isMaskedArray(y):
         y = np.ma.filled(y.astype(np.float64), np.nan)
-    is_gap = _has_gaps("y", y)
-    if not (is_gap.any() and (allows_gaps or is_gap.shape[1:] > (1,))):
-        checked = numbers("y", y, ensure_2d=False)
-    elif allows_gaps:
-        filled = np.where(is_gap, 0.0, _as_floats("y", y, ensure_2d=False))
-        checked = np.where(is_gap, np.nan, numbers("y", filled, ensure_2d=False))
-    else:
+    checked = _converted("y", y, ensure_2d=False)
+    is_gap, has_several = np.isnan(checked), checked.ndim == 2 and checked.shape[1] > 1
+    if has_several and not allows_gaps and is_gap.any():
         row, column = np.argwhere(is_gap)[0]
         raise ValueError(
             f"Input y contains NaN (a missing value), first in row {row} of column {column}. "
             "Outputs that share a kernel need a value in every row. Set outputs='separate' or "
             "outputs='correlated', which take NaN, or drop those rows."
         )
+    _require_finite("y", np.where(is_gap, 0.0, checked) if allows_gaps else checked)
     check_length("y", checked, rows)
     return checked.reshape(rows, -1)
 
