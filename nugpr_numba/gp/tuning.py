@@ -134,6 +134,11 @@ class Tuning:
     coregional_blocks: int = 32
     coregional_values: int = 216
     coregional_rows: int = 32
+    # The second term's first fit counts as noise unless it explains more than so many rows' worth
+    # of the variance, which chance can.
+    coregional_chance_rows: float = 6.0
+    # A part that neither first fit has seen starts at this fraction of what could hide it.
+    coregional_faint_start: float = 0.1
     # The prior centres each variance of a normalised output here. Its stds are wide: those of the
     # log lengthscales, of the log variances, and of the slopes between outputs.
     coregional_variance: float = 0.1

@@ -18,8 +18,6 @@ from nugpr_numba.gp.settings import Settings
 from nugpr_numba.parallel.executors import Executor
 
 _LEAST_VARIANCE = 1e-10
-_CHANCE = 6.0  # A fit to pure noise can explain about so many rows' worth of its variance.
-_FAINT = 0.1  # A part that neither fit has seen starts at this fraction of what could hide it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +65,7 @@ def find_start(
     settings: Settings,
     progress: Progress,
 ) -> Start:
-    is_measured, outputs = ~np.isnan(data.y), data.y.shape[1]
+    is_measured, outputs, tuning = ~np.isnan(data.y), data.y.shape[1], settings.tuning
     is_informative = np.nan_to_num(data.y).any(axis=0)  # A constant output has no kernel to give.
     order = np.argsort(-is_measured.sum(axis=0) * is_informative, kind="stable")
 
@@ -92,12 +90,13 @@ def find_start(
 
     kernels = [model.solution.system.data.flatten(model.kernel) for model in (first, second)]
     errors = second.raw.y - second.leave_one_out(executor)[0]
-    if np.mean(errors**2) >= (1 - _CHANCE / len(errors)) * variances[worst]:
+    if np.mean(errors**2) >= (1 - tuning.coregional_chance_rows / len(errors)) * variances[worst]:
         # The kernel of pure noise is arbitrary, and a short one would pass the noise off as signal.
         kernels[1] = replace(kernels[0], scales=np.zeros(1), noise_variance=variances[worst])
     shares = variances / variances[worst]
     noise = np.append(kernels[0].noise_variance, kernels[1].noise_variance * shares[1:])
-    unseen = _FAINT * np.maximum(noise, _FAINT * variances)
+    faint = tuning.coregional_faint_start
+    unseen = faint * np.maximum(noise, faint * variances)
     in_first = np.append(kernels[0].scales[0], unseen[1:])
     in_second = np.append(unseen[0], np.maximum(kernels[1].scales[0] * shares, unseen)[1:])
     logs = np.log(np.maximum([in_first, in_second, noise], _LEAST_VARIANCE))
@@ -105,6 +104,6 @@ def find_start(
     families = np.array([kernel.families[0] for kernel in kernels])
     parameters = Parameters(families, data.extent.varies, order, settings.alpha is None)
     # A column that one output ignores may matter to another, so it must not start out of reach.
-    slowest = 1 / (settings.tuning.longest_start * data.extent.spread)
+    slowest = 1 / (tuning.longest_start * data.extent.spread)
     log_weights = np.log(np.maximum([kernel.weights[0] for kernel in kernels], slowest))
     return Start(parameters, parameters.pack(log_weights, logs, slopes), blocks)
